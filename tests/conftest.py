@@ -1,0 +1,31 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    """The suite runs on several workers, whose thread pools would fight for the cores."""
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def outside_data():
+    """The folder of public data sets with known answers; see docs/validation.md."""
+    folder = os.environ.get("TORCHSCALE_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("TORCHSCALE_DATA does not name a folder")
+    return Path(folder)
+
+
+@pytest.fixture(params=["cpu", "cuda"])
+def device(request):
+    if request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("CUDA is not available")
+    return torch.device(request.param)

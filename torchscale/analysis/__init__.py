@@ -1,0 +1,1 @@
+"""From data to a judged result: model choice, stability, the result file and studies."""

@@ -1,0 +1,1 @@
+"""Tables of measurements: the validated container, its readers and artificial sets."""

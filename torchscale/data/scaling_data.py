@@ -1,0 +1,263 @@
+"""The validated, immutable table that everything else works on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchscale.data.devices import resolve_device
+from torchscale.errors import InputError
+from torchscale.warnings import ScalingWarning
+
+Range = tuple[float | None, float | None]
+MIN_POINTS = 4
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Where a table came from.
+
+    Attributes:
+        sources: Names of the files that were read.
+        names: The user's names for L, T and A, for tables and axis labels.
+        notes: How the input was understood, such as which column became what.
+        warnings: What the reader left out. They become warnings of the result.
+    """
+
+    sources: tuple[str, ...] = ()
+    names: tuple[str, str, str] = ("L", "T", "A")
+    notes: tuple[str, ...] = ()
+    warnings: tuple[ScalingWarning, ...] = ()
+
+
+class ScalingData:
+    """Measurements A +- dA at sizes L and temperatures T, one row for each point.
+
+    Columns are copied to float64 tensors on the device of ``A``. Tensors keep their autograd
+    graph, so gradients flow back to whatever produced ``A`` and ``dA``. Sizes need not share
+    temperatures, and repeated (L, T) rows are independent measurements.
+
+    Args:
+        L: System sizes, shape (N,). Positive, with at least two distinct values.
+        T: Temperatures, or any other control parameter, shape (N,).
+        A: The observable, shape (N,).
+        dA: Standard errors of A, shape (N,) or one number. ``None`` has the noise learned.
+        observable: A label for each row. Rows with different labels are fitted jointly.
+        covariance: Covariance of A, shape (N, N), in place of ``dA``.
+        provenance: Set by ``read``.
+    """
+
+    _columns: dict[str, Tensor]
+    _covariance: Tensor | None
+    has_errors: bool
+    observables: tuple[str, ...]
+    provenance: Provenance
+
+    def __init__(
+        self,
+        L: Any,
+        T: Any,
+        A: Any,
+        dA: Any = None,
+        *,
+        observable: Any = None,
+        covariance: Any = None,
+        provenance: Provenance | None = None,
+    ) -> None:
+        values = _as_tensor("A", A, None)
+        device = values.device
+        columns = {"L": _as_tensor("L", L, device), "T": _as_tensor("T", T, device), "A": values}
+        if covariance is not None:
+            covariance = _as_tensor("covariance", covariance, device)
+            dA = _errors_of(covariance, dA, values.numel())
+        errors = _as_tensor("dA", 0.0 if dA is None else dA, device)
+        columns["dA"] = errors.expand_as(values) if errors.ndim == 0 else errors
+        labels, columns["observable"] = _index_labels(observable, values)
+        _check_columns(columns)
+        _check_coverage(columns, labels)
+        vars(self).update(
+            _columns=columns,
+            _covariance=covariance,
+            has_errors=dA is not None,
+            observables=labels,
+            provenance=provenance or Provenance(),
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("ScalingData is immutable; build a new one, or use select()")
+
+    def __len__(self) -> int:
+        return len(self._columns["L"])
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{size:g}" for size in self.sizes)
+        return f"ScalingData({len(self)} points, L = {sizes})"
+
+    # Columns are handed out as copies, so that no caller can change the table in place.
+    @property
+    def L(self) -> Tensor:
+        """System sizes, shape (N,)."""
+        return self._columns["L"].clone()
+
+    @property
+    def T(self) -> Tensor:
+        """Temperatures, shape (N,)."""
+        return self._columns["T"].clone()
+
+    @property
+    def A(self) -> Tensor:
+        """Measured values, shape (N,)."""
+        return self._columns["A"].clone()
+
+    @property
+    def dA(self) -> Tensor:
+        """Standard errors, shape (N,); zeros when ``has_errors`` is false."""
+        return self._columns["dA"].clone()
+
+    @property
+    def observable(self) -> Tensor:
+        """Each row's index into ``observables``, shape (N,)."""
+        return self._columns["observable"].clone()
+
+    @property
+    def covariance(self) -> Tensor | None:
+        """The covariance of A, if one was given."""
+        return None if self._covariance is None else self._covariance.clone()
+
+    @property
+    def sizes(self) -> list[float]:
+        """The distinct sizes, in ascending order."""
+        return self._columns["L"].detach().unique().tolist()
+
+    @property
+    def device(self) -> torch.device:
+        """Where the columns live."""
+        return self._columns["A"].device
+
+    def select(
+        self,
+        *,
+        sizes: Range | None = None,
+        t_range: Range | None = None,
+        a_range: Range | None = None,
+    ) -> "ScalingData":
+        """The rows within inclusive (low, high) ranges; ``None`` leaves an end open."""
+        keep = torch.ones(len(self), dtype=torch.bool, device=self.device)
+        for name, bounds in (("L", sizes), ("T", t_range), ("A", a_range)):
+            low, high = bounds or (None, None)
+            column = self._columns[name].detach()
+            if low is not None:
+                keep &= column >= low
+            if high is not None:
+                keep &= column <= high
+            if not keep.any():
+                raise InputError(
+                    f"no rows are left after selecting on {name}, which runs from "
+                    f"{column.min():g} to {column.max():g}"
+                )
+        return self.subset(keep)
+
+    def subset(self, rows: Tensor) -> "ScalingData":
+        """The rows picked by a boolean mask or by indices."""
+        return self._rebuild(rows.to(self.device), self.device)
+
+    def to(self, device: str | torch.device) -> "ScalingData":
+        """The same table on another device."""
+        return self._rebuild(slice(None), resolve_device(device))
+
+    def detach(self) -> "ScalingData":
+        """The same table without its autograd graph."""
+        with torch.no_grad():
+            return self._rebuild(slice(None), self.device)
+
+    def _rebuild(self, rows: Tensor | slice, device: torch.device) -> "ScalingData":
+        L, T, A, dA, index = (column[rows].to(device) for column in self._columns.values())
+        covariance = None if self._covariance is None else self._covariance[rows][:, rows]
+        return ScalingData(
+            L,
+            T,
+            A,
+            dA if self.has_errors and covariance is None else None,
+            observable=np.array(self.observables)[index.cpu().numpy()],
+            covariance=covariance,
+            provenance=self.provenance,
+        )
+
+
+def _as_tensor(name: str, values: Any, device: torch.device | None) -> Tensor:
+    if not isinstance(values, Tensor):
+        try:
+            if np.ma.is_masked(values):
+                raise InputError("it has masked entries; leave those rows out")
+            array = np.asarray(values)
+            values = torch.from_numpy(array.astype(complex if array.dtype.kind == "c" else float))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} is not an array of numbers: {error}") from None
+    if values.is_complex():
+        raise InputError(f"{name} is complex; pass its real part or its modulus")
+    return values.to(resolve_device(device or values.device), torch.float64, copy=True)
+
+
+def _errors_of(covariance: Tensor, dA: Any, points: int) -> Tensor:
+    if dA is not None:
+        raise InputError("pass either dA or covariance: the covariance holds the errors")
+    if covariance.shape != (points, points):
+        raise InputError(
+            f"covariance has shape {tuple(covariance.shape)}, but there are {points} rows"
+        )
+    matrix = covariance.detach()
+    if not matrix.isfinite().all():
+        raise InputError("covariance holds a value that is not finite")
+    # Judge the correlation matrix, since variances can span many orders of magnitude.
+    scale = matrix.diagonal().abs().sqrt()
+    scale = torch.where(scale > 0, scale, 1.0)
+    correlation = matrix / scale / scale[:, None]
+    if not torch.allclose(correlation, correlation.mT, atol=1e-6):
+        raise InputError("covariance is not symmetric")
+    if points and torch.linalg.eigvalsh(correlation)[0] < -1e-6:
+        raise InputError("covariance is not positive semi-definite")
+    return covariance.diagonal().sqrt()
+
+
+def _index_labels(observable: Sequence[Any] | None, like: Tensor) -> tuple[tuple[str, ...], Tensor]:
+    """The distinct labels, sorted so that row order does not matter, and each row's index."""
+    if observable is None:
+        return ("",), torch.zeros_like(like, dtype=torch.long)
+    if isinstance(observable, Tensor):
+        observable = observable.tolist()
+    labels, index = np.unique(np.asarray(observable).astype(str), return_inverse=True)
+    return tuple(labels.tolist()), torch.as_tensor(index, device=like.device)
+
+
+def _check_columns(columns: dict[str, Tensor]) -> None:
+    shapes = {name: tuple(column.shape) for name, column in columns.items()}
+    if len(set(shapes.values())) > 1 or columns["A"].ndim != 1:
+        listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise InputError(
+            f"columns must be one-dimensional and equally long, but have shapes {listing}; "
+            "torchscale.read takes the layout L[n], T[m], A[n, m]"
+        )
+    faults = [(name, ~column.isfinite(), "be finite") for name, column in columns.items()]
+    faults += [("L", columns["L"] <= 0, "be positive"), ("dA", columns["dA"] < 0, "not be negative")]
+    for name, bad, rule in faults:
+        if bad.any():
+            row = int(bad.nonzero()[0])
+            raise InputError(f"{name} must {rule}, but {name}[{row}] is {columns[name][row]:g}")
+
+
+def _check_coverage(columns: dict[str, Tensor], labels: tuple[str, ...]) -> None:
+    if len(columns["L"]) == 0:
+        raise InputError("there are no rows")
+    for index, label in enumerate(labels):
+        L, T, A = (columns[name].detach()[columns["observable"] == index] for name in "LTA")
+        whose = f" of observable {label!r}" if len(labels) > 1 else ""
+        if L.min() == L.max():
+            raise InputError(f"all rows{whose} have one size, L = {L[0]:g}; at least two are needed")
+        if len(L) < MIN_POINTS:
+            raise InputError(f"too few rows{whose}: {len(L)}; at least {MIN_POINTS} are needed")
+        for name, column in (("T", T), ("A", A)):
+            if column.min() == column.max():
+                raise InputError(f"all rows{whose} have {name} = {column[0]:g}; it must vary")

@@ -1,0 +1,1 @@
+"""Optimisation, curvature and sampling. This part sees only a log density."""

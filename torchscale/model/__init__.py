@@ -1,0 +1,1 @@
+"""Scaling laws, the composite kernel, the Gaussian process and its likelihoods."""

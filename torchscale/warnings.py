@@ -1,0 +1,85 @@
+"""Warning classes. Each has a stable ``code``, and each message ends with a remedy."""
+
+from typing import ClassVar
+
+
+class ScalingWarning(UserWarning):
+    """Base class: filter it to silence, or raise, all of torchscale's warnings."""
+
+    code: ClassVar[str] = "warning"
+
+    @property
+    def message(self) -> str:
+        """What was seen, and what to do about it."""
+        return str(self.args[0])
+
+    @staticmethod
+    def from_code(code: str, message: str) -> "ScalingWarning":
+        """Rebuild a saved warning. Raises ``KeyError`` for an unknown code."""
+        return {kind.code: kind for kind in ScalingWarning.__subclasses__()}[code](message)
+
+
+class RowsDroppedWarning(ScalingWarning):
+    """Rows with a missing value in a used column were left out."""
+
+    code = "rows-dropped"
+
+
+class NoErrorsWarning(ScalingWarning):
+    """The data came without errors, so the noise was learned."""
+
+    code = "no-errors"
+
+
+class NoTransitionWarning(ScalingWarning):
+    """The curves neither cross nor sharpen with size."""
+
+    code = "no-transition"
+
+
+class TcOutsideRangeWarning(ScalingWarning):
+    """The critical point is an extrapolation."""
+
+    code = "tc-outside-range"
+
+
+class PriorDominatedWarning(ScalingWarning):
+    """The data hardly narrow the prior of a physical parameter."""
+
+    code = "prior-dominated"
+
+
+class MultimodalWarning(ScalingWarning):
+    """A distant optimum fits about as well."""
+
+    code = "multimodal"
+
+
+class PoorFitWarning(ScalingWarning):
+    """The model misses the data systematically."""
+
+    code = "poor-fit"
+
+
+class ErrorsUnderestimatedWarning(ScalingWarning):
+    """The points scatter more than their quoted errors allow."""
+
+    code = "errors-underestimated"
+
+
+class CorrelatedErrorsWarning(ScalingWarning):
+    """The residuals are much smoother than independent errors would be."""
+
+    code = "correlated-errors"
+
+
+class UnstableWarning(ScalingWarning):
+    """The estimates move with the model, the sizes or the window."""
+
+    code = "unstable"
+
+
+class NotConvergedWarning(ScalingWarning):
+    """The optimiser or the sampler did not converge."""
+
+    code = "not-converged"
