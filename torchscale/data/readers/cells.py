@@ -1,0 +1,160 @@
+"""Numbers as people write them: ``1.0D-03``, ``0,5``, ``0.123(4)``, ``0.123 +- 0.004``."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+PLUS_MINUS = r"(?:\+/?-|±|\\pm)"
+_MISSING = re.compile(
+    r"|[+-]?(?:nan[qs]?(?:\(\w*\))?|1\.#(?:ind|qnan)0*)|na|n/a|<na>|null|none|missing|-+|—|\?"
+    r"|#(?:n/a|nv|div/0!|value!|num!|ref!)"
+)
+_MANTISSA = r"(?:\d+(?:\.\d*)?|\.\d+)"
+_EXPONENT = r"(?:[edq]|\*\^| ?[x×*] ?10\^)([+-]?\d{1,4})"
+_PLAIN = re.compile(rf"([+-]?{_MANTISSA})(?:{_EXPONENT})?")
+# Fortran leaves the letter out of a three-digit exponent: 1.0-100.
+_FORTRAN = re.compile(r"([+-]?\d*\.\d+)([+-][1-3]\d\d)")
+_CONCISE = re.compile(
+    rf"([+-]?{_MANTISSA})(?:{_EXPONENT})? ?\(({_MANTISSA})\)(?:{_EXPONENT})?",
+)
+_INFINITE = re.compile(r"[+-]?inf(?:inity)?")
+_WRAPPED = re.compile(r"np\.(?:float|int)\d+\((.*)\)|tensor\((.*)\)|'(.*)'|=?\"(.*)\"")
+_SPACED_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d*)?")
+_MAY_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPS = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(?:(?:,\d{3})+\.\d*|(?:,\d{3}){2,})"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}(?:(?:\.\d{3})+,\d*|(?:\.\d{3}){2,})"),
+}
+_OTHER_MARK = {".": ",", ",": "."}
+_TIDY = str.maketrans({"−": "-", "–": "-", "\u200b": "", "\u200e": "", "\u200f": ""})
+_LONGEST = 200
+
+
+class Numbers(NamedTuple):
+    """A column as numbers.
+
+    Attributes:
+        values: NaN where the cell is missing or is no number.
+        errors: The errors written in the cells, if any cell has one.
+        bad: True where the cell is neither a number nor missing.
+    """
+
+    values: np.ndarray
+    errors: np.ndarray | None
+    bad: np.ndarray
+
+
+def parse_cell(cell: str, decimal: str = ".") -> tuple[float, float] | None:
+    """The value and its error, NaN where missing, or ``None`` for text."""
+    if len(cell) > _LONGEST:
+        return None
+    if not cell.isascii():
+        # Only blanks and full-width forms: NFKC on the whole cell would read 10² as 102.
+        cell = "".join(
+            unicodedata.normalize("NFKC", char) if char.isspace() or char > "\uff00" else char
+            for char in cell.translate(_TIDY)
+        )
+    cell = cell.strip().lower()
+    if wrapped := _WRAPPED.fullmatch(cell):
+        cell = wrapped[wrapped.lastindex or 0]
+    parts = [_with_point(part.strip(), decimal) for part in re.split(PLUS_MINUS, cell)]
+    if len(parts) == 1 and (concise := _CONCISE.fullmatch(parts[0])):
+        return _concise(*concise.groups())
+    if len(parts) > 2 or (len(parts) == 2 and not parts[0]):
+        return None
+    value, error = _number(parts[0]), _number(parts[1]) if len(parts) == 2 else math.nan
+    return None if value is None or error is None else (value, error)
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell holds a value, with either decimal mark."""
+    parsed = parse_cell(cell) or parse_cell(cell, ",")
+    return parsed is not None and not math.isnan(parsed[0])
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell is empty or spells a missing value."""
+    return bool(_MISSING.fullmatch(cell.strip().lower()))
+
+
+def is_plus_minus(cell: str) -> bool:
+    """Whether the cell is only the sign between a value and its error."""
+    return bool(re.fullmatch(PLUS_MINUS, cell.strip()))
+
+
+def decimal_mark(cells: Iterable[str]) -> str:
+    """The mark that most numbers use. Those like 1,024 only break a tie."""
+    votes = {".": [0, 0], ",": [0, 0]}
+    for cell in cells:
+        for mark, count in votes.items():
+            if mark in cell and parse_cell(cell, mark):
+                count[bool(_MAY_BE_GROUPED.fullmatch(cell.strip()))] += 1
+    return max(votes, key=votes.__getitem__)
+
+
+def parse_column(cells: np.ndarray, decimal: str) -> Numbers:
+    """Convert a column of floats or of strings."""
+    values = cells if cells.dtype.kind == "f" else _plain_floats(cells, decimal)
+    if values is not None:
+        return Numbers(values, None, np.zeros(len(cells), bool))
+    known = {cell: parse_cell(cell, decimal) for cell in set(cells)}
+    pairs = np.array([known[cell] or (math.nan, math.nan) for cell in cells]).reshape(-1, 2)
+    bad = np.array([known[cell] is None for cell in cells], bool)
+    return Numbers(pairs[:, 0], None if np.isnan(pairs[:, 1]).all() else pairs[:, 1], bad)
+
+
+def why_not_a_number(cell: str, decimal: str) -> str:
+    """The end of the message about a bad cell."""
+    shown = repr(cell.strip()[:40])
+    if parse_cell(cell, _OTHER_MARK[decimal]):
+        return (
+            f"{shown} is ambiguous, because other numbers have {decimal!r} as their decimal "
+            "mark. Use one mark throughout, and no thousands separators"
+        )
+    return f"{shown} is not a number"
+
+
+def number_text(value: float) -> str:
+    """The shortest spelling of a number: 8 for 8.0, and nothing for NaN."""
+    return "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
+
+
+def _plain_floats(cells: np.ndarray, decimal: str) -> np.ndarray | None:
+    """The quick way, for a column that holds nothing unusual."""
+    text = "\0".join(cells)
+    if "_" in text or _OTHER_MARK[decimal] in text:  # float() would take 1_0 for 10
+        return None
+    spelt = text.replace(",", ".").replace("D", "e").split("\0")
+    try:
+        return np.fromiter((float(cell or "nan") for cell in spelt), float, len(cells))
+    except ValueError:
+        return None
+
+
+def _with_point(text: str, decimal: str) -> str:
+    other = _OTHER_MARK[decimal]
+    if _SPACED_GROUPS.fullmatch(text):
+        text = re.sub("[ '’]", "", text)
+    elif _GROUPS[decimal].fullmatch(text):
+        text = text.replace(other, "")
+    # Swapping the marks leaves a comma, which no pattern takes, where the wrong one was used.
+    return text if decimal == "." else text.translate(str.maketrans(",.", ".,"))
+
+
+def _number(text: str) -> float | None:
+    if match := _PLAIN.fullmatch(text) or _FORTRAN.fullmatch(text):
+        return float(f"{match[1]}e{match[2] or 0}")
+    if _INFINITE.fullmatch(text):
+        return float(text)
+    return math.nan if _MISSING.fullmatch(text) else None
+
+
+def _concise(value: str, before: str | None, error: str, after: str | None) -> tuple[float, float]:
+    """In 1.23(4) the error counts last digits; in 12.3(1.4) it is written out."""
+    exponent = int(before or 0) + int(after or 0)
+    places = 0 if "." in error else len(value.partition(".")[2])
+    return float(f"{value}e{exponent}"), float(f"{error}e{exponent - places}")

@@ -1,0 +1,73 @@
+"""From bytes to text, whatever the encoding."""
+
+import codecs
+import re
+
+from torchscale.errors import InputError
+
+# UTF-32 comes first, because its little-endian mark begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CONTROL = bytes([*range(9), *range(14, 26), *range(28, 32)])
+_CODE_PAGES = ("cp1252", "cp1253", "cp932", "gb18030", "cp949", "cp437")
+_SYMBOLS = re.compile(r"[±−°µ²\xa0]|(?<![A-Za-z])[βχσδΔξρλ](?![a-z]{2})")
+_SAMPLE = 20_000
+
+
+def decode(content: bytes, source: str) -> tuple[str, tuple[str, ...]]:
+    """The text, and a note if its encoding had to be inferred."""
+    if encoding := _wide_encoding(content):
+        try:
+            content = content.decode(encoding).encode()
+        except UnicodeError:
+            raise InputError(f"{source}: a binary file, or damaged {encoding} text") from None
+    _refuse_binary(content, source)
+    try:
+        return content.decode(), ()
+    except UnicodeDecodeError:
+        content = content.removeprefix(codecs.BOM_UTF8)
+    encoding = _code_page(content)
+    note = f"not UTF-8, so read as {encoding}; this affects names, not digits"
+    return content.decode(encoding, errors="replace"), (note,)
+
+
+def _wide_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows as digits with a zero byte on one side.
+    head = content[:_SAMPLE]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.02 * len(head):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _refuse_binary(content: bytes, source: str) -> None:
+    found = [position for byte in _CONTROL if (position := content.find(byte)) >= 0]
+    if found:
+        line = content.count(b"\n", 0, min(found)) + 1
+        raise InputError(
+            f"{source}, line {line}: a binary file (byte {content[min(found)]:#04x}), not a "
+            "table. Save it as text, .xlsx, .npz or HDF5"
+        )
+
+
+def _code_page(content: bytes) -> str:
+    """A table has too few words for statistics, so look first for the symbols of physics."""
+    lines = [line[:1000] for line in content.splitlines() if not line.isascii()]
+    sample = b"\n".join(lines[:200])
+    for encoding in _CODE_PAGES:
+        if _SYMBOLS.sub("", sample.decode(encoding, errors="replace")).isascii():
+            return encoding
+    # Western text has single accents among plain letters; other scripts come in runs.
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=[*_CODE_PAGES, "cp1251", "euc_jp", "big5"]).best()
+    return best.encoding if best else "cp1252"

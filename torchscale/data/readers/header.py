@@ -1,0 +1,108 @@
+"""Telling the header from the titles and comments above a table."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+
+from torchscale.data.readers import vocabulary
+from torchscale.data.readers.cells import is_number, is_plus_minus
+from torchscale.data.readers.dialect import BLANKS, split
+
+_PROSE = {"of", "the", "for", "and", "at", "in", "on", "with", "vs", "versus", "from", "by", "is"}
+_LEAD_IN = re.compile(r"(?i)^\s*(?:columns?|cols?|fields?|format|header|variables)\s*[:=]\s*")
+_NUMBERING = re.compile(r"(?:(?<=[\s,;])|^)(?:\d+[:)]|\d+\.(?!\d)|[\[(]\d+[\])]:?)\s*(?=[^\s,;])")
+_UNIT = re.compile(r"(?<=\S) (?=[(\[][^()\[\]]*[)\]])")
+_LONGEST = 100_000
+
+
+def readings(text: str, delimiter: str) -> Iterator[list[str]]:
+    """The ways to split a line into names. A header need not use the rows' delimiter."""
+    if len(text) > _LONGEST:
+        return
+    text = _NUMBERING.sub("", _LEAD_IN.sub("", text))
+    spaced = re.sub(r"(?<=\bL) ?= ?", "=", _UNIT.sub("", text.strip()))
+    ways = [split(text, mark) for mark in (delimiter, "\t", ",", ";", "|") if mark != BLANKS]
+    ways += [split(spaced, BLANKS), re.split(r"\s{2,}|\t", text.strip())]
+    for way in ways:
+        yield [" ".join(name.split()).strip("'\"“”") for name in way]
+
+
+def fit_names(names: list[str], rows: Sequence[list[str]]) -> list[str] | None:
+    """One name for each column of these rows, or ``None`` if the names do not fit them."""
+    width = len(rows[0])
+    if len(names) >= width and not any(names[width:]):
+        return names[:width]
+    given = [name for name in names if name]
+    filled = [i for i in range(width) if any(row[i].strip() for row in rows)]
+    values = [i for i in filled if not is_plus_minus(rows[0][i])]
+    without_errors = [i for i in values if not (i and is_plus_minus(rows[0][i - 1]))]
+    layouts = [filled, values, without_errors]
+    if len(rows) > 2 and _counts_rows([row[0] for row in rows]):
+        layouts.append(values[1:])  # R and pandas give their index no name
+    for layout in layouts:
+        if len(layout) == len(given):
+            placed = dict(zip(layout, given, strict=True))
+            return [placed.get(i, "") for i in range(width)]
+    return None
+
+
+def familiarity(names: Sequence[str], wanted: Collection[str] = ()) -> int:
+    """How many of the names are usual ones, or were asked for."""
+    return sum(name in wanted or vocabulary.role_of(name) is not None for name in names)
+
+
+def reads_as_names(names: Sequence[str], wanted: Collection[str]) -> bool:
+    """Whether the words of a comment are column names, as opposed to prose or settings."""
+    given = [name for name in names if name]
+    if not given:
+        return False
+    if len(given) > 2 and vocabulary.role_of(given[0]) == "T" and _carry_sizes(given[1:]):
+        return True
+    if any(name.casefold() in _PROSE or _is_setting(name) for name in given):
+        return False
+    roles = {vocabulary.role_of(name) for name in given}
+    if {"L", "T"} <= roles or any(name in wanted for name in given):
+        return True
+    symbols = sum(bool(vocabulary.role_of(n)) or len(n) < 4 or not n.isalpha() for n in given)
+    owners = {owner for name in given for owner in vocabulary.error_owners(name)}
+    anchored = roles & {"L", "T", "dA"} or owners & set(given)
+    return bool(anchored) and 2 * symbols > len(given)
+
+
+def is_numeric_header(cells: Sequence[str], below: Sequence[str]) -> bool:
+    """Whether a row of numbers is a header: the sizes of a wide table, or pandas' 0, 1, 2."""
+    first, *rest = (cell.strip() for cell in cells)
+    if is_default_header(cells):
+        return True
+    sizes = [cell for cell in rest if not vocabulary.is_error(cell)]
+    if len(sizes) < 2 or is_number(first) or not all(_is_whole(cell) for cell in sizes):
+        return False
+    corner = re.split(r"\\|/(?=[LN]$)", first)[0]
+    return vocabulary.role_of(corner) == "T" or not any(_is_whole(cell) for cell in below[1:])
+
+
+def is_default_header(cells: Sequence[str]) -> bool:
+    """Whether the cells are the 0, 1, 2, ... that pandas writes for columns without names."""
+    given = [cell.strip() for cell in cells if cell.strip()]
+    return len(given) > 2 and given == [str(i) for i in range(len(given))]
+
+
+def _is_whole(cell: str) -> bool:
+    return bool(re.fullmatch(r"[1-9]\d*(?:[.,]0+)?", cell.strip()))
+
+
+def _is_setting(name: str) -> bool:
+    return "=" in name or name.endswith(":") or is_number(name)
+
+
+def _carry_sizes(names: Sequence[str]) -> bool:
+    numbers = [re.findall(r"\d+", name) for name in names if not vocabulary.is_error(name)]
+    keys = {name.partition("=")[0][-1:] for name in names if "=" in name}
+    return all(numbers) and len({n[-1] for n in numbers}) > 1 and keys <= set("LNd")
+
+
+def _counts_rows(cells: Sequence[str]) -> bool:
+    """Whether cells of rows in their order rise as an index does."""
+    if not all(cell.strip().isdecimal() and len(cell) < 20 for cell in cells):
+        return False
+    numbers = [int(cell) for cell in cells]
+    return numbers[0] <= 1 and numbers == sorted(set(numbers))

@@ -1,0 +1,16 @@
+"""Limits on one input, far above real use, so that a wrong file fails quickly."""
+
+from torchscale.errors import InputError
+
+LIMITS = {"bytes": 256 * 2**20, "rows": 5_000_000, "columns": 2_000, "cells": 30_000_000}
+
+
+def check_limits(source: str, **counts: int) -> None:
+    """Refuse a source whose bytes, rows, columns or cells are past the limit."""
+    for unit, count in counts.items():
+        if count > LIMITS[unit]:
+            unpacked = ", unpacked" if unit == "bytes" else ""
+            raise InputError(
+                f"{source}: too large: the limit is {LIMITS[unit]:,} {unit}{unpacked}. "
+                "Keep only the rows and columns that the fit needs"
+            )

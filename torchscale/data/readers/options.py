@@ -1,0 +1,101 @@
+"""The options of ``read``, from Python objects or from the command's strings."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+from torchscale.errors import InputError, unknown_name
+
+ROLES = ("L", "T", "A", "dA", "successes", "trials", "set")
+Bounds = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to read.
+
+    Attributes:
+        columns: A name or 1-based number for each role; ``None`` says that there is none.
+        where: The accepted values for each name.
+        ranges: Inclusive bounds on L, T or A.
+        needs_errors: False if averaging or a covariance supplies the errors.
+    """
+
+    columns: dict[str, str | int | None] = field(default_factory=dict)
+    where: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    ranges: dict[str, Bounds] = field(default_factory=dict)
+    needs_errors: bool = True
+
+    @property
+    def names(self) -> set[str]:
+        """The column names that the user expects to find."""
+        given = (name for name in self.columns.values() if isinstance(name, str))
+        return {name for name in given if not name.isdecimal()}
+
+
+def parse_columns(given: Any) -> dict[str, str | int | None]:
+    """Roles and their columns, from a mapping or from ``"L=size,T=1"``."""
+    roles = {role.lower(): role for role in ROLES}
+    columns: dict[str, str | int | None] = {}
+    for name, column in _pairs(given, "--columns", "ROLE=COLUMN"):
+        role = roles.get(name.lower())
+        if role is None:
+            raise InputError(f"--columns: {unknown_name('role', name, ROLES)}")
+        if role in columns:
+            raise InputError(f"--columns gives {role} twice")
+        if role in ("dA", "set") and str(column).lower() == "none":
+            columns[role] = None
+        elif isinstance(column, str | Integral) and not isinstance(column, bool):
+            columns[role] = column if isinstance(column, str) else int(column)
+        else:
+            raise InputError(f"--columns: {role} must be a name or a number, not {column!r}")
+    if {"successes", "trials"} & set(columns) and (columns.get("A") or columns.get("dA")):
+        raise InputError("--columns: give either A and dA, or successes and trials")
+    return columns
+
+
+def parse_where(given: Any) -> dict[str, tuple[str, ...]]:
+    """Accepted values by name. A name given twice accepts either value."""
+    where: dict[str, tuple[str, ...]] = {}
+    for name, value in _pairs(given, "--where", "NAME=VALUE"):
+        value = value.tolist() if hasattr(value, "tolist") else value
+        values = value if isinstance(value, list | tuple | set | range) else [value]
+        if not values:
+            raise InputError(f"--where: no value is given for {name}")
+        where[name] = (*where.get(name, ()), *map(str, values))
+    return where
+
+
+def parse_range(given: Any, flag: str) -> Bounds:
+    """Bounds from ``(low, high)`` or ``"LO:HI"``; an open end becomes infinite."""
+    try:
+        ends = [end.strip() or None for end in given.split(":")] if type(given) is str else given
+        first, second = ends
+        low = -math.inf if first is None else float(first)
+        high = math.inf if second is None else float(second)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if math.isnan(low) or math.isnan(high):
+        raise InputError(f"{flag} takes LO:HI, two numbers of which either may be empty: {given!r}")
+    if low > high:
+        raise InputError(f"{flag}: the lower end, {low:g}, is above the upper end, {high:g}")
+    return low, high
+
+
+def _pairs(given: Any, flag: str, form: str) -> list[tuple[str, Any]]:
+    if given is None:
+        return []
+    if isinstance(given, Mapping):
+        return [(str(name), value) for name, value in given.items()]
+    pairs = []
+    for text in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
+        # A comma belongs to the value unless another NAME= follows it.
+        for item in filter(None, re.split(r",(?=[^,=]*=)", str(text).strip(", "))):
+            name, _, value = (part.strip() for part in item.partition("="))
+            if not name or not value:
+                raise InputError(f"{flag} takes {form}, not {item!r}")
+            pairs.append((name, value))
+    return pairs

@@ -1,0 +1,180 @@
+"""From whatever ``read`` is given to tables."""
+
+import glob
+import os
+import re
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+from torchscale.data.readers import arrays
+from torchscale.data.readers.formats import read_content
+from torchscale.data.readers.limits import LIMITS, check_limits
+from torchscale.data.readers.options import Options
+from torchscale.data.readers.table import Table, listing
+from torchscale.errors import InputError
+
+_NOT_DATA = re.compile(
+    r"(?i)(?:readme|licen[cs]e|copying|notice|citation|authors|changelog|makefile)\b.*"
+    r"|(?:\.|~\$|__).*|.*~|thumbs\.db|desktop\.ini"
+    r"|.*\.(?:md|rst|tex|bib|html|pdf|png|jpe?g|svg|eps|py|pyc|ipynb|sh|jl|c|cc|cpp|h|f|f90"
+    r"|gp|plt|gnu|toml|ya?ml|json|log|bak)"
+)
+
+
+def load_tables(sources: Sequence[Any], options: Options) -> tuple[list[Table], list[str]]:
+    """Every table in the sources, and notes on the files that were passed over."""
+    notes: list[str] = []
+    items = [item for source in sources for item in _expand(source, notes)]
+    if not items:
+        raise InputError("there is nothing to read: the list of sources is empty")
+    items = _chosen(_once_each(items, notes), options.where.get("file", ()))
+    tables = []
+    for position, item in enumerate(items, 1):
+        tables += _load(item, f" {position}" if len(items) > 1 else "", options)
+    return tables, notes
+
+
+def file_bytes(path: Path) -> bytes:
+    """A file's content."""
+    try:
+        check_limits(str(path), bytes=path.stat().st_size)
+        with path.open("rb") as file:
+            return _stream_bytes(file, str(path))
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file") from None
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
+
+
+def _expand(source: Any, notes: list[str]) -> Iterator[Any]:
+    if isinstance(source, str) and source == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise InputError("standard input: nothing is piped in; name a file instead of '-'")
+        yield sys.stdin
+    elif isinstance(source, str | os.PathLike):
+        yield from _paths(os.fsdecode(source), notes)
+    elif isinstance(source, Iterator) and not hasattr(source, "read"):
+        yield from _expand(list(source), notes)  # such as Path.glob()
+    elif isinstance(source, list | tuple) and all(map(_is_source, source)):
+        for item in source:
+            yield from _expand(item, notes)
+    else:
+        yield source
+
+
+def _is_source(item: Any) -> bool:
+    is_named = isinstance(item, str | os.PathLike | Mapping)
+    return is_named or hasattr(item, "read") or hasattr(item, "columns")
+
+
+def _paths(text: str, notes: list[str]) -> list[Path]:
+    if not text or "\0" in text or "\n" in text:
+        raise InputError(f"{text[:40]!r} is no file name; pass text as io.StringIO(text)")
+    # os.path answers False where pathlib raises, as for a name that is too long.
+    if not os.path.lexists(text):
+        text = os.path.expanduser(text)  # noqa: PTH111
+    if os.path.isdir(text):  # noqa: PTH112
+        return _data_files(text, list(_walk(Path(text))), notes)
+    if os.path.lexists(text) or not re.search(r"[*?[]", text):
+        return [Path(text)]
+    matches = [Path(match) for match in glob.glob(text, recursive=True)]  # noqa: PTH207
+    if not matches:
+        raise InputError(f"{text}: no such file, and no file matches it as a pattern")
+    found = [path for match in matches for path in (_walk(match) if match.is_dir() else [match])]
+    # A pattern that ends in an extension asks for just those files.
+    return _data_files(text, found, notes, keep_all=bool(re.search(r"\.\w+$", text)))
+
+
+def _walk(folder: Path) -> Iterator[Path]:
+    def refuse(error: OSError) -> None:
+        raise InputError(f"{error.filename}: cannot be read: {error.strerror}")
+
+    for parent, folders, files in os.walk(folder, onerror=refuse):
+        passed = [name for name in folders if name.startswith((".", "__"))]
+        folders[:] = [name for name in folders if name not in passed]
+        yield from (Path(parent, name) for name in [*files, *passed])
+        for name in folders:
+            if Path(parent, name).is_symlink():  # one level only, so that loops end
+                yield from (path for path in Path(parent, name).iterdir() if path.is_file())
+
+
+def _data_files(
+    text: str, found: list[Path], notes: list[str], keep_all: bool = False
+) -> list[Path]:
+    found.sort(key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)))
+    is_data = {path: keep_all or not _NOT_DATA.fullmatch(path.name) for path in found}
+    if skipped := [path.name for path in found if not is_data[path]]:
+        notes.append(f"{text}: skipped as not data: {listing(skipped)}")
+    if not any(is_data.values()):
+        raise InputError(f"{text}: there are no data files in it")
+    return [path for path in found if is_data[path]]
+
+
+def _once_each(items: list[Any], notes: list[str]) -> list[Any]:
+    """A file named twice would count as two independent measurements."""
+    unique: dict[Any, Any] = {}
+    for item in items:
+        identity = os.path.realpath(item) if isinstance(item, Path) else id(item)
+        if identity in unique:
+            notes.append(
+                f"{item if isinstance(item, Path) else 'a source'}: given twice, read once"
+            )
+        unique.setdefault(identity, item)
+    return list(unique.values())
+
+
+def _chosen(items: list[Any], patterns: Sequence[str]) -> list[Any]:
+    if not patterns:
+        return items
+    paths = [item for item in items if isinstance(item, Path)]
+    chosen = [
+        path
+        for path in paths
+        if any(fnmatchcase(f"/{path.as_posix()}", f"*/{p}") or str(path) == p for p in patterns)
+    ]
+    if not chosen:
+        names = listing(path.name for path in paths) or "none"
+        raise InputError(f"--where file={patterns[0]} matches no file; the files are: {names}")
+    return chosen
+
+
+def _load(item: Any, position: str, options: Options) -> list[Table]:
+    if isinstance(item, Path):
+        return read_content(file_bytes(item), str(item), options)
+    if hasattr(item, "columns"):
+        return [arrays.from_frame(item, f"DataFrame{position}")]
+    if isinstance(item, Mapping):
+        return [arrays.from_mapping(item, f"dict{position}", options.columns.get("L"))]
+    if hasattr(item, "read"):
+        name = "standard input" if item is sys.stdin else getattr(item, "name", None)
+        name = name if isinstance(name, str) else f"open file{position}"
+        stream = getattr(item, "buffer", item) if item is sys.stdin else item
+        return read_content(_stream_bytes(stream, name), name, options)
+    if isinstance(item, tuple) or (isinstance(item, list) and len(item) in (3, 4)):
+        return [arrays.from_sequence(item, f"arrays{position}")]
+    if isinstance(item, list) or hasattr(item, "shape"):
+        return [arrays.from_matrix(item, f"array{position}")]
+    raise InputError(
+        f"cannot read an object of type {type(item).__name__}; give a path, an open file, a "
+        "DataFrame, a dict or the arrays (L, T, A, dA)"
+    )
+
+
+def _stream_bytes(stream: Any, name: str) -> bytes:
+    chunks, size = [], 0
+    try:
+        while size <= LIMITS["bytes"] and (chunk := stream.read(2**22)):
+            is_text = isinstance(chunk, str)
+            chunks.append(chunk.encode(errors="surrogateescape") if is_text else chunk)
+            size += len(chunk)
+    except UnicodeError as error:
+        raise InputError(f"{name}: {error}. Pass its path, or open it in binary mode") from None
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"{name}: cannot be read: {error}") from None
+    check_limits(name, bytes=size)
+    return b"".join(chunks)

@@ -1,0 +1,227 @@
+"""Delimited text: where the rows are, and what stands above them."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchscale.data.readers import header
+from torchscale.data.readers.cells import decimal_mark, is_missing, is_number, is_plus_minus
+from torchscale.data.readers.dialect import BLANKS, DELIMITER_NAMES, find_delimiter, split, spread
+from torchscale.data.readers.limits import check_limits
+from torchscale.data.readers.table import Table, listing, strings
+from torchscale.errors import InputError
+
+_COMMENT = re.compile(r'[\s,;]*("?)(?:#(?!N/A|NV\b|[A-Z/0]+!)|[%!@&]|//)[#%!]*')
+_RULE = re.compile(r'[\s,;|"=+:*_-]*')
+_BLOCK_TITLE = re.compile(r'\s*"?(?:L|[Ss]ize)\s*[=:]\s*[\d.]+"?[\s,;]*')
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t]) ?"(?:[^"]|"")*+$')
+_MOST_TITLES = 1000
+
+
+class NoRowsError(InputError):
+    """The text holds no rows of numbers."""
+
+
+@dataclass(frozen=True)
+class _Lines:
+    """The lines that may be rows, with their numbers, and the comments among them."""
+
+    texts: list[str]
+    numbers: list[int]
+    comments: list[tuple[int, str]]
+
+
+def parse_text(
+    text: str, source: str, wanted: Collection[str] = (), delimiter: str = "", unit: str = "line"
+) -> Table:
+    """Split text into columns.
+
+    Args:
+        text: The whole file.
+        source: Its name, for messages.
+        wanted: Names that the user asked for, which mark a comment as the header.
+        delimiter: The delimiter, if it is known.
+        unit: What messages call a line.
+    """
+    lines = _sort_lines(text, source)
+    sample = spread(lines.texts)
+    for mark in DELIMITER_NAMES:
+        check_limits(source, columns=max((_rough_width(s, mark) for s in sample), default=0))
+    delimiter = delimiter or find_delimiter(sample)
+    start = _first_row(lines.texts, delimiter, source)
+    titles = list(zip(lines.numbers[:start], lines.texts[:start], strict=True))
+    texts, numbers = _without_titles(lines, start)
+    rows = _typical_rows(texts, delimiter)
+    check_limits(source, cells=len(texts) * len(rows[0]))
+    table = Table(
+        source,
+        [],
+        np.array(numbers),
+        unit=unit,
+        decimal=decimal_mark(cell for row in rows for cell in row[:50]),
+        comments=tuple(sorted([*titles, *lines.comments])),
+    )
+    table = _with_header(table, dict(titles), rows, delimiter, wanted)
+    return replace(table, columns=_columns(table, texts, rows, delimiter))
+
+
+def _sort_lines(text: str, source: str) -> _Lines:
+    # Joined files have byte-order marks inside, and DOS ends a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    for ending in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(ending, "\n")
+    check_limits(source, rows=text.count("\n"))
+    lines = _Lines([], [], [])
+    every = text.split("\n")
+    for number, line in _records(every) if '"' in text else enumerate(every, 1):
+        if not line.lstrip()[:1].isdigit():
+            if _RULE.fullmatch(line):
+                continue
+            if comment := _COMMENT.match(line):
+                lines.comments.append((number, comment[1] + line[comment.end() :]))
+                continue
+            if _BLOCK_TITLE.fullmatch(line):
+                lines.comments.append((number, line))
+                continue
+        lines.texts.append(line)
+        lines.numbers.append(number)
+    return lines
+
+
+def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
+    """Numbered lines, of which those that a quoted cell spans are joined."""
+    end = 0
+    while end < len(lines):
+        start, end = end, end + 1
+        line = lines[start]
+        if line.count('"') % 2 and not _COMMENT.match(line) and _OPEN_QUOTE.search(line):
+            ahead = range(end, min(end + 20, len(lines)))
+            end = next((i + 1 for i in ahead if lines[i].count('"') % 2), end)
+        yield start + 1, " ".join(lines[start:end])
+
+
+def _rough_width(line: str, mark: str) -> int:
+    return len(line.split(maxsplit=10**5)) if mark == BLANKS else line.count(mark)
+
+
+def _first_row(texts: list[str], delimiter: str, source: str) -> int:
+    """Skip titles and headers, but never a row that merely has a typo."""
+    sample = [split(line, delimiter) for line in spread(texts)]
+    typical = sorted(sum(map(is_number, row)) for row in sample)[len(sample) // 2] if sample else 0
+    for index, line in enumerate(texts[:_MOST_TITLES]):
+        cells = split(line, delimiter)
+        numbers = sum(map(is_number, cells))
+        near = sum(bool(re.match(r"\s*[+-]?[.,]?\d[\d.,]", c)) or is_number(c) for c in cells)
+        words = sum(not (is_missing(cell) or is_plus_minus(cell)) for cell in cells) - near
+        gaps = sum(bool(cell.strip()) and is_missing(cell) for cell in cells)
+        if numbers == 0 and (words or near < 2):
+            continue
+        below = split(texts[min(index + 1, len(texts) - 1)], delimiter)
+        like_below = len(cells) == len(below) and 2 * (near + gaps) > typical
+        if (near > words or like_below) and not header.is_numeric_header(cells, below):
+            return index
+    found = f"; the first line is {texts[0].strip()[:40]!r}" if texts else ""
+    raise NoRowsError(f"{source}: there are no rows of numbers{found}")
+
+
+def _without_titles(lines: _Lines, start: int) -> tuple[list[str], list[int]]:
+    """The rows. Joined files repeat their titles and header further down."""
+    texts, numbers = lines.texts[start:], lines.numbers[start:]
+    titles = set(lines.texts[:start])
+    if titles.isdisjoint(texts):
+        return texts, numbers
+    kept = [i for i, line in enumerate(texts) if line not in titles]
+    return [texts[i] for i in kept], [numbers[i] for i in kept]
+
+
+def _typical_rows(texts: list[str], delimiter: str) -> list[list[str]]:
+    rows = [split(line, delimiter) for line in spread(texts)]
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    return [row for row in rows if len(row) == width]
+
+
+def _with_header(
+    table: Table,
+    titles: dict[int, str],
+    rows: list[list[str]],
+    delimiter: str,
+    wanted: Collection[str],
+) -> Table:
+    """Take as the header the line above the rows that has the most usual names."""
+    above = [(line, text) for line, text in table.comments if line < table.lines[0]]
+    best, chosen = (-1, False), 0
+    for line, text in above[-_MOST_TITLES:]:
+        for words in header.readings(text, delimiter):
+            names = _fitted(words, rows, delimiter, line in titles)
+            if names is None:
+                if header.familiarity(words[:2]) == 2:
+                    table = replace(table, hint=tuple(words))
+            elif header.reads_as_names(names, wanted) or (
+                line in titles and (delimiter != BLANKS or header.familiarity(names, wanted))
+            ):
+                rank = (header.familiarity(names, wanted), line in titles)
+                if rank > best or (rank == best and line > chosen):
+                    best, chosen, table = rank, line, replace(table, names=names)
+    if table.names and header.is_default_header(table.names):
+        table = replace(table, names=None)
+    _refuse_other_headers(table, rows, delimiter)
+    if skipped := [str(line) for line in titles if line != chosen]:
+        table = table.noting(f"skipped as a title: {table.unit} {listing(skipped)}")
+    return table
+
+
+def _fitted(words: list[str], rows: list[list[str]], mark: str, title: bool) -> list[str] | None:
+    if 2 * sum(map(bool, words)) < sum(bool(cell.strip()) for cell in rows[0]) - 1:
+        return None  # a spreadsheet pads its title with empty cells
+    names = header.fit_names(words, rows)
+    if names is None and title and mark != BLANKS and len(words) > len(rows[0]):
+        return words  # rows may leave out empty cells at their end
+    return names if names and sum(map(bool, names)) > 1 else None
+
+
+def _refuse_other_headers(table: Table, rows: list[list[str]], delimiter: str) -> None:
+    """A later block under other names is another table."""
+    later = {text: line for line, text in reversed(table.comments) if line > table.lines[0]}
+    for text, line in list(later.items())[-_MOST_TITLES:] if table.names else ():
+        for words in header.readings(text, delimiter):
+            names = header.fit_names(words, rows)
+            if names and line < table.lines[-1] and header.reads_as_names(names, ()):
+                if names == table.names:
+                    break
+                raise InputError(
+                    f"{table.source}, {table.unit} {line}: a second header, {text.strip()!r}, "
+                    "differs from the first. Put each table in a file of its own"
+                )
+
+
+def _columns(
+    table: Table, texts: list[str], rows: list[list[str]], delimiter: str
+) -> list[np.ndarray]:
+    width = len(table.names or rows[0])
+    if table.decimal == "." and all(is_number(cell) for cell in rows[0]):
+        try:  # numpy's parser is several times faster and leaner, but takes only plain numbers
+            mark = None if delimiter == BLANKS else delimiter
+            matrix = np.loadtxt(texts, delimiter=mark, comments=None, ndmin=2)
+            if matrix.shape == (len(texts), width):
+                return list(matrix.T)
+        except ValueError:
+            pass
+    # Only text may be missing from a row's end: with a number gone, the rest may have moved.
+    needed = 1 + max((i for row in rows for i, c in enumerate(row) if is_number(c)), default=0)
+    flat: list[str] = []
+    for index, line in enumerate(texts):
+        cells = split(line, delimiter)
+        if len(cells) != width:
+            if delimiter == BLANKS or len(cells) < needed or "".join(cells[width:]).strip():
+                raise table.error(
+                    f"expected {width} values separated by {DELIMITER_NAMES[delimiter]}, but "
+                    f"found {len(cells)} in {line.strip()[:60]!r}. Write nan for a missing value, "
+                    "or begin the line with # to leave it out",
+                    index,
+                )
+            cells = (cells + [""] * width)[:width]
+        flat += cells
+    return list(strings(flat).reshape(-1, width).T)

@@ -1,0 +1,71 @@
+"""Excel workbooks: each visible sheet is read as the text that it shows."""
+
+import io
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+from torchscale.data.readers.extras import import_extra
+from torchscale.data.readers.limits import check_limits
+from torchscale.data.readers.table import Table, listing
+from torchscale.data.readers.text import NoRowsError, parse_text
+from torchscale.errors import InputError
+
+
+def read_workbook(
+    content: bytes, source: str, wanted: Collection[str], sheets: Collection[str]
+) -> list[Table]:
+    """A table for each of the named sheets or, if none is named, each that holds numbers."""
+    texts, skipped = _sheet_texts(content, source, sheets)
+    tables = {}
+    for title, text in texts.items():
+        # One column is delimited text that was pasted in whole.
+        delimiter = "\t" if "\t" in text else ""
+        name = source if len(texts) == 1 else f"{source}[{title}]"
+        try:
+            table = parse_text(text, name, wanted, delimiter, unit="row")
+        except NoRowsError:
+            table = None
+        if table and len(table) > 1 and sum(map(table.is_numeric, table.indices)) > 1:
+            tables[title] = table
+        else:
+            skipped.append(title)
+    if not tables:
+        raise InputError(
+            f"{source}: there are no rows of numbers in any visible sheet. If the cells hold "
+            "formulas, open and save the workbook, so that it stores their values"
+        )
+    first, *rest = tables.values()
+    if skipped:
+        first = first.noting(f"skipped sheets that are hidden or hold no table: {listing(skipped)}")
+    return [first, *rest]
+
+
+def _sheet_texts(
+    content: bytes, source: str, sheets: Collection[str]
+) -> tuple[dict[str, str], list[str]]:
+    openpyxl = import_extra("openpyxl", "excel", source)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        every = {sheet.title: sheet for sheet in book.worksheets}
+        if unknown := [title for title in sheets if title not in every]:
+            raise InputError(f"{source}: no sheet {unknown[0]!r}; there are {listing(every)}")
+        hidden = [title for title, sheet in every.items() if sheet.sheet_state != "visible"]
+        chosen = sheets or [title for title in every if title not in hidden]
+        texts = {title: _sheet_text(every[title], source) for title in chosen}
+    return texts, [] if sheets else hidden
+
+
+def _sheet_text(sheet: Any, source: str) -> str:
+    sheet.reset_dimensions()  # the stored size is often wrong
+    rows, cells, width = [], 0, 0
+    for values in sheet.iter_rows(values_only=True):
+        row = ["" if value is None else " ".join(str(value).split()) for value in values]
+        while row and not row[-1]:
+            row.pop()
+        rows.append(row)
+        cells, width = cells + len(values), max(width, len(row))
+        check_limits(source, rows=len(rows), columns=width, cells=max(cells, len(rows) * width))
+    text = "\n".join("\t".join(row + [""] * (width - len(row))) for row in rows)
+    return text if width == 1 else text.replace('"', "'")  # here quotes are only text
