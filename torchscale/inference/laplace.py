@@ -1,0 +1,88 @@
+"""The Gaussian approximation at a mode, and the evidence that follows from it."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchscale.inference.density import LogDensity, value_and_gradient
+
+_PROBE = 0.05  # standard deviations; well above round-off, and well within the quadratic region
+_WIDEST = 10.0  # raw units; stands in along directions that are flat
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A maximum of a log density.
+
+    Attributes:
+        point: Where it is, shape (P,).
+        log_density: Its height.
+        factor: A matrix whose ``factor @ factor.T`` is the inverse Hessian, shape (P, P).
+        converged: Whether the gradient vanishes there and the curvature is positive.
+    """
+
+    point: Tensor
+    log_density: float
+    factor: Tensor
+    converged: bool
+
+    @property
+    def log_evidence(self) -> float:
+        """The logarithm of the density's integral, in Laplace's approximation."""
+        volume = float(torch.linalg.slogdet(self.factor)[1])
+        return self.log_density + volume + 0.5 * len(self.point) * math.log(2 * math.pi)
+
+    def draw(self, count: int, seed: int) -> Tensor:
+        """Draws from the Gaussian approximation, shape (count, P)."""
+        generator = torch.Generator().manual_seed(seed)
+        white = torch.randn(count, len(self.point), generator=generator, dtype=torch.float64)
+        return self.point + white.to(self.point.device) @ self.factor.mT
+
+
+def whiten(density: LogDensity, points: Tensor, factors: Tensor) -> tuple[Tensor, Tensor]:
+    """Better factors of the inverse Hessian at points (B, P), from rough ones (B, P, P).
+
+    Widths run from 1e-6 to 1, so no one step suits a difference of gradients. Steps along the
+    columns of a rough factor do. Negative curvature counts by its size, which sends Newton's
+    method away from saddles.
+
+    Returns:
+        The factors, and whether the curvature is positive and the rough factor was good enough.
+    """
+    steps = _PROBE * factors.mT
+    probes = points.unsqueeze(-2) + torch.cat([steps, -steps], -2)
+    values, gradients = value_and_gradient(density, probes.flatten(0, 1))
+    ahead, behind = gradients.reshape(probes.shape).chunk(2, -2)
+    hessian = (behind - ahead) @ factors / (2 * _PROBE)
+    # Next to a wall the differences mean nothing; a smaller factor backs away from it.
+    usable = values.reshape(probes.shape[:-1]).isfinite().all(-1) & hessian.isfinite().all((-1, -2))
+    identity = torch.eye(points.shape[-1], dtype=points.dtype, device=points.device)
+    hessian = torch.where(usable[:, None, None], (hessian + hessian.mT) / 2, 100 * identity)
+    curvatures, axes = torch.linalg.eigh(hessian)
+    directions = factors @ axes
+    floor = directions.square().sum(-2) / _WIDEST**2
+    settled = usable & ((curvatures > 0.02) & (curvatures < 50)).all(-1)
+    return directions * torch.maximum(curvatures.abs(), floor).rsqrt().unsqueeze(-2), settled
+
+
+def importance_evidence(density: LogDensity, mode: Mode, count: int = 160) -> tuple[float, float]:
+    """The log evidence by importance sampling from a Student t, and its standard error."""
+    freedom, size = 6, len(mode.point)
+    generator = torch.Generator().manual_seed(0)
+    normal = torch.randn(count, size + freedom, generator=generator, dtype=torch.float64)
+    normal = normal.to(mode.point.device)
+    white = normal[:, :size] * normal[:, size:].square().mean(-1, keepdim=True).rsqrt()
+    log_proposal = (
+        math.lgamma((freedom + size) / 2)
+        - math.lgamma(freedom / 2)
+        - size / 2 * math.log(freedom * math.pi)
+        - torch.linalg.slogdet(mode.factor)[1]
+        - (freedom + size) / 2 * (white.square().sum(-1) / freedom).log1p()
+    )
+    with torch.no_grad():
+        log_weights = density(mode.point + white @ mode.factor.mT) - log_proposal
+    log_weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf)
+    estimate = log_weights.logsumexp(0) - math.log(count)
+    return float(estimate), float((log_weights - estimate).exp().std() / math.sqrt(count))

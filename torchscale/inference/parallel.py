@@ -1,0 +1,107 @@
+"""Running a few tasks side by side, safely in notebooks and in scripts with no main guard."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from multiprocessing.connection import Connection
+from typing import Any, TypeVar
+
+import torch
+
+from torchscale.errors import AnalysisError
+
+Outcome = TypeVar("Outcome")
+Progress = Callable[[float], None]
+Task = Callable[[Progress], Outcome]
+
+
+def available_cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def run_in_parallel(
+    tasks: Sequence[Task[Outcome]], workers: int, progress: Progress | None = None
+) -> list[Outcome]:
+    """The outcomes, in order. This process takes a share itself, and reports its progress.
+
+    A worker that dies raises ``AnalysisError``. No worker outlives the call.
+    """
+    if multiprocessing.current_process().daemon:  # which may not have children
+        workers = 1
+    workers = max(1, min(workers, len(tasks)))
+    outcomes: list[Any] = [None] * len(tasks)
+    running = []
+    try:
+        for worker in range(1, workers):
+            context = _context()
+            receiver, sender = context.Pipe(duplex=False)
+            arguments = (tasks[worker::workers], sender, os.getpid())
+            process = context.Process(target=_work, args=arguments, daemon=True)
+            process.start()
+            running.append((process, receiver))
+            sender.close()  # so that the worker's death ends the pipe
+        outcomes[::workers] = _run_share(tasks[::workers], progress or (lambda share: None))
+        for worker, (process, receiver) in enumerate(running, 1):
+            outcomes[worker::workers] = _receive(process, receiver)
+    finally:
+        for process, receiver in running:
+            process.terminate()
+            process.join()
+            receiver.close()
+    return outcomes
+
+
+def _context() -> Any:
+    """Fork starts at once, but is sound only with one thread and no accelerator in use.
+
+    Otherwise loky starts a fresh interpreter. Unlike spawn, it does not run the user's script
+    again, and it can send a law that was defined in a notebook.
+    """
+    alone = threading.active_count() == 1
+    if sys.platform == "linux" and alone and not torch.accelerator.is_available():
+        return multiprocessing.get_context("fork")
+    from loky.backend import get_context
+
+    return get_context("loky")
+
+
+def _run_share(tasks: Sequence[Task[Outcome]], progress: Progress) -> list[Outcome]:
+    return [
+        task(lambda share, done=done: progress((done + share) / len(tasks)))  # type: ignore[misc]
+        for done, task in enumerate(tasks)
+    ]
+
+
+def _work(tasks: Sequence[Task[Outcome]], sender: Connection, parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    torch.set_num_threads(1)
+
+    def leave_if_orphaned(share: float) -> None:
+        if os.name == "posix" and os.getppid() != parent:
+            os._exit(1)
+
+    try:
+        sender.send(_run_share(tasks, leave_if_orphaned))
+    except Exception as error:
+        sender.send(f"{type(error).__name__}: {error}")
+
+
+def _receive(process: Any, receiver: Connection) -> list[Any]:
+    try:
+        message = receiver.recv()
+    except (EOFError, OSError):
+        process.join(5)
+        message = f"it ended with exit code {process.exitcode}"
+    if isinstance(message, str):
+        raise AnalysisError(
+            f"a worker process failed: {message}. With workers=1 (--workers 1) the chains run "
+            "in this process"
+        )
+    return message

@@ -1,0 +1,25 @@
+"""Scaling laws: each maps (L, T) to the arguments and the prefactor of a scaling function."""
+
+from torchscale.errors import InputError, unknown_name
+from torchscale.model.laws.base import ScalingLaw
+from torchscale.model.laws.bkt import BKTLaw
+from torchscale.model.laws.log import LogLaw
+from torchscale.model.laws.power import PowerLaw
+
+LAWS: dict[str, type[ScalingLaw]] = {"power": PowerLaw, "bkt": BKTLaw, "log": LogLaw}
+
+
+def find_law(law: str | type[ScalingLaw]) -> type[ScalingLaw]:
+    """A built-in law by name, or a user's class as it is. A name never imports anything."""
+    if isinstance(law, type) and issubclass(law, ScalingLaw):
+        return law
+    if not isinstance(law, str):
+        raise InputError(f"law must be a name or a subclass of ScalingLaw, not {law!r}")
+    if law not in LAWS:
+        raise InputError(unknown_name("law", law, LAWS))
+    return LAWS[law]
+
+
+def law_name(law: type[ScalingLaw]) -> str:
+    """What results call a law."""
+    return next((name for name, known in LAWS.items() if known is law), law.__name__)

@@ -1,0 +1,133 @@
+"""What every scaling law has in common."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchscale.model.frame import Frame, Points
+from torchscale.model.parameters import Parameter
+
+Values = Mapping[str, Tensor]
+
+
+class Scaled(NamedTuple):
+    """A law's statement that A = exp(log_scale) F(x1, x2) + background.
+
+    Attributes:
+        x1: The scaling variable, of order one on the largest size.
+        x2: The correction variable, one on the smallest size; not needed at order 0.
+        log_scale: The logarithm of the prefactor, about zero on the largest size.
+        background: A regular part, in the units of A.
+    """
+
+    x1: Tensor
+    x2: Tensor | None
+    log_scale: Tensor
+    background: Tensor | None = None
+
+
+class ScalingLaw(nn.Module):
+    """A scaling law. Subclass it, list its parameters in ``declare``, and write ``forward``.
+
+    ``forward`` is a pure function of the points and of the values ``p``, each of shape
+    (..., 1), so one law serves any batch of starts or draws. Inside a ``ScalingGP`` the law
+    also owns learnable parameters, which read and set as attributes: ``law.tc``.
+
+    Args:
+        frame: The normalisation of the data.
+        order: The number of correction terms.
+        field_order: The number of nonlinear terms in the scaling field.
+        dimensionless: Whether c2 is fixed at 0, which leaves no amplitude or background.
+    """
+
+    #: Axis labels, in matplotlib's maths; {L}, {T} and {A} stand for the columns.
+    x_label = r"$X_1$"
+    y_label = r"$F$"
+    #: Whether the critical point is expected to lie within the range of T.
+    brackets_tc = True
+
+    def __init__(
+        self, frame: Frame, order: int = 1, field_order: int = 0, dimensionless: bool = False
+    ) -> None:
+        super().__init__()
+        self.frame, self.order, self.field_order = frame, order, field_order
+        self.dimensionless = dimensionless
+        self._learned: dict[str, Parameter] = {}
+
+    def declare(self) -> list[Parameter]:
+        """The parameters. Here: tc, c2, and the terms of ``field`` and ``regular_parts``."""
+        frame, terms = self.frame, range(1, self.field_order + 1)
+        parameters = [
+            Parameter("tc", frame.t_mid, 3 * frame.t_half, step=frame.t_half),
+            Parameter("c2", 0.0, 5.0, step=1.0, shared=False),
+            *(Parameter(f"b{k}", 0.0, 0.5 / frame.t_span**k) for k in terms),
+        ]
+        if not self.dimensionless:
+            parameters += [
+                *(Parameter(f"g{k}", 0.0, 0.5 / frame.t_span**k, shared=False) for k in terms),
+                Parameter("background", 0.0, frame.a_half, held=0.0, optional=True, shared=False),
+            ]
+        return parameters
+
+    def forward(self, points: Points, p: Values) -> Scaled:
+        """The law at ``points`` for the values ``p``; each output has shape (..., N)."""
+        raise NotImplementedError
+
+    def guesses(self) -> dict[str, Sequence[float]]:
+        """Values to try in the search for starts; every combination is scored."""
+        return {"tc": [self.frame.t_mid + self.frame.t_half * k / 6 for k in range(-6, 7)]}
+
+    def units(self, p: Values) -> tuple[Tensor | float, Tensor | float, Tensor | float]:
+        """The factors that turn x1, x2 and the prefactor into the user's units."""
+        return 1.0, 1.0, 1.0
+
+    def field(self, points: Points, p: Values) -> Tensor:
+        """The scaling field t (1 + b1 t + ...), with t = T - tc."""
+        t = points.T - p["tc"]
+        return torch.addcmul(t, t, self._series(t, p, "b")) if self.field_order else t
+
+    def regular_parts(
+        self, points: Points, p: Values, log_scale: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """``log_scale`` with the analytic factor exp(g1 t + ...), and the background."""
+        if "g1" in p:
+            log_scale = log_scale + self._series(points.T - p["tc"], p, "g")
+        return log_scale, p.get("background")
+
+    def _series(self, t: Tensor, p: Values, letter: str) -> Tensor:
+        total = p[f"{letter}{self.field_order}"] * t
+        for k in range(self.field_order - 1, 0, -1):
+            total = (total + p[f"{letter}{k}"]) * t
+        return total
+
+    def learn(self, parameter: Parameter, value: Tensor, fixed: bool) -> None:
+        """Own a parameter, as ``raw_<name>``. A fixed one is a buffer that holds the value."""
+        self._learned[parameter.name] = parameter
+        if fixed:
+            self.register_buffer(f"fixed_{parameter.name}", value)
+        else:
+            self.register_parameter(f"raw_{parameter.name}", nn.Parameter(parameter.to_raw(value)))
+
+    def values(self) -> dict[str, Tensor]:
+        """The current values of the parameters that the law owns."""
+        return {name: getattr(self, name) for name in self._learned}
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self.__dict__.get("_learned", ()):
+            return super().__getattr__(name)
+        if f"fixed_{name}" in self._buffers:
+            return self._buffers[f"fixed_{name}"]
+        return self._learned[name].link(getattr(self, f"raw_{name}"))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in self.__dict__.get("_learned", ()):
+            super().__setattr__(name, value)
+            return
+        value = torch.as_tensor(value, dtype=torch.float64)
+        with torch.no_grad():
+            if f"fixed_{name}" in self._buffers:
+                getattr(self, f"fixed_{name}").copy_(value)
+            else:
+                getattr(self, f"raw_{name}").copy_(self._learned[name].to_raw(value))

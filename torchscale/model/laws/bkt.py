@@ -1,0 +1,70 @@
+"""The Berezinskii-Kosterlitz-Thouless transition."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchscale.model.frame import Points
+from torchscale.model.laws.base import Scaled, ScalingLaw, Values
+from torchscale.model.laws.log import log_log_ratio, require_sizes_above_one
+from torchscale.model.parameters import Parameter
+
+
+class BKTLaw(ScalingLaw):
+    """A = L^c2 (ln L)^c2_hat F[sign(t) L / xi, (ln L)^-c3], with xi = exp(b |t|^-sigma).
+
+    The sign lets either side be the disordered one. Unless they are freed, sigma is held at
+    1/2, c2_hat at 0 and c3 at 1.
+    """
+
+    x_label = r"$\pm {L}\,/\,\xi$"
+    y_label = r"${A}\,/\,{L}^{{c_2}} (\ln {L})^{{\hat c_2}}$"
+    brackets_tc = False
+
+    def declare(self) -> list[Parameter]:
+        require_sizes_above_one(self.frame)
+        span = self.frame.t_span
+        parameters = [
+            *(replace(p, width=2 * span) if p.name == "tc" else p for p in super().declare()),
+            Parameter("b", 3 * math.sqrt(span), 1.5, positive=True),
+            Parameter("sigma", 0.5, 0.5, positive=True, held=0.5),
+            Parameter("c2_hat", 0.0, 0.5, held=0.0, shared=False),
+        ]
+        if self.order:
+            parameters.append(Parameter("c3", 1.0, 0.7, positive=True, held=1.0))
+        return parameters
+
+    def forward(self, points: Points, p: Values) -> Scaled:
+        t = self.field(points, p)
+        log_ratio = points.log_to_largest - self._log_xi(t, p) + self._shortest_log_xi(p)
+        x2 = (-p["c3"] * log_log_ratio(points, self.frame.l_min)).exp() if self.order else None
+        log_scale = p["c2"] * points.log_to_largest
+        log_scale = log_scale + p["c2_hat"] * log_log_ratio(points, self.frame.l_max)
+        return Scaled(t.sign() * log_ratio.exp(), x2, *self.regular_parts(points, p, log_scale))
+
+    def _log_xi(self, t: Tensor, p: Values) -> Tensor:
+        return p["b"] * t.abs().clamp_min(1e-12 * self.frame.t_span) ** -p["sigma"]
+
+    def _shortest_log_xi(self, p: Values) -> Tensor:
+        """At the far end of the data, which keeps x1 within about one whatever b is."""
+        far = torch.maximum(p["tc"] - self.frame.t_low, self.frame.t_high - p["tc"])
+        return self._log_xi(far, p)
+
+    def guesses(self) -> dict[str, Sequence[float]]:
+        low, span = self.frame.t_low, self.frame.t_span
+        places = [-2, -1, -0.5, -0.2, 0.05, 0.25, 0.5, 0.75, 0.95, 1.2, 1.5, 2, 3]
+        return {
+            "tc": [low + span * place for place in places],
+            "b": [math.sqrt(span) * size for size in (0.5, 1.2, 3, 7, 16)],
+        }
+
+    def units(self, p: Values) -> tuple[Tensor | float, Tensor | float, Tensor | float]:
+        frame = self.frame
+        return (
+            frame.l_max * (-self._shortest_log_xi(p)).exp(),
+            math.log(frame.l_min) ** -p["c3"] if self.order else 1.0,
+            frame.l_max ** p["c2"] * math.log(frame.l_max) ** p["c2_hat"],
+        )

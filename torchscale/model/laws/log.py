@@ -1,0 +1,68 @@
+"""Power laws with logarithms, as at an upper critical dimension."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchscale.errors import InputError
+from torchscale.model.frame import Frame, Points
+from torchscale.model.laws.base import Scaled, ScalingLaw, Values
+from torchscale.model.parameters import Parameter
+
+
+def log_log_ratio(points: Points, size: float) -> Tensor:
+    """log(ln L / ln size)."""
+    return (points.L.log() / math.log(size)).log()
+
+
+def require_sizes_above_one(frame: Frame) -> None:
+    """Powers of ln L exist only where it is positive."""
+    if frame.l_min <= 1:
+        raise InputError(
+            f"this law has powers of ln L, so it needs L > 1, but there is L = {frame.l_min:g}"
+        )
+
+
+class LogLaw(ScalingLaw):
+    """A = L^c2 (ln L)^c2_hat F[(T - tc) L^c1 (ln L)^c1_hat, (ln L)^-c3] + log_term ln(L/Lmax).
+
+    c3 is held at 1. The last term is optional: it is the specific heat of the 2D Ising model.
+    """
+
+    x_label = r"$({T} - {T}_c)\,{L}^{{c_1}} (\ln {L})^{{\hat c_1}}$"
+    y_label = r"${A}\,/\,{L}^{{c_2}} (\ln {L})^{{\hat c_2}}$"
+
+    def declare(self) -> list[Parameter]:
+        require_sizes_above_one(self.frame)
+        parameters = [
+            *super().declare(),
+            Parameter("c1", 1.0, 1.0, positive=True),
+            Parameter("c1_hat", 0.0, 0.5),
+            Parameter("c2_hat", 0.0, 1.0, shared=False),
+            Parameter("log_term", 0.0, self.frame.a_half, held=0.0, optional=True, shared=False),
+        ]
+        if self.order:
+            parameters.append(Parameter("c3", 1.0, 0.7, positive=True, held=1.0))
+        return parameters
+
+    def forward(self, points: Points, p: Values) -> Scaled:
+        power, log = points.log_to_largest, log_log_ratio(points, self.frame.l_max)
+        stretch = (p["c1"] * power + p["c1_hat"] * log).exp()
+        x1 = self.field(points, p) * stretch / self.frame.t_half
+        x2 = (-p["c3"] * log_log_ratio(points, self.frame.l_min)).exp() if self.order else None
+        log_scale, background = self.regular_parts(points, p, p["c2"] * power + p["c2_hat"] * log)
+        if "log_term" in p:
+            background = p["log_term"] * power + (0.0 if background is None else background)
+        return Scaled(x1, x2, log_scale, background)
+
+    def guesses(self) -> dict[str, Sequence[float]]:
+        return {**super().guesses(), "c1": [0.5, 1.0, 2.0]}
+
+    def units(self, p: Values) -> tuple[Tensor | float, Tensor | float, Tensor | float]:
+        frame, log = self.frame, math.log(self.frame.l_max)
+        return (
+            frame.t_half * frame.l_max ** p["c1"] * log ** p["c1_hat"],
+            math.log(frame.l_min) ** -p["c3"] if self.order else 1.0,
+            frame.l_max ** p["c2"] * log ** p["c2_hat"],
+        )

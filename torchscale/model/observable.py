@@ -1,0 +1,162 @@
+"""The model of one observable: from values of the parameters to a Gaussian process problem."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchscale.data.scaling_data import ScalingData
+from torchscale.errors import InputError
+from torchscale.model.frame import Frame, Points
+from torchscale.model.laws.base import Scaled, Values
+from torchscale.model.likelihoods import Problem
+from torchscale.model.parameters import Parameter
+from torchscale.model.priors import as_prior
+from torchscale.model.specification import Specification
+
+Setting = TypeVar("Setting")
+
+
+class Standardised(NamedTuple):
+    """The data of one observable as the Gaussian process sees them, and the law's output."""
+
+    problem: Problem
+    scaled: Scaled
+
+
+def hyperparameters(frame: Frame, order: int) -> list[Parameter]:
+    """The parameters of the Gaussian process, in the paper's normalised units."""
+    parameters = [
+        Parameter("warp", 3.0, 1.5, positive=True, held=0.0, optional=True),
+        Parameter("error_scale", 1.0, 0.7, positive=True, held=1.0, optional=True),
+        Parameter("noise", frame.error / math.e, 2.0, positive=True),
+        Parameter("amplitude0", 1.0, 1.5, positive=True),
+        Parameter("lengthscale0", 1.0, 1.5, positive=True),
+    ]
+    for n in range(1, order + 1):
+        # A correction much smoother or rougher than the scaling function could mimic a wrong c1.
+        parameters += [
+            Parameter(f"amplitude{n}", math.exp(-2), 2.0, positive=True),
+            Parameter(f"lengthscale{n}", 1.0, 0.2, positive=True, tied_to="lengthscale0"),
+        ]
+    return [replace(parameter, shared=False) for parameter in parameters]
+
+
+def warped(x1: Tensor, p: Values) -> Tensor:
+    """The kernel's input. The warp is linear near zero and logarithmic in the tails."""
+    return torch.asinh(x1 * p["warp"]) / p["warp"] if "warp" in p else x1
+
+
+class ObservableModel:
+    """One observable's law, parameters and rows.
+
+    Args:
+        data: The whole table, which sets the frame.
+        index: Which observable.
+        specification: The model.
+        rows: A mask of the rows to fit; all by default.
+        frame: A normalisation to use in place of the table's own.
+
+    Attributes:
+        names: For each name that the law uses, the name in the whole model.
+        parameters: Those in this model, under their names in the whole model.
+        fixed: The values of the fixed ones.
+        declared: Every parameter, optional terms that are left out included.
+    """
+
+    def __init__(
+        self,
+        data: ScalingData,
+        index: int,
+        specification: Specification,
+        rows: Tensor | None = None,
+        frame: Frame | None = None,
+    ) -> None:
+        self.label = data.observables[index]
+        self._suffix = f"_{self.label}" if len(data.observables) > 1 else ""
+        self.frame = frame or Frame.of(data, index)
+        self.order = specification.order
+        dimensionless = self.lookup(specification.fix, "c2") == 0
+        self.law = specification.law(self.frame, self.order, specification.field_order, dimensionless)
+        self._declare(specification)
+
+        own = data.observable == index
+        self.rows = (own if rows is None else own & rows).nonzero().squeeze(-1)
+        self.points = self.frame.points(data.L[self.rows], data.T[self.rows])
+        self._values = data.A[self.rows] / self.frame.a_half
+        self._shift = self._values.new_tensor(-self.frame.a_mid / self.frame.a_half)
+        self._variance = (data.dA[self.rows] / self.frame.a_half).square()
+        self._covariance = covariance = data.covariance
+        if covariance is not None:
+            if covariance[own][:, ~own].any():
+                raise InputError(
+                    "the covariance links different observables, which a joint fit treats as "
+                    "independent; set those entries to zero, or fit the observables one by one"
+                )
+            self._covariance = covariance[self.rows][:, self.rows] / self.frame.a_half**2
+
+    def lookup(self, settings: Mapping[str, Setting], name: str) -> Setting | None:
+        """This observable's entry among settings keyed by full or by bare names."""
+        return settings.get(name + self._suffix, settings.get(name))
+
+    def _declare(self, specification: Specification) -> None:
+        self.names: dict[str, str] = {}
+        self.parameters: list[Parameter] = []
+        self.fixed: dict[str, float] = {}
+        self.declared: dict[str, Parameter] = {}
+        for parameter in [*self.law.declare(), *hyperparameters(self.frame, self.order)]:
+            name = parameter.name + ("" if parameter.shared else self._suffix)
+            self.declared[name] = parameter
+            prior = self.lookup(specification.priors, parameter.name)
+            value = self.lookup(specification.fix, parameter.name)
+            freed = prior is not None or {name, parameter.name} & specification.free
+            if value is None and not freed:
+                value = parameter.held
+            if parameter.optional and value == parameter.held:
+                continue
+            if value is not None:
+                self.fixed[name] = value
+            self.names[parameter.name] = name
+            self.parameters.append(
+                replace(
+                    parameter,
+                    name=name,
+                    tied_to=parameter.tied_to and self.names[parameter.tied_to],
+                    prior=None if prior is None else as_prior(name, prior),
+                )
+            )
+
+    def own_values(self, values: Values) -> dict[str, Tensor]:
+        """The values of the whole model, under the names that this observable's law uses."""
+        return {own: values[name] for own, name in self.names.items()}
+
+    def scale(self, points: Points, p: Values) -> Scaled:
+        """The law at some points. Going round ``__call__`` saves its hooks' overhead."""
+        return self.law.forward(points, p)
+
+    def standardise(self, p: Values) -> Standardised:
+        """The fitted rows in the paper's variables; each value has shape (..., 1)."""
+        scaled = self.scale(self.points, p)
+        shrink = scaled.log_scale.neg().exp()
+        values = self._values
+        if scaled.background is not None:
+            values = values - scaled.background / self.frame.a_half
+        y = torch.addcmul(self._shift, values, shrink)
+        error_factor = shrink * p["error_scale"] if "error_scale" in p else shrink
+        variance, covariance = p["noise"] * p["noise"], None
+        if self._covariance is None:
+            variance = torch.addcmul(variance, error_factor * error_factor, self._variance)
+        else:
+            variance = variance.expand_as(y)
+            covariance = self._covariance * error_factor.unsqueeze(-1) * error_factor.unsqueeze(-2)
+        amplitudes, lengthscales = self._terms(p, "amplitude"), self._terms(p, "lengthscale")
+        x2 = scaled.x2 if self.order else None
+        problem = Problem(warped(scaled.x1, p), x2, y, variance, amplitudes, lengthscales, covariance)
+        return Standardised(problem, scaled)
+
+    def _terms(self, p: Values, name: str) -> Tensor:
+        terms = [p[f"{name}{n}"] for n in range(self.order + 1)]
+        return torch.cat(terms, -1) if self.order else terms[0]

@@ -1,0 +1,116 @@
+"""All the parameters of a model as one raw vector, with its prior."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from torchscale.model.parameters import Parameter
+from torchscale.model.priors import replaced_log_prior
+
+
+class ParameterSpace:
+    """The map from a raw vector of the free parameters to all values and the log prior.
+
+    Args:
+        parameters: Every parameter, fixed ones included, in the order of the values.
+        fixed: The values of those that stay out of the raw vector.
+        device: Where the tensors live.
+        flat: Use the paper's flat priors. Raw numbers are then linear in the values, and
+            a positive parameter is the modulus of its raw number.
+    """
+
+    def __init__(
+        self,
+        parameters: Sequence[Parameter],
+        fixed: Mapping[str, float],
+        device: torch.device,
+        flat: bool = False,
+    ) -> None:
+        self.names = [parameter.name for parameter in parameters]
+        self.fixed = dict(fixed)
+        self.free = [parameter for parameter in parameters if parameter.name not in fixed]
+        self.device, self.flat = device, flat
+        self._replaced = [(i, p) for i, p in enumerate(self.free) if p.prior is not None]
+
+        # A value is exp(exponent) + linear, and the prior a standard normal in the residuals.
+        # All three are affine in the raw vector, so that one product yields them: at this
+        # size each tensor operation costs more in overhead than in arithmetic.
+        self._sections = [len(parameters), len(parameters), len(self.free)]
+        self._matrix = torch.zeros(sum(self._sections), len(self.free), dtype=torch.float64)
+        self._offset = torch.zeros(sum(self._sections), dtype=torch.float64)
+        self._log_norm = 0.0
+        self._fill_value_rows()
+        if not flat:
+            self._fill_prior_rows()
+        self._matrix, self._offset = self._matrix.to(device), self._offset.to(device)
+        self._positive = torch.tensor([p.positive for p in parameters], device=device)
+
+    def _fill_value_rows(self) -> None:
+        count = len(self.names)
+        self._offset[:count] = -math.inf
+        for name, value in self.fixed.items():
+            self._offset[count + self.names.index(name)] = value
+        for column, parameter in enumerate(self.free):
+            row = self.names.index(parameter.name)
+            if parameter.positive and not self.flat:
+                self._matrix[row, column], self._offset[row] = 1.0, math.log(parameter.centre)
+            else:
+                unit = parameter.centre if parameter.positive else parameter.unit
+                self._matrix[count + row, column] = unit
+                self._offset[count + row] = parameter.centre
+
+    def _fill_prior_rows(self) -> None:
+        first = 2 * len(self.names)
+        for column, parameter in enumerate(self.free):
+            if parameter.prior is not None:
+                continue
+            row, precision = first + column, parameter.unit / parameter.width
+            self._matrix[row, column] = precision
+            self._log_norm += math.log(precision / math.sqrt(2 * math.pi))
+            if parameter.tied_to is not None:
+                anchor = self.names.index(parameter.tied_to)
+                fixed = self.fixed.get(parameter.tied_to)
+                log_anchor = float(self._offset[anchor]) if fixed is None else math.log(fixed)
+                self._matrix[row] -= precision * self._matrix[anchor]
+                self._offset[row] = precision * (math.log(parameter.centre) - log_anchor)
+
+    def __call__(self, raw: Tensor) -> tuple[Tensor, Tensor]:
+        """Values, shape (..., all), and the log prior of ``raw``, shape (..., free)."""
+        if raw.ndim == 1:
+            affine = torch.addmv(self._offset, self._matrix, raw)
+        else:
+            affine = torch.nn.functional.linear(raw, self._matrix, self._offset)
+        exponent, linear, residual = affine.split_with_sizes(self._sections, -1)
+        values = exponent.exp() + linear
+        log_prior = torch.rsub(torch.linalg.vecdot(residual, residual), self._log_norm, alpha=0.5)
+        if self.flat:
+            values = torch.where(self._positive, values.abs(), values)
+        for column, parameter in self._replaced:
+            values = values.clone()
+            values[..., self.names.index(parameter.name)], density = replaced_log_prior(
+                parameter, raw[..., column]
+            )
+            log_prior = log_prior + density
+        return values, log_prior
+
+    def to_values(self, raw: Tensor) -> dict[str, Tensor]:
+        """Every parameter's value by name, each of shape (...)."""
+        return dict(zip(self.names, self(raw)[0].unbind(-1), strict=True))
+
+    def to_raw(self, values: Mapping[str, Tensor | float]) -> Tensor:
+        """The raw vector of some values, which broadcast. Missing ones take their prior centre."""
+        columns = []
+        for parameter in self.free:
+            default = values.get(parameter.tied_to or "", parameter.centre)
+            value = torch.as_tensor(
+                values.get(parameter.name, default), dtype=torch.float64, device=self.device
+            )
+            if self.flat and parameter.positive and parameter.prior is None:
+                columns.append(value / parameter.centre - 1)
+            else:
+                columns.append(parameter.to_raw(value))
+        if not columns:
+            return torch.zeros(0, dtype=torch.float64, device=self.device)
+        return torch.stack(torch.broadcast_tensors(*columns), -1)

@@ -1,0 +1,72 @@
+"""Starting points from the data alone."""
+
+import itertools
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchscale.model.observable import ObservableModel
+from torchscale.model.posterior import LogPosterior
+
+# A loose noise lets a rough collapse score well, so that a coarse grid is enough.
+LOOSE_NOISE = math.exp(-3)
+_LENGTHSCALES = (0.3, 1.0)
+
+
+def ranked_starts(posterior: LogPosterior, start: Mapping[str, float]) -> Tensor:
+    """The law's grid of guesses, best first, shape (starts, P). ``start`` overrides the grid."""
+    guesses = posterior.observables[0].law.guesses()
+    given = {**start, **posterior.space.fixed}
+    axes = {name: [given[name]] if name in given else grid for name, grid in guesses.items()}
+    candidates = []
+    for *combination, lengthscale in itertools.product(*axes.values(), _LENGTHSCALES):
+        values = dict(zip(axes, combination, strict=True))
+        for model in posterior.observables:
+            own = {"noise": LOOSE_NOISE, "lengthscale0": lengthscale}
+            values |= {model.names[name]: value for name, value in own.items()}
+        candidates.append(values)
+    columns = {name: np.array([values[name] for values in candidates]) for name in candidates[0]}
+    for model in posterior.observables:
+        if "c2" in model.names and "tc" in columns:
+            columns[model.names["c2"]] = _size_exponent(posterior, model, columns["tc"])
+        for own, name in model.names.items():
+            if (value := model.lookup(start, own)) is not None:
+                columns[name] = np.full(len(candidates), value)
+    raw = posterior.to_raw({name: torch.from_numpy(column) for name, column in columns.items()})
+    raw = raw.expand(len(candidates), len(posterior.names))
+    with torch.no_grad():
+        scores = posterior(raw).nan_to_num(-math.inf, -math.inf, -math.inf)
+    return raw[scores.argsort(descending=True, stable=True)]
+
+
+def thinned_rows(posterior: LogPosterior, most: int) -> Tensor:
+    """A mask of about ``most`` of the fitted rows, spread evenly over each size's range of T."""
+    data = posterior.data
+    L, T, A, index = (c.detach().cpu().numpy() for c in (data.L, data.T, data.A, data.observable))
+    rows = np.flatnonzero(posterior.rows.cpu().numpy())
+    rows = rows[np.lexsort((A[rows], T[rows], L[rows], index[rows]))]
+    keep = np.zeros(len(data), dtype=bool)
+    keep[rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)]] = True
+    return torch.from_numpy(keep).to(data.device)
+
+
+def _size_exponent(posterior: LogPosterior, model: ObservableModel, tc: np.ndarray) -> np.ndarray:
+    """The slope of log |A(tc, L)| against log L for each tc, or zero where A changes sign."""
+    L, T, A = (
+        column.detach().cpu().numpy()
+        for column in (model.points.L, model.points.T, posterior.data.A[model.rows])
+    )
+    sizes = np.unique(L)
+    if len(sizes) < 2:
+        return np.zeros_like(tc)
+    curves = []
+    for size in sizes:
+        order = np.lexsort((A[size == L], T[size == L]))
+        curves.append(np.interp(tc, T[size == L][order], A[size == L][order]))
+    at_tc = np.stack(curves)
+    usable = (at_tc > 0).all(0) | (at_tc < 0).all(0)
+    logs = np.log(np.where(usable, np.abs(at_tc), 1.0))
+    return np.polyfit(np.log(sizes), logs, 1)[0]
