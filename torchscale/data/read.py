@@ -9,7 +9,7 @@ import numpy as np
 
 from torchscale.data.readers.averaging import average_samples
 from torchscale.data.readers.covariance import load_covariance
-from torchscale.data.readers.observables import label_rows
+from torchscale.data.readers.observables import chosen_files, label_rows
 from torchscale.data.readers.options import Options, parse_columns, parse_range, parse_where
 from torchscale.data.readers.points import NothingSelectedError, Points, extract_points
 from torchscale.data.readers.sinter import expand_sinter
@@ -79,7 +79,7 @@ def read(
     if not parts:
         raise InputError(f"{name}: there are no rows without an empty cell or NaN in a used column")
 
-    values = _within(_join(parts, options), options, "LT", name)
+    values = _within(_join(chosen_files(parts, options), options), options, "LT", name)
     if average:
         values = average_samples(values, lambda row: _place(parts, row))
     values = _within(values, options, "A", name)

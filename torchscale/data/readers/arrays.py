@@ -68,7 +68,7 @@ def from_mapping(given: Mapping[Any, Any], source: str, size: str | int | None =
         return replace(from_matrix(shaped[0], source), comments=tuple(settings))
     if not shaped:
         raise InputError(f"{source}: there are no rows")
-    shape = max((array.shape for array in shaped), key=lambda s: (len(s) == 2, np.prod(s)))
+    shape = _shape(arrays)
     check_limits(source, rows=int(np.prod(shape)), cells=int(np.prod(shape)) * len(arrays))
     placed = _on_grid(arrays, shape, size) if len(shape) == 2 else arrays
     fitting = {name: array for name, array in placed.items() if _fits(array, shape)}
@@ -95,6 +95,16 @@ def as_array(values: Any, source: str) -> np.ndarray:
         return np.asarray(values)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{source}: not a regular array: {error}") from None
+
+
+def _shape(arrays: dict[str, np.ndarray]) -> tuple[int, ...]:
+    """The shape of the measurements. A matrix beside whole columns is something else."""
+    shapes = [array.shape for array in arrays.values() if array.ndim]
+    for name, array in arrays.items():
+        is_measured = vocabulary.role_of(name) in ("A", "dA")
+        if is_measured and array.ndim == 1 and shapes.count(array.shape) >= 3:
+            return array.shape
+    return max(shapes, key=lambda shape: (len(shape) == 2, np.prod(shape)), default=(1,))
 
 
 def _on_grid(

@@ -15,12 +15,14 @@ _MISSING = re.compile(
 )
 _MANTISSA = r"(?:\d+(?:\.\d*)?|\.\d+)"
 _EXPONENT = r"(?:[edq]|\*\^| ?[x×*] ?10\^)([+-]?\d{1,4})"
+_ORDINARY = re.compile(rf" *-?{_MANTISSA}(?:e[+-]?\d+)?")
 _PLAIN = re.compile(rf"([+-]?{_MANTISSA})(?:{_EXPONENT})?")
 # Fortran leaves the letter out of a three-digit exponent: 1.0-100.
 _FORTRAN = re.compile(r"([+-]?\d*\.\d+)([+-][1-3]\d\d)")
 _CONCISE = re.compile(
     rf"([+-]?{_MANTISSA})(?:{_EXPONENT})? ?\(({_MANTISSA})\)(?:{_EXPONENT})?",
 )
+_SHARED_EXPONENT = re.compile(rf"\(([^ ]+?) ?{PLUS_MINUS} ?([^ ]+)\)(e[+-]?\d+)")
 _INFINITE = re.compile(r"[+-]?inf(?:inity)?")
 _WRAPPED = re.compile(r"np\.(?:float|int)\d+\((.*)\)|tensor\((.*)\)|'(.*)'|=?\"(.*)\"")
 _SPACED_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d*)?")
@@ -52,6 +54,8 @@ def parse_cell(cell: str, decimal: str = ".") -> tuple[float, float] | None:
     """The value and its error, NaN where missing, or ``None`` for text."""
     if len(cell) > _LONGEST:
         return None
+    if decimal == "." and _ORDINARY.fullmatch(cell):
+        return float(cell), math.nan
     if not cell.isascii():
         # Only blanks and full-width forms: NFKC on the whole cell would read 10² as 102.
         cell = "".join(
@@ -61,6 +65,8 @@ def parse_cell(cell: str, decimal: str = ".") -> tuple[float, float] | None:
     cell = cell.strip().lower()
     if wrapped := _WRAPPED.fullmatch(cell):
         cell = wrapped[wrapped.lastindex or 0]
+    if shared := _SHARED_EXPONENT.fullmatch(cell):
+        cell = shared.expand(r"\1\3±\2\3")
     parts = [_with_point(part.strip(), decimal) for part in re.split(PLUS_MINUS, cell)]
     if len(parts) == 1 and (concise := _CONCISE.fullmatch(parts[0])):
         return _concise(*concise.groups())
@@ -74,6 +80,12 @@ def is_number(cell: str) -> bool:
     """Whether the cell holds a value, with either decimal mark."""
     parsed = parse_cell(cell) or parse_cell(cell, ",")
     return parsed is not None and not math.isnan(parsed[0])
+
+
+def has_error(cell: str) -> bool:
+    """Whether the cell holds a value and its error."""
+    parsed = parse_cell(cell) or parse_cell(cell, ",")
+    return parsed is not None and not math.isnan(parsed[1])
 
 
 def is_missing(cell: str) -> bool:

@@ -15,6 +15,7 @@ _MARKS = {
 _CONTROL = bytes([*range(9), *range(14, 26), *range(28, 32)])
 _CODE_PAGES = ("cp1252", "cp1253", "cp932", "gb18030", "cp949", "cp437")
 _SYMBOLS = re.compile(r"[±−°µ²\xa0]|(?<![A-Za-z])[βχσδΔξρλ](?![a-z]{2})")
+_LONE_BETA = re.compile(r'(?<![^\s,;"#])β(?![^\s,;"])')
 _SAMPLE = 20_000
 
 
@@ -62,7 +63,8 @@ def _code_page(content: bytes) -> str:
     lines = [line[:1000] for line in content.splitlines() if not line.isascii()]
     sample = b"\n".join(lines[:200])
     for encoding in _CODE_PAGES:
-        if _SYMBOLS.sub("", sample.decode(encoding, errors="replace")).isascii():
+        text = sample.decode(encoding, errors="replace")
+        if _SYMBOLS.sub("", text).isascii() or _LONE_BETA.search(text):
             return encoding
     # Western text has single accents among plain letters; other scripts come in runs.
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):

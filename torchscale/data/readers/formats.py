@@ -14,7 +14,7 @@ from torchscale.data.readers.decoding import decode
 from torchscale.data.readers.extras import import_extra
 from torchscale.data.readers.limits import LIMITS, check_limits
 from torchscale.data.readers.options import Options
-from torchscale.data.readers.table import Table
+from torchscale.data.readers.table import Table, listing
 from torchscale.data.readers.text import parse_text
 from torchscale.data.readers.workbook import read_workbook
 from torchscale.errors import InputError
@@ -115,14 +115,22 @@ def _read_hdf5(content: bytes, source: str, options: Options) -> list[Table]:
                 attributes = dataset.parent.attrs.items()
                 groups[group] = {key: value for key, value in attributes if np.isscalar(value)}
             groups[group][name] = dataset[()]
-    groups = {path: named for path, named in groups.items() if any(map(np.ndim, named.values()))}
+    skipped = [path for path, named in groups.items() if not _may_be_table(named)]
+    groups = {path: named for path, named in groups.items() if path not in skipped}
     if not groups:
-        raise InputError(f"{source}: there are no rows: the file holds no arrays")
+        raise InputError(f"{source}: there are no rows: no group holds the arrays of a table")
+    notes = [f"skipped groups that hold no table: {listing(f'{path}/' for path in skipped)}"]
     return [
         arrays.from_mapping(
             named,
             source if len(groups) == 1 else f"{source}[{path.strip('/')}]",
             options.columns.get("L"),
-        )
+        ).noting(*(notes if skipped else ()))
         for path, named in groups.items()
     ]
+
+
+def _may_be_table(named: dict[str, Any]) -> bool:
+    """Whether there are two columns, a matrix or a structured array."""
+    found = [np.asarray(values) for values in named.values()]
+    return sum(array.ndim + bool(array.dtype.names) for array in found) >= 2

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 
 from torchscale.data.readers import vocabulary
-from torchscale.data.readers.cells import is_number, is_plus_minus
+from torchscale.data.readers.cells import has_error, is_number, is_plus_minus
 from torchscale.data.readers.dialect import BLANKS, split
 
 _PROSE = {"of", "the", "for", "and", "at", "in", "on", "with", "vs", "versus", "from", "by", "is"}
@@ -35,12 +35,13 @@ def fit_names(names: list[str], rows: Sequence[list[str]]) -> list[str] | None:
     filled = [i for i in range(width) if any(row[i].strip() for row in rows)]
     values = [i for i in filled if not is_plus_minus(rows[0][i])]
     without_errors = [i for i in values if not (i and is_plus_minus(rows[0][i - 1]))]
-    layouts = [filled, values, without_errors]
+    named_twice = sorted([*values, *(i for i in values if has_error(rows[0][i]))])
+    layouts = [filled, values, without_errors, named_twice]
     if len(rows) > 2 and _counts_rows([row[0] for row in rows]):
         layouts.append(values[1:])  # R and pandas give their index no name
     for layout in layouts:
         if len(layout) == len(given):
-            placed = dict(zip(layout, given, strict=True))
+            placed = dict(zip(layout[::-1], given[::-1], strict=True))
             return [placed.get(i, "") for i in range(width)]
     return None
 
@@ -55,7 +56,8 @@ def reads_as_names(names: Sequence[str], wanted: Collection[str]) -> bool:
     given = [name for name in names if name]
     if not given:
         return False
-    if len(given) > 2 and vocabulary.role_of(given[0]) == "T" and _carry_sizes(given[1:]):
+    is_control = vocabulary.role_of(without_corner(given[0])) == "T"
+    if len(given) > 2 and is_control and _carry_sizes(given[1:]):
         return True
     if any(name.casefold() in _PROSE or _is_setting(name) for name in given):
         return False
@@ -76,8 +78,18 @@ def is_numeric_header(cells: Sequence[str], below: Sequence[str]) -> bool:
     sizes = [cell for cell in rest if not vocabulary.is_error(cell)]
     if len(sizes) < 2 or is_number(first) or not all(_is_whole(cell) for cell in sizes):
         return False
-    corner = re.split(r"\\|/(?=[LN]$)", first)[0]
-    return vocabulary.role_of(corner) == "T" or not any(_is_whole(cell) for cell in below[1:])
+    is_control = vocabulary.role_of(without_corner(first)) == "T"
+    return is_control or not any(_is_whole(cell) for cell in below[1:])
+
+
+def without_corner(name: str) -> str:
+    """The name of the rows in a corner cell like ``T/L``, which also names the columns."""
+    return re.sub(r"(?<=\w) ?[\\/] ?[LN]$", "", name)
+
+
+def is_units(cells: Sequence[str]) -> bool:
+    """Whether a line below the header can be its units or glosses, rather than a garbled row."""
+    return len(cells) > 1 and not any(re.search(r"\d[.,]|[.,]\d|\d\d", cell) for cell in cells)
 
 
 def is_default_header(cells: Sequence[str]) -> bool:

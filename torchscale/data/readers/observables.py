@@ -19,6 +19,17 @@ _MERGE = "or --columns set=none to merge them all the same"
 Values = dict[str, np.ndarray]
 
 
+def chosen_files(parts: list[Points], options: Options) -> list[Points]:
+    """The tables that ``where`` asks for, if their names give the sets."""
+    wanted = options.where.get("set")
+    if not wanted or options.columns.get("set") != "file" or "set" in parts[0].values:
+        return parts
+    labels = _file_labels(parts)
+    if set(wanted).isdisjoint(labels):
+        raise InputError(f"--where set={wanted[0]}: the sets are {listing(dict.fromkeys(labels))}")
+    return [part for part, label in zip(parts, labels, strict=True) if label in wanted]
+
+
 def label_rows(parts: Sequence[Points], options: Options) -> np.ndarray | None:
     """Each row's observable; ``None`` if there is only one."""
     _check_alike(parts)

@@ -72,6 +72,8 @@ def extract_points(table: Table, options: Options, outer: OuterSize | None, star
     for name, wanted in options.where.items():
         if name == "file" or (name == "sheet" and table.find(name) is None):
             continue  # met already, by the choice of tables
+        if name == "set" and options.columns.get("set") == "file":
+            continue  # met later, once all names are known
         index = table.find(options.columns.get(name) or name)
         if index is None:
             by_role[name] = wanted

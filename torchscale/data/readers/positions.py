@@ -23,7 +23,7 @@ def roles_by_position(table: Table, given: Roles, outer: OuterSize | None) -> Ro
     missing = [role for role in ("T", *values) if role not in roles]
     if missing or ("L" not in roles and outer is None):
         order = _order(table, free, roles, missing, outer)
-        roles |= dict(zip(order, free, strict=True))
+        roles = dict(zip(order, free, strict=True)) | roles
         if not given:
             _check_hint(table, order)
     value = roles.get("A")
@@ -47,7 +47,8 @@ def _order(
     has_error = value is not None and (
         table.is_plus_minus(value + 1) or table.parsed(value).errors is not None
     )
-    error = [] if has_error or {"dA", "successes", "trials"} & set(roles) else ["dA"]
+    counted = "successes" in roles or "trials" in roles
+    error = [] if has_error or counted or roles.get("dA") is not None else ["dA"]
     if "L" in roles:
         orders = [missing, missing + error]
     else:
@@ -55,7 +56,7 @@ def _order(
         orders = [order for order in orders if free and _may_be_sizes(table, free, outer)]
         if outer:
             orders += [missing, missing + error]
-        if len(free) > 1 and "set" not in roles and _may_be_sets(table, free):
+        if len(free) > 1 and roles.get("set") is None and _may_be_sets(table, free):
             orders.append(["set", "L", *missing, *error])
     for order in orders:
         if len(order) == len(free):
@@ -66,9 +67,12 @@ def _order(
 def _may_be_sizes(table: Table, free: list[int], outer: OuterSize | None) -> bool:
     values = table.present(free[0])
     distinct = len(np.unique(values))
-    if outer:  # the first column is then T, unless it repeats as sizes do
-        blocks = len(outer.steps)
-        return distinct <= blocks or (table.is_whole(free[0]) and 2 * distinct <= len(values))
+    # With a size from outside, the first column is T unless it repeats as sizes do.
+    if outer and outer.explicit:
+        stated = [size for _, size in outer.steps]
+        return bool(len(values)) and np.isin(values, stated).mean() > 0.5
+    if outer:
+        return table.is_whole(free[0]) and 2 * distinct <= len(values)
     if table.is_whole(free[0]) or not len(values):
         return True
     # Sizes need not be whole, but T L A dA and T A dA must not pass for L T A.

@@ -165,8 +165,9 @@ class _Header:
         if self.table.settings:  # in sinter's files p is the noise, and h or k describe the code
             named = self._named({"p"}) or named
         # In L, p, P, dP the column with an error is the measured one.
-        named = [i for i in named if not self._has_error(i)] or named
         values = self._values()
+        if sum(map(self._has_error, values)) == 1 or not all(map(self._has_error, named)):
+            named = [i for i in named if not self._has_error(i)]
         if any(map(self.table.varies, named)) or (named and len(values) < 2):
             return self._varying(named)
         loose = self._loose_errors()

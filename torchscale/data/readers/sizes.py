@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -57,6 +57,9 @@ def outer_sizes(tables: Sequence[Table]) -> list[OuterSize | None]:
     if missing := [i for i, size in enumerate(found) if size is None]:
         for i, size in zip(missing, _likely([tables[i] for i in missing]), strict=False):
             found[i] = size
+    if len({value for size in found if size for _, value in size.steps}) == 1:
+        # One size is no data set, so it more likely belongs to a name like "up_to_L64".
+        return [size and replace(size, explicit=False) for size in found]
     return found
 
 
@@ -75,7 +78,7 @@ def without_size(name: str, size: float) -> str:
 
 def _explicit(table: Table) -> OuterSize | None:
     steps = _comment_steps(table, _IN_COMMENT)
-    for part in name_parts(table.source)[: -2 if steps else None]:
+    for part in name_parts(table.source)[:-2]:
         if len(sizes := {float(size) for size in _IN_NAME.findall(part)}) == 1:
             size = sizes.pop()
             stated = {value for _, value in steps}
@@ -87,7 +90,7 @@ def _explicit(table: Table) -> OuterSize | None:
                     f"the name says L = {size:g}, but the comment in {table.unit} {steps[0][0]} "
                     f"says L = {steps[0][1]:g}. Correct one of them"
                 )
-            return OuterSize("the file or folder name", ((-1, size),), conflict=conflict)
+            return OuterSize("the name", ((-1, size),), conflict=conflict)
     return OuterSize("the comments", steps) if steps else None
 
 
@@ -105,10 +108,14 @@ def _comment_steps(table: Table, pattern: re.Pattern[str]) -> tuple[tuple[int, f
 
 def _likely(tables: list[Table]) -> list[OuterSize]:
     """Sizes that only count as such because they change from one file or block to the next."""
+    parts = [name_parts(table.source) for table in tables]
+    folders = [_IN_NAME.findall(names[-2]) or _IN_NAME.findall(names[-1]) for names in parts]
+    if all(len(found) == 1 for found in folders) and len({found[0] for found in folders}) > 1:
+        return [OuterSize("the folder name", ((-1, float(found[0])),)) for found in folders]
     steps = [_comment_steps(table, _LIKELY_IN_COMMENT) for table in tables]
     if all(steps) and len({size for found in steps for _, size in found}) > 1:
         return [OuterSize("N or d in the comments", found, explicit=False) for found in steps]
-    for names in zip(*(name_parts(table.source) for table in tables), strict=False):
+    for names in zip(*parts, strict=False):
         if sizes := _changing_number(names):
             origin = "the number that changes among the names"
             return [OuterSize(origin, ((-1, size),), explicit=False) for size in sizes]

@@ -15,7 +15,7 @@ from torchscale.data.readers.table import Table, listing, strings
 from torchscale.errors import InputError
 
 _COMMENT = re.compile(r'[\s,;]*("?)(?:#(?!N/A|NV\b|[A-Z/0]+!)|[%!@&]|//)[#%!]*')
-_RULE = re.compile(r'[\s,;|"=+:*_-]*')
+_RULE = re.compile(r'[\s,;|"=+:*_-]*|```\w*\s*')
 _BLOCK_TITLE = re.compile(r'\s*"?(?:L|[Ss]ize)\s*[=:]\s*[\d.]+"?[\s,;]*')
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t]) ?"(?:[^"]|"")*+$')
 _MOST_TITLES = 1000
@@ -55,7 +55,7 @@ def parse_text(
     titles = list(zip(lines.numbers[:start], lines.texts[:start], strict=True))
     texts, numbers = _without_titles(lines, start)
     rows = _typical_rows(texts, delimiter)
-    check_limits(source, cells=len(texts) * len(rows[0]))
+    check_limits(source, columns=len(rows[0]), cells=len(texts) * len(rows[0]))
     table = Table(
         source,
         [],
@@ -65,7 +65,7 @@ def parse_text(
         comments=tuple(sorted([*titles, *lines.comments])),
     )
     table = _with_header(table, dict(titles), rows, delimiter, wanted)
-    return replace(table, columns=_columns(table, texts, rows, delimiter))
+    return _without_default_header(replace(table, columns=_columns(table, texts, rows, delimiter)))
 
 
 def _sort_lines(text: str, source: str) -> _Lines:
@@ -113,6 +113,8 @@ def _first_row(texts: list[str], delimiter: str, source: str) -> int:
     typical = sorted(sum(map(is_number, row)) for row in sample)[len(sample) // 2] if sample else 0
     for index, line in enumerate(texts[:_MOST_TITLES]):
         cells = split(line, delimiter)
+        if len(cells) == 1 and _is_row_of_another_dialect(line):
+            return index
         numbers = sum(map(is_number, cells))
         near = sum(bool(re.match(r"\s*[+-]?[.,]?\d[\d.,]", c)) or is_number(c) for c in cells)
         words = sum(not (is_missing(cell) or is_plus_minus(cell)) for cell in cells) - near
@@ -120,11 +122,18 @@ def _first_row(texts: list[str], delimiter: str, source: str) -> int:
         if numbers == 0 and (words or near < 2):
             continue
         below = split(texts[min(index + 1, len(texts) - 1)], delimiter)
-        like_below = len(cells) == len(below) and 2 * (near + gaps) > typical
+        like_below = len(cells) == len(below) and (
+            is_number(cells[0]) or 2 * (near + gaps) > typical
+        )
         if (near > words or like_below) and not header.is_numeric_header(cells, below):
             return index
     found = f"; the first line is {texts[0].strip()[:40]!r}" if texts else ""
     raise NoRowsError(f"{source}: there are no rows of numbers{found}")
+
+
+def _is_row_of_another_dialect(line: str) -> bool:
+    rows = (split(line, mark) for mark in DELIMITER_NAMES)
+    return any(len(cells) > 1 and all(map(is_number, cells)) for cells in rows)
 
 
 def _without_titles(lines: _Lines, start: int) -> tuple[list[str], list[int]]:
@@ -152,34 +161,48 @@ def _with_header(
 ) -> Table:
     """Take as the header the line above the rows that has the most usual names."""
     above = [(line, text) for line, text in table.comments if line < table.lines[0]]
-    best, chosen = (-1, False), 0
+    found = []
     for line, text in above[-_MOST_TITLES:]:
-        for words in header.readings(text, delimiter):
-            names = _fitted(words, rows, delimiter, line in titles)
-            if names is None:
-                if header.familiarity(words[:2]) == 2:
-                    table = replace(table, hint=tuple(words))
-            elif header.reads_as_names(names, wanted) or (
-                line in titles and (delimiter != BLANKS or header.familiarity(names, wanted))
-            ):
-                rank = (header.familiarity(names, wanted), line in titles)
-                if rank > best or (rank == best and line > chosen):
-                    best, chosen, table = rank, line, replace(table, names=names)
-    if table.names and header.is_default_header(table.names):
-        table = replace(table, names=None)
+        for attempt, words in enumerate(header.readings(text, delimiter)):
+            # Only a header is delimited like the rows and not commented out.
+            certain = line in titles and delimiter != BLANKS and attempt == 0
+            names = _fitted(words, rows, certain)
+            if names and (certain or header.reads_as_names(names, wanted)):
+                found.append((header.familiarity(names, wanted), line in titles, line, names))
+                break
+            if names is None and header.familiarity(words[:2]) == 2:
+                table = replace(table, hint=tuple(words))
+    _, _, chosen, names = max(found, default=(0, False, 0, None))
+    for line, text in titles.items():
+        if 0 < chosen < line and not header.is_units(split(text, delimiter)):
+            raise InputError(
+                f"{table.source}, {table.unit} {line}: {text.strip()[:60]!r} is below the header, "
+                "but is no row of numbers. Correct it, or begin it with # to leave it out"
+            )
+    table = replace(table, names=names)
     _refuse_other_headers(table, rows, delimiter)
     if skipped := [str(line) for line in titles if line != chosen]:
         table = table.noting(f"skipped as a title: {table.unit} {listing(skipped)}")
     return table
 
 
-def _fitted(words: list[str], rows: list[list[str]], mark: str, title: bool) -> list[str] | None:
-    if 2 * sum(map(bool, words)) < sum(bool(cell.strip()) for cell in rows[0]) - 1:
+def _fitted(words: list[str], rows: list[list[str]], certain: bool) -> list[str] | None:
+    named = sum(map(bool, words))
+    if named < 2 or 3 * named < sum(bool(cell.strip()) for cell in rows[0]):
         return None  # a spreadsheet pads its title with empty cells
     names = header.fit_names(words, rows)
-    if names is None and title and mark != BLANKS and len(words) > len(rows[0]):
+    if names is None and certain and len(words) > len(rows[0]):
         return words  # rows may leave out empty cells at their end
-    return names if names and sum(map(bool, names)) > 1 else None
+    return names
+
+
+def _without_default_header(table: Table) -> Table:
+    """pandas numbers columns that have no names, and may put its index before them."""
+    if not table.names or not header.is_default_header(table.names):
+        return table
+    blank = strings([""] * len(table))
+    columns = [table.columns[i] if table.name(i) else blank for i in table.indices]
+    return replace(table, names=None, columns=columns)
 
 
 def _refuse_other_headers(table: Table, rows: list[list[str]], delimiter: str) -> None:

@@ -57,7 +57,9 @@ def count_stem(name: str) -> str:
 
 def error_owners(name: str) -> set[str]:
     """The names, as ``spellings`` gives them, whose error this name could be."""
-    owners = set()
+    owners: set[str] = set()
+    if key(name) in _ERROR:  # "sem" is not the "se" of m
+        return owners
     for text in {_letters(name), _letters(re.sub(r"\s*[(\[].*", "", name))}:
         folded = text.lower()
         owners |= {text[len(word) :] for word in _ERROR_PREFIXES if folded.startswith(word)}

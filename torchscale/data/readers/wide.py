@@ -7,6 +7,7 @@ import numpy as np
 
 from torchscale.data.readers import vocabulary
 from torchscale.data.readers.cells import number_text
+from torchscale.data.readers.header import without_corner
 from torchscale.data.readers.options import Options
 from torchscale.data.readers.table import Table, listing, strings
 
@@ -42,7 +43,7 @@ def lengthen(table: Table, options: Options, has_size: bool) -> Table:
     columns += [_stack(table, [places.get((q, size)) for size in sizes]) for q in quantities]
     return replace(
         table,
-        names=[*(names[index] or "T" for index in shared), *quantities, "L"],
+        names=[*(without_corner(names[index]) or "T" for index in shared), *quantities, "L"],
         columns=[*columns, np.repeat(sizes, len(table))],
         lines=np.tile(table.lines, len(sizes)),
     ).noting(f"a wide table, with columns for L = {listing(map(number_text, sizes), most=20)}")
