@@ -43,6 +43,7 @@ def test_usual_names(header, template, lines, write, check):
         ("L,T,E,dE,M,dM", "{L},{T},{i},1,{A},{dA}", "A=M"),
         ("L,T,M,err,E,err", "{L},{T},{A},{dA},{i},1", "A=M"),
         ("L,T,M,std,sem", "{L},{T},{A},0.{i},{dA}", "dA=sem"),
+        ("L,T,m,dm,shots,errors", "{L},{T},{A},{dA},100,{i}", "A=m"),
         ("L,T,A,Fehler", "{L},{T},{A},{dA}", "dA=Fehler"),
         ("", "{T},{L},{A},{dA}", "L=2,T=1,A=3,dA=4"),
     ],
@@ -137,6 +138,12 @@ def test_two_experiments_in_one_table_are_not_merged(name, one, two, lines, writ
         read(path)
     assert read(path, columns={"set": name}).observables == (one, two)
     assert len(read(path, columns="set=none")) == 24
+
+
+def test_a_joint_table_is_checked_within_each_set(lines, write):
+    text = "".join(lines(f"{s} {q} {{L}} {{T}} {q}{{A}} {{dA}}") for s in "01" for q in "23")
+    with pytest.raises(InputError, match="--where q=2"):
+        read(write("set q L T A dA\n" + text))
 
 
 def test_runs_that_agree_are_merged(lines, write):

@@ -29,6 +29,7 @@ CSV = "{L},{T},{A},{dA}"
         ("", PLAIN + " # run 3, checked"),
         ("", PLAIN + "\n\n"),
         ("# Binder ratio for Ising\n", PLAIN),
+        ("# 2D XY T scan\n", PLAIN),
         ("# Temperature scan, square lattice\n", PLAIN),
         ("# data for L 16\n% T = 0.4 to 0.5\n", PLAIN),
         ("# L T Binder ratio error\n", PLAIN),

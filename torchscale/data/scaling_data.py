@@ -241,7 +241,10 @@ def _check_columns(columns: dict[str, Tensor]) -> None:
             "torchscale.read takes the layout L[n], T[m], A[n, m]"
         )
     faults = [(name, ~column.isfinite(), "be finite") for name, column in columns.items()]
-    faults += [("L", columns["L"] <= 0, "be positive"), ("dA", columns["dA"] < 0, "not be negative")]
+    faults += [
+        ("L", columns["L"] <= 0, "be positive"),
+        ("dA", columns["dA"] < 0, "not be negative"),
+    ]
     for name, bad, rule in faults:
         if bad.any():
             row = int(bad.nonzero()[0])
@@ -255,7 +258,9 @@ def _check_coverage(columns: dict[str, Tensor], labels: tuple[str, ...]) -> None
         L, T, A = (columns[name].detach()[columns["observable"] == index] for name in "LTA")
         whose = f" of observable {label!r}" if len(labels) > 1 else ""
         if L.min() == L.max():
-            raise InputError(f"all rows{whose} have one size, L = {L[0]:g}; at least two are needed")
+            raise InputError(
+                f"all rows{whose} have one size, L = {L[0]:g}; at least two are needed"
+            )
         if len(L) < MIN_POINTS:
             raise InputError(f"too few rows{whose}: {len(L)}; at least {MIN_POINTS} are needed")
         for name, column in (("T", T), ("A", A)):

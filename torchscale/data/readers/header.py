@@ -7,7 +7,7 @@ from torchscale.data.readers import vocabulary
 from torchscale.data.readers.cells import has_error, is_number, is_plus_minus
 from torchscale.data.readers.dialect import BLANKS, split
 
-_PROSE = {"of", "the", "for", "and", "at", "in", "on", "with", "vs", "versus", "from", "by", "is"}
+_PROSE = re.compile(r"(?i)of|the|for|and|at|in|on|with|vs\.?|versus|from|by|is|scan|[1-4]d")
 _LEAD_IN = re.compile(r"(?i)^\s*(?:columns?|cols?|fields?|format|header|variables)\s*[:=]\s*")
 _NUMBERING = re.compile(r"(?:(?<=[\s,;])|^)(?:\d+[:)]|\d+\.(?!\d)|[\[(]\d+[\])]:?)\s*(?=[^\s,;])")
 _UNIT = re.compile(r"(?<=\S) (?=[(\[][^()\[\]]*[)\]])")
@@ -59,7 +59,7 @@ def reads_as_names(names: Sequence[str], wanted: Collection[str]) -> bool:
     is_control = vocabulary.role_of(without_corner(given[0])) == "T"
     if len(given) > 2 and is_control and _carry_sizes(given[1:]):
         return True
-    if any(name.casefold() in _PROSE or _is_setting(name) for name in given):
+    if any(_PROSE.fullmatch(name) or _is_setting(name) for name in given):
         return False
     roles = {vocabulary.role_of(name) for name in given}
     if {"L", "T"} <= roles or any(name in wanted for name in given):

@@ -33,9 +33,10 @@ def chosen_files(parts: list[Points], options: Options) -> list[Points]:
 def label_rows(parts: Sequence[Points], options: Options) -> np.ndarray | None:
     """Each row's observable; ``None`` if there is only one."""
     _check_alike(parts)
-    if "set" not in options.columns:
+    if options.columns.get("set", "") is not None:
         for part in parts:
-            _check_columns(part)
+            for rows in _by_set(part):
+                _check_columns(rows)
     if "set" in parts[0].values:
         return np.concatenate([part.values["set"] for part in parts])
     if options.columns.get("set") == "file":
@@ -67,11 +68,18 @@ def _control(part: Points) -> str:
     return "t" if word.startswith("temp") else word.replace("β", "beta")
 
 
+def _by_set(part: Points) -> list[Points]:
+    labels = part.values.get("set")
+    if labels is None:
+        return [part]
+    return [part.take(labels == label) for label in sorted(set(labels))[:_MOST_GROUPS]]
+
+
 def _check_columns(part: Points) -> None:
     """Refuse a table in which an unused column tells apart rows that are not repeats."""
     table, values = part.table, part.values
     unused = [i for i in table.indices if i not in part.roles.values()]
-    if not unused or "set" in values:
+    if not unused:
         return
     point = np.unique(values["L"] + 1j * values["T"], return_inverse=True)[1]
     points = point.max() + 1

@@ -118,19 +118,29 @@ class _Header:
         return [i for i in self._free() if words.count_stem(self.table.name(i)) in names]
 
     def _find_counts(self) -> None:
-        asked = {"successes", "trials"} & set(self.roles)
-        # "errors" are counts only if they are whole numbers.
+        table = self.table
+        trials = self._named({"trials"}) or self._counts(words.TRIALS)
+        asked = "successes" in self.roles or "trials" in self.roles
+        # "errors" may be error bars, unless they are whole numbers out of some trials.
         successes = [
             i
             for i in self._counts(words.SUCCESSES)
-            if self.stems[i] != "errors" or self.table.is_whole(i)
+            if self.stems[i] != "errors" or ((trials or asked) and table.is_whole(i))
         ]
-        trials = self._named({"trials"}) or self._counts(words.TRIALS)
         trials = trials or self._counts(words.LIKELY_TRIALS)
-        if asked or (successes and trials and "A" not in self.roles and "dA" not in self.roles):
-            for role, found in (("successes", successes), ("trials", trials)):
-                if role not in self.roles:
-                    self._settle(role, found)
+        if not asked:
+            if not (successes and trials) or "A" in self.roles or "dA" in self.roles:
+                return
+            measured = [i for i in self._values() if self._has_error(i) and i not in successes]
+            if measured:
+                raise table.error(
+                    "there are both counts and a value with an error. Add --columns "
+                    f"A={table.handle(measured[0])} or --columns "
+                    f"successes={table.handle(successes[0])},trials={table.handle(trials[0])}"
+                )
+        for role, found in (("successes", successes), ("trials", trials)):
+            if role not in self.roles:
+                self._settle(role, found)
 
     def _errors_of(self, index: int) -> list[int]:
         return [error for error, owner in self.owners.items() if owner == index]
