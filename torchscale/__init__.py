@@ -9,17 +9,41 @@ __version__ = "0.1.0"
 _HOMES = {
     "AnalysisError": "errors",
     "InputError": "errors",
-    "ScalingData": "data.scaling_data",
     "ScalingWarning": "warnings",
+    "ScalingData": "data.scaling_data",
     "read": "data.read",
+    "artificial_data": "data.artificial",
+    "artificial_truth": "data.artificial",
+    "CompositeKernel": "model.kernel",
+    "ScalingGP": "model.gp",
+    "LogPosterior": "model.posterior",
+    "Parameter": "model.parameters",
+    "PowerLaw": "model.laws.power",
+    "Scaled": "model.laws.base",
+    "ScalingLaw": "model.laws.base",
+    "Options": "analysis.options",
+    "Result": "analysis.result",
+    "fit": "analysis.fit",
 }
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
+    from torchscale.analysis.fit import fit as fit
+    from torchscale.analysis.options import Options as Options
+    from torchscale.analysis.result import Result as Result
+    from torchscale.data.artificial import artificial_data as artificial_data
+    from torchscale.data.artificial import artificial_truth as artificial_truth
     from torchscale.data.read import read as read
     from torchscale.data.scaling_data import ScalingData as ScalingData
     from torchscale.errors import AnalysisError as AnalysisError
     from torchscale.errors import InputError as InputError
+    from torchscale.model.gp import ScalingGP as ScalingGP
+    from torchscale.model.kernel import CompositeKernel as CompositeKernel
+    from torchscale.model.laws.base import Scaled as Scaled
+    from torchscale.model.laws.base import ScalingLaw as ScalingLaw
+    from torchscale.model.laws.power import PowerLaw as PowerLaw
+    from torchscale.model.parameters import Parameter as Parameter
+    from torchscale.model.posterior import LogPosterior as LogPosterior
     from torchscale.warnings import ScalingWarning as ScalingWarning
 
 

@@ -58,8 +58,7 @@ def climb(
         remaining = (state[2].unsqueeze(-2) @ factors[active]).square().sum((-1, -2))
         converged[active] = settled & (remaining < 10 * TOLERANCE)
     return [
-        Mode(*row)
-        for row in zip(points, values.tolist(), factors, converged.tolist(), strict=True)
+        Mode(*row) for row in zip(points, values.tolist(), factors, converged.tolist(), strict=True)
     ]
 
 
@@ -92,7 +91,9 @@ def bfgs_steps(
         moved = inverse @ change.unsqueeze(-1)
         cross = moved * step.unsqueeze(-2)
         along = rho + rho.square() * (change.unsqueeze(-2) @ moved)
-        inverse = inverse - rho * (cross + cross.mT) + along * step.unsqueeze(-1) * step.unsqueeze(-2)
+        inverse = (
+            inverse - rho * (cross + cross.mT) + along * step.unsqueeze(-1) * step.unsqueeze(-2)
+        )
 
         points = torch.where(better.unsqueeze(-1), points + step, points)
         gradients = torch.where(better.unsqueeze(-1), trial_gradients, gradients)

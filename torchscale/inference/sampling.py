@@ -87,7 +87,9 @@ def _run_chain(
         _seed(device, seed)
         settings = {"potential_fn": potential, "step_size": 0.5, "adapt_mass_matrix": False}
         kernel = (
-            NUTS(max_tree_depth=_MAX_TREE_DEPTH, **settings) if sampler == "nuts" else HMC(**settings)
+            NUTS(max_tree_depth=_MAX_TREE_DEPTH, **settings)
+            if sampler == "nuts"
+            else HMC(**settings)
         )
         position = {"white": _dispersed_start(potential, mode.point)}
         kernel.initial_params = position

@@ -28,14 +28,23 @@ class Standardised(NamedTuple):
 
 
 def hyperparameters(frame: Frame, order: int) -> list[Parameter]:
-    """The parameters of the Gaussian process, in the paper's normalised units."""
+    """The parameters of the Gaussian process, in the paper's normalised units.
+
+    The first three are optional terms: a warp of x1, a factor on the quoted errors, and the
+    range in x1 over which the errors of one size are correlated.
+    """
     parameters = [
         Parameter("warp", 3.0, 1.5, positive=True, held=0.0, optional=True),
         Parameter("error_scale", 1.0, 0.7, positive=True, held=1.0, optional=True),
+        Parameter("correlation", 0.1, 1.5, positive=True, held=0.0, optional=True),
         Parameter("noise", frame.error / math.e, 2.0, positive=True),
         Parameter("amplitude0", 1.0, 1.5, positive=True),
         Parameter("lengthscale0", 1.0, 1.5, positive=True),
     ]
+    if order:
+        # A correction of the same shape as F. The Gaussian process alone finds that coincidence
+        # so unlikely that it would rather bend c1 or c2.
+        parameters.append(Parameter("a", 0.0, 0.3, held=0.0, optional=True))
     for n in range(1, order + 1):
         # A correction much smoother or rougher than the scaling function could mimic a wrong c1.
         parameters += [
@@ -48,6 +57,13 @@ def hyperparameters(frame: Frame, order: int) -> list[Parameter]:
 def warped(x1: Tensor, p: Values) -> Tensor:
     """The kernel's input. The warp is linear near zero and logarithmic in the tails."""
     return torch.asinh(x1 * p["warp"]) / p["warp"] if "warp" in p else x1
+
+
+def amplified(scaled: Scaled, p: Values) -> Scaled:
+    """A law's output with the optional factor 1 + a x2."""
+    if scaled.x2 is None or "a" not in p:
+        return scaled
+    return scaled._replace(log_scale=scaled.log_scale + (p["a"] * scaled.x2).log1p())
 
 
 class ObservableModel:
@@ -65,6 +81,7 @@ class ObservableModel:
         parameters: Those in this model, under their names in the whole model.
         fixed: The values of the fixed ones.
         declared: Every parameter, optional terms that are left out included.
+        process_names: Those of the Gaussian process, as against those of the law.
     """
 
     def __init__(
@@ -80,7 +97,9 @@ class ObservableModel:
         self.frame = frame or Frame.of(data, index)
         self.order = specification.order
         dimensionless = self.lookup(specification.fix, "c2") == 0
-        self.law = specification.law(self.frame, self.order, specification.field_order, dimensionless)
+        self.law = specification.law(
+            self.frame, self.order, specification.field_order, dimensionless
+        )
         self._declare(specification)
 
         own = data.observable == index
@@ -97,6 +116,11 @@ class ObservableModel:
                     "independent; set those entries to zero, or fit the observables one by one"
                 )
             self._covariance = covariance[self.rows][:, self.rows] / self.frame.a_half**2
+        if "correlation" in self.names:
+            if covariance is not None:
+                raise InputError("correlation cannot be learned when a covariance is given")
+            errors, L = data.dA[self.rows] / self.frame.a_half, self.points.L
+            self._within_size = errors * errors[:, None] * (L[:, None] == L)
 
     def lookup(self, settings: Mapping[str, Setting], name: str) -> Setting | None:
         """This observable's entry among settings keyed by full or by bare names."""
@@ -107,7 +131,9 @@ class ObservableModel:
         self.parameters: list[Parameter] = []
         self.fixed: dict[str, float] = {}
         self.declared: dict[str, Parameter] = {}
-        for parameter in [*self.law.declare(), *hyperparameters(self.frame, self.order)]:
+        of_process = hyperparameters(self.frame, self.order)
+        self.process_names = [parameter.name + self._suffix for parameter in of_process]
+        for parameter in [*self.law.declare(), *of_process]:
             name = parameter.name + ("" if parameter.shared else self._suffix)
             self.declared[name] = parameter
             prior = self.lookup(specification.priors, parameter.name)
@@ -135,7 +161,7 @@ class ObservableModel:
 
     def scale(self, points: Points, p: Values) -> Scaled:
         """The law at some points. Going round ``__call__`` saves its hooks' overhead."""
-        return self.law.forward(points, p)
+        return amplified(self.law.forward(points, p), p)
 
     def standardise(self, p: Values) -> Standardised:
         """The fitted rows in the paper's variables; each value has shape (..., 1)."""
@@ -145,16 +171,21 @@ class ObservableModel:
         if scaled.background is not None:
             values = values - scaled.background / self.frame.a_half
         y = torch.addcmul(self._shift, values, shrink)
+        x1 = warped(scaled.x1, p)
         error_factor = shrink * p["error_scale"] if "error_scale" in p else shrink
-        variance, covariance = p["noise"] * p["noise"], None
-        if self._covariance is None:
+        variance, covariance = p["noise"] * p["noise"], self._covariance
+        if "correlation" in p:
+            distance = (x1.unsqueeze(-1) - x1.unsqueeze(-2)).abs()
+            decay = (distance * (-1 / p["correlation"]).unsqueeze(-1)).clamp_min(-60).exp()
+            covariance = decay * self._within_size
+        if covariance is None:
             variance = torch.addcmul(variance, error_factor * error_factor, self._variance)
         else:
             variance = variance.expand_as(y)
-            covariance = self._covariance * error_factor.unsqueeze(-1) * error_factor.unsqueeze(-2)
+            covariance = covariance * (error_factor.unsqueeze(-1) * error_factor.unsqueeze(-2))
         amplitudes, lengthscales = self._terms(p, "amplitude"), self._terms(p, "lengthscale")
         x2 = scaled.x2 if self.order else None
-        problem = Problem(warped(scaled.x1, p), x2, y, variance, amplitudes, lengthscales, covariance)
+        problem = Problem(x1, x2, y, variance, amplitudes, lengthscales, covariance)
         return Standardised(problem, scaled)
 
     def _terms(self, p: Values, name: str) -> Tensor:

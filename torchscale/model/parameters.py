@@ -63,7 +63,9 @@ class Parameter:
     def to_raw(self, value: Tensor) -> Tensor:
         """The raw number of a value. A value outside the prior's support is moved inside."""
         support = None if self.prior is None else self.prior.support
-        low, high = (float(getattr(support, end, math.nan)) for end in ("lower_bound", "upper_bound"))
+        low, high = (
+            float(getattr(support, end, math.nan)) for end in ("lower_bound", "upper_bound")
+        )
         margin = 0.01 * (self.unit if math.isnan(high - low) else high - low)
         value = torch.where(value <= low, low + margin, value)
         value = torch.where(value >= high, high - margin, value)

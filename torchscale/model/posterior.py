@@ -108,15 +108,21 @@ class LogPosterior:
         """Every parameter that this law and these orders have, optional terms included."""
         return {name: p for model in self.observables for name, p in model.declared.items()}
 
+    def parameter(self, name: str) -> Parameter:
+        """The declaration behind a full or a bare name."""
+        known = self.declared | {p.name: p for p in self.declared.values()}
+        if name not in known:
+            raise InputError(unknown_name("parameter", name, known))
+        return known[name]
+
     def check_settings(self, values: Mapping[str, float], names: Iterable[str] = ()) -> None:
         """Refuse names that the model does not have, and values that it cannot take."""
-        known = self.declared | {p.name: p for p in self.declared.values()}
-        for name in [*values, *names]:
-            if name not in known:
-                raise InputError(unknown_name("parameter", name, known))
+        for name in names:
+            self.parameter(name)
         for name, value in values.items():
-            may_vanish = known[name].held == 0 or known[name].name == "noise"
-            if known[name].positive and not (value > 0 or (value == 0 and may_vanish)):
+            parameter = self.parameter(name)
+            may_vanish = parameter.held == 0 or parameter.name == "noise"
+            if parameter.positive and not (value > 0 or (value == 0 and may_vanish)):
                 raise InputError(f"{name} must be positive, not {value:g}")
 
     def to_values(self, raw: Tensor) -> dict[str, Tensor]:

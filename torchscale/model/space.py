@@ -1,16 +1,16 @@
 """All the parameters of a model as one raw vector, with its prior."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchscale.model.parameters import Parameter
 from torchscale.model.priors import replaced_log_prior
 
 
-class ParameterSpace:
+class ParameterSpace(nn.Module):
     """The map from a raw vector of the free parameters to all values and the log prior.
 
     Args:
@@ -28,10 +28,11 @@ class ParameterSpace:
         device: torch.device,
         flat: bool = False,
     ) -> None:
+        super().__init__()
         self.names = [parameter.name for parameter in parameters]
         self.fixed = dict(fixed)
         self.free = [parameter for parameter in parameters if parameter.name not in fixed]
-        self.device, self.flat = device, flat
+        self.flat = flat
         self._replaced = [(i, p) for i, p in enumerate(self.free) if p.prior is not None]
 
         # A value is exp(exponent) + linear, and the prior a standard normal in the residuals.
@@ -44,8 +45,19 @@ class ParameterSpace:
         self._fill_value_rows()
         if not flat:
             self._fill_prior_rows()
-        self._matrix, self._offset = self._matrix.to(device), self._offset.to(device)
-        self._positive = torch.tensor([p.positive for p in parameters], device=device)
+        self._positive = torch.tensor([parameter.positive for parameter in parameters])
+        self.to(device)
+
+    def _apply(self, move: Callable[[Tensor], Tensor], recurse: bool = True) -> "ParameterSpace":
+        """Follow ``.to()``. These are not buffers, whose look-up is slow in the inner loop."""
+        self._matrix, self._offset = move(self._matrix), move(self._offset)
+        self._positive = move(self._positive)
+        return self
+
+    @property
+    def device(self) -> torch.device:
+        """Where the tensors live."""
+        return self._matrix.device
 
     def _fill_value_rows(self) -> None:
         count = len(self.names)

@@ -13,6 +13,7 @@ from torchscale.model.posterior import LogPosterior
 
 # A loose noise lets a rough collapse score well, so that a coarse grid is enough.
 LOOSE_NOISE = math.exp(-3)
+SEARCH_POINTS = 120  # of each observable; starts are sought on a subset this large
 _LENGTHSCALES = (0.3, 1.0)
 
 

@@ -14,10 +14,12 @@ from torchscale.model.parameters import Parameter
 
 
 class BKTLaw(ScalingLaw):
-    """A = L^c2 (ln L)^c2_hat F[sign(t) L / xi, (ln L)^-c3], with xi = exp(b |t|^-sigma).
+    """A = L^c2 (ln L)^c2_hat F[sign(t) L / xi, L^-c3], with xi = exp(b |t|^-sigma).
 
-    The sign lets either side be the disordered one. Unless they are freed, sigma is held at
-    1/2, c2_hat at 0 and c3 at 1.
+    The sign lets either side be the disordered one. sigma is held at 1/2 unless it is
+    freed. The logarithmic factor is an optional term, and stands for all logarithmic
+    corrections: over a practical range of L, a series in 1/ln L could mimic any c2. So L^-c3 is
+    the lattice's correction, with c3 near 2.
     """
 
     x_label = r"$\pm {L}\,/\,\xi$"
@@ -31,18 +33,19 @@ class BKTLaw(ScalingLaw):
             *(replace(p, width=2 * span) if p.name == "tc" else p for p in super().declare()),
             Parameter("b", 3 * math.sqrt(span), 1.5, positive=True),
             Parameter("sigma", 0.5, 0.5, positive=True, held=0.5),
-            Parameter("c2_hat", 0.0, 0.5, held=0.0, shared=False),
+            Parameter("c2_hat", 0.0, 0.125, held=0.0, optional=True, shared=False),
         ]
         if self.order:
-            parameters.append(Parameter("c3", 1.0, 0.7, positive=True, held=1.0))
+            parameters.append(Parameter("c3", 2.0, 0.3, positive=True))
         return parameters
 
     def forward(self, points: Points, p: Values) -> Scaled:
         t = self.field(points, p)
         log_ratio = points.log_to_largest - self._log_xi(t, p) + self._shortest_log_xi(p)
-        x2 = (-p["c3"] * log_log_ratio(points, self.frame.l_min)).exp() if self.order else None
+        x2 = (p["c3"] * points.log_from_smallest).exp() if self.order else None
         log_scale = p["c2"] * points.log_to_largest
-        log_scale = log_scale + p["c2_hat"] * log_log_ratio(points, self.frame.l_max)
+        if "c2_hat" in p:
+            log_scale = log_scale + p["c2_hat"] * log_log_ratio(points, self.frame.l_max)
         return Scaled(t.sign() * log_ratio.exp(), x2, *self.regular_parts(points, p, log_scale))
 
     def _log_xi(self, t: Tensor, p: Values) -> Tensor:
@@ -65,6 +68,6 @@ class BKTLaw(ScalingLaw):
         frame = self.frame
         return (
             frame.l_max * (-self._shortest_log_xi(p)).exp(),
-            math.log(frame.l_min) ** -p["c3"] if self.order else 1.0,
-            frame.l_max ** p["c2"] * math.log(frame.l_max) ** p["c2_hat"],
+            frame.l_min ** -p["c3"] if self.order else 1.0,
+            frame.l_max ** p["c2"] * math.log(frame.l_max) ** p.get("c2_hat", 0.0),
         )

@@ -89,8 +89,10 @@ def _solve(problem: Problem, with_gradients: bool) -> tuple[Tensor, Problem | No
     v = invert_from_factor(factor, failed).mT.addcmul_(alpha, alpha.mT, value=-1)
     x = x1.unsqueeze(-2)
     plain, weighted = (torch.stack([loads, loads * x], -2) @ rbf.mul_(v.unsqueeze(-3))).unbind(-2)
-    d_x = torch.addcmul(weighted, x, plain, value=-1).mul_(loads).div_(
-        lengthscales.square().neg_().unsqueeze(-1)
+    d_x = (
+        torch.addcmul(weighted, x, plain, value=-1)
+        .mul_(loads)
+        .div_(lengthscales.square().neg_().unsqueeze(-1))
     )
     d_x2 = None
     if x2 is None:

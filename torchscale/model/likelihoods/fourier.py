@@ -48,7 +48,9 @@ def fourier_prediction(
     means, spreads = [], []
     for places, mix in zip(x1.split(_CHUNK), weights.split(_CHUNK, -1), strict=True):
         angles = fit.frequencies[:, None] * (places - fit.centre)
-        features = fit.scales[:, None] * (mix[:, None] * (angles.cos() + angles.sin())).flatten(0, 1)
+        features = fit.scales[:, None] * (mix[:, None] * (angles.cos() + angles.sin())).flatten(
+            0, 1
+        )
         means.append(fit.coefficients @ features)
         white = torch.linalg.solve_triangular(fit.factor, features, upper=False)
         spreads.append(white if joint else white.square().sum(0))

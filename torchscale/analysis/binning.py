@@ -1,0 +1,44 @@
+"""A smaller stand-in for a large table, on which models are compared and scanned."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchscale.data.scaling_data import ScalingData
+
+MOST_POINTS = 1_500  # more than this are binned
+_BINS = 600
+
+
+def binned(data: ScalingData) -> tuple[ScalingData, Tensor]:
+    """Weighted means over neighbouring temperatures of one size, and each row's bin.
+
+    So many bins are narrow against any lengthscale that the data resolve. The final fit uses
+    the rows themselves.
+    """
+    if len(data) <= MOST_POINTS or data.covariance is not None:
+        return data, torch.arange(len(data), device=data.device)
+    L, T, A, dA, observable = (
+        c.cpu().numpy() for c in (data.L, data.T, data.A, data.dA, data.observable)
+    )
+    order = np.lexsort((A, T, L, observable))
+    new_curve = np.r_[True, (np.diff(L[order]) != 0) | (np.diff(observable[order]) != 0)]
+    curve = np.cumsum(new_curve) - 1
+    place = np.arange(len(data)) - np.flatnonzero(new_curve)[curve]
+    # A sparsely sampled size keeps its points, since wide bins would flatten its curve.
+    width = np.clip(np.bincount(curve) // 60, 1, -(-len(data) // _BINS))[curve]
+    index = np.empty(len(data), dtype=np.int64)
+    index[order] = np.cumsum(place % width == 0) - 1
+
+    weights = dA**-2.0 if (dA > 0).all() else np.ones_like(dA)
+    weights = weights / np.bincount(index, weights)[index]
+    first = np.unique(index, return_index=True)[1]
+    errors = np.sqrt(np.bincount(index, (weights * dA) ** 2))
+    means = ScalingData(
+        L[first],
+        np.bincount(index, weights * T),
+        torch.from_numpy(np.bincount(index, weights * A)).to(data.device),
+        errors if data.has_errors else None,
+        observable=np.array(data.observables)[observable[first]],
+    )
+    return means, torch.from_numpy(index).to(data.device)

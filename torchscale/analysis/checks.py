@@ -1,0 +1,195 @@
+"""The reasons not to believe a fit. Each message says what was seen and what to do."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from torchscale import warnings as kinds
+from torchscale.analysis.candidate import Candidate
+from torchscale.analysis.goodness import is_smooth, misses_smoothly
+from torchscale.analysis.records import Estimate, Goodness, Sampling
+from torchscale.model.conditioned import Conditioned
+from torchscale.warnings import ScalingWarning
+
+Estimates = Mapping[str, Estimate]
+
+_LEAST_SHARPENING = 1.12  # of the largest size's curve over the smallest's
+_PRIOR_SHARE = 0.75  # of the prior's width that the posterior may keep
+_RIVAL_WITHIN = 3.0  # in log evidence
+_MOST_SCATTER = 1.45
+_MOST_SYSTEMATIC = 3.0  # in standard deviations
+_MOST_R_HAT, _LEAST_ESS, _MOST_DIVERGENT = 1.05, 100, 0.02
+
+
+def check(
+    candidate: Candidate, estimates: Estimates, goodness: Goodness, sampling: Sampling | None
+) -> list[ScalingWarning]:
+    """All warnings about a fit, the gravest first."""
+    return [
+        *_no_transition(candidate, estimates),
+        *_not_converged(candidate, estimates, sampling),
+        *_tc_outside_range(candidate, estimates),
+        *_multimodal(candidate),
+        *_residuals(candidate, goodness),
+        *_unstable(candidate, estimates),
+        *_prior_dominated(candidate, estimates),
+    ]
+
+
+def prior_dominated(candidate: Candidate, estimates: Estimates) -> list[str]:
+    """The physical parameters whose posterior is nearly as wide as their default prior."""
+    names = []
+    for parameter in candidate.posterior.space.free:
+        estimate = estimates[parameter.name]
+        physical = parameter.name in (*candidate.key_names, "c3", "sigma")
+        if physical and parameter.prior is None and estimate.sd is not None:
+            width = estimate.sd
+            if parameter.positive and estimate.interval and estimate.interval[0] > 0:
+                width = math.log(estimate.interval[1] / estimate.interval[0]) / (2 * 1.96)
+            if width > _PRIOR_SHARE * parameter.width:
+                names.append(parameter.name)
+    return names
+
+
+def _prior_dominated(candidate: Candidate, estimates: Estimates) -> Iterator[ScalingWarning]:
+    names = prior_dominated(candidate, estimates)
+    if names == ["c3"]:
+        yield kinds.PriorDominatedWarning(
+            "The data do not determine c3; its value is the prior's, so do not quote it. Add "
+            "smaller sizes or more precise points, fix c3 at a known value, or use order 0."
+        )
+    elif names:
+        yield kinds.PriorDominatedWarning(
+            f"The data hardly narrow the prior of {_listed(names)}. Add sizes or points near the "
+            "transition, or fix what is known."
+        )
+
+
+def _no_transition(candidate: Candidate, estimates: Estimates) -> Iterator[ScalingWarning]:
+    frame = candidate.processes[0].frame
+    c1 = estimates.get("c1")
+    flat = c1 is not None and not c1.fixed
+    flat = (
+        flat and (frame.l_max / frame.l_min) ** min(estimates["c1"].value, 10) < _LEAST_SHARPENING
+    )
+    if flat or not any(_crosses_or_sharpens(candidate, process) for process in candidate.processes):
+        yield kinds.NoTransitionWarning(
+            "The curves neither cross nor sharpen with size, so the data show no transition and "
+            "the estimates mean nothing. Look at the raw data, and widen the range of T or of L."
+        )
+
+
+def _crosses_or_sharpens(candidate: Candidate, process: Conditioned) -> bool:
+    """Judged on the data themselves, for the extreme sizes over their common range of T."""
+    points, data = process.model.points, candidate.posterior.data
+    scaled = data.A[process.model.rows] / process.scaled.log_scale.exp()
+    noise = process.residuals().noise / process.scaled.log_scale.exp()
+    L, T, y, dy = (column.cpu().numpy() for column in (points.L, points.T, scaled, noise))
+    ends = [np.flatnonzero(size == L)[np.argsort(T[size == L])] for size in (L.min(), L.max())]
+    low, high = max(T[rows].min() for rows in ends), min(T[rows].max() for rows in ends)
+    if low >= high:
+        return True
+    grid = np.linspace(low, high, 50)
+    small, large = (np.interp(grid, T[rows], y[rows]) for rows in ends)
+    margin = 3 * np.hypot(*(np.interp(grid, T[rows], dy[rows]) for rows in ends))
+    crosses = (large - small > margin).any() and (small - large > margin).any()
+    return bool(crosses or np.ptp(large) > _LEAST_SHARPENING * np.ptp(small))
+
+
+def _tc_outside_range(candidate: Candidate, estimates: Estimates) -> Iterator[ScalingWarning]:
+    model, tc = candidate.posterior.observables[0], estimates.get("tc")
+    if tc is None or not model.law.brackets_tc:
+        return
+    low, high = model.frame.t_low, model.frame.t_high
+    beyond = max(low - tc.value, tc.value - high)
+    # Data that end right at the transition put the estimate outside half the time.
+    if beyond > min(3 * (tc.total or 0.0), 0.05 * model.frame.t_span):
+        yield kinds.TcOutsideRangeWarning(
+            f"tc = {tc.value:.6g} lies outside the data, which run from {low:.6g} to {high:.6g}, "
+            "so it is an extrapolation. Measure on both sides of it."
+        )
+
+
+def _multimodal(candidate: Candidate) -> Iterator[ScalingWarning]:
+    for mode in candidate.rivals[:1]:
+        rival = Candidate(candidate.posterior, mode)
+        if rival.score > candidate.score - _RIVAL_WITHIN:
+            place = ", ".join(f"{n} = {rival.estimates[n][0]:.6g}" for n in candidate.key_names)
+            yield kinds.MultimodalWarning(
+                f"Another optimum, at {place}, fits about as well, and sd covers only one of "
+                "them. Narrow the range of T to one transition, or fix what is known."
+            )
+
+
+def _residuals(candidate: Candidate, goodness: Goodness) -> Iterator[ScalingWarning]:
+    posterior, scatter = candidate.posterior, goodness.scatter or 1.0
+    outlying = goodness.worst > math.sqrt(2 * math.log(posterior.points)) + 2
+    missed = [size for size, miss in goodness.sizes if miss > 3]
+    smooth = misses_smoothly(goodness, posterior.points)
+    if smooth or outlying or missed:
+        if smooth:
+            seen = "The points lie off the fitted curves in runs, by more than their errors"
+        elif outlying:
+            seen = (
+                f"A point lies {goodness.worst:.1f} standard deviations from the others' prediction"
+            )
+        else:
+            seen = f"The other sizes do not predict L = {missed[0]:g}"
+        yield kinds.PoorFitWarning(
+            f"{seen}. Look at the residuals for outliers; let the orders be chosen automatically, "
+            "drop the smallest sizes, narrow the range of T, or try another law."
+        )
+    if not smooth and scatter > max(_MOST_SCATTER, 1 + 3 / math.sqrt(2 * posterior.points)):
+        yield kinds.ErrorsUnderestimatedWarning(
+            f"The points scatter {scatter:.2g} times as much as their errors allow. The fit has "
+            "learned the excess, but check the errors for autocorrelation, by binning for example."
+        )
+    learned = "correlation" in candidate.model.terms
+    quoted = posterior.data.has_errors and posterior.data.covariance is None
+    if quoted and (learned or (is_smooth(goodness, posterior.points) and not smooth)):
+        effect = (
+            "the fit has estimated their correlation" if learned else "sd is probably too small"
+        )
+        yield kinds.CorrelatedErrorsWarning(
+            "The residuals are much smoother than independent errors would be, as after "
+            f"reweighting, and {effect}. Pass the covariance matrix, or use independent runs."
+        )
+
+
+def _unstable(candidate: Candidate, estimates: Estimates) -> Iterator[ScalingWarning]:
+    ratios = {
+        name: (estimates[name].systematic or 0.0) / (estimates[name].sd or math.inf)
+        for name in candidate.key_names
+    }
+    if moving := [name for name, ratio in ratios.items() if ratio > _MOST_SYSTEMATIC]:
+        yield kinds.UnstableWarning(
+            f"Other models, sizes or windows move {_listed(moving)} by up to "
+            f"{max(ratios.values()):.0f} standard deviations. Quote the total error, never sd "
+            "alone, and add larger sizes if you can."
+        )
+
+
+def _not_converged(
+    candidate: Candidate, estimates: Estimates, sampling: Sampling | None
+) -> Iterator[ScalingWarning]:
+    faults = [] if candidate.mode.converged else ["the optimiser found no proper maximum"]
+    if sampling is not None:
+        watched = [estimates[name] for name in candidate.key_names or candidate.posterior.names]
+        r_hat = max(estimate.r_hat or math.inf for estimate in watched)
+        ess = min(estimate.ess or 0.0 for estimate in watched)
+        if r_hat > _MOST_R_HAT:
+            faults.append(f"R-hat is {r_hat:.2f}")
+        if ess < _LEAST_ESS:
+            faults.append(f"the effective sample size is only {ess:.0f}")
+        if sampling.divergences > _MOST_DIVERGENT * sampling.draws:
+            faults.append(f"{sampling.divergences} of {sampling.draws} draws diverged")
+    if faults:
+        yield kinds.NotConvergedWarning(
+            f"The errors may be wrong: {_listed(faults)}. Take more draws and a longer warm-up, "
+            "or fix parameters that the data do not determine."
+        )
+
+
+def _listed(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -1,0 +1,148 @@
+"""Scaling functions and predictions in the user's units, averaged over the posterior."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchscale.errors import AnalysisError, InputError, unknown_name
+from torchscale.model.conditioned import Conditioned
+from torchscale.model.observable import ObservableModel
+from torchscale.model.posterior import LogPosterior
+
+_MOST_DRAWS, _FEWEST_DRAWS = 64, 16
+_POINT_BUDGET = 100_000  # rows times draws, beyond which fewer draws are used
+_GRID = 200
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A function with its uncertainty, from the Gaussian process and from the parameters.
+
+    Attributes:
+        x: Its argument: the scaling variable, or T for a prediction.
+        mean: The posterior mean.
+        sd: The posterior standard deviation.
+    """
+
+    x: Tensor
+    mean: Tensor
+    sd: Tensor
+
+    @property
+    def low(self) -> Tensor:
+        """The lower edge of the 95% band."""
+        return self.mean - 1.96 * self.sd
+
+    @property
+    def high(self) -> Tensor:
+        """The upper edge of the 95% band."""
+        return self.mean + 1.96 * self.sd
+
+
+@dataclass(frozen=True)
+class Collapse:
+    """The rows of a table in scaled variables; each field has shape (N,).
+
+    Attributes:
+        x: The scaling variable: (T - tc) L^c1 for the power law, with any nonlinear terms.
+        y: A / L^c2, with any background and analytic factor taken out.
+        dy: Its error.
+        corrected: y less the corrections to scaling, which leaves the scaling function.
+    """
+
+    x: Tensor
+    y: Tensor
+    dy: Tensor
+    corrected: Tensor
+
+
+class Curves:
+    """Evaluates a fitted model at its mode and over a thinned set of its samples."""
+
+    def __init__(
+        self, posterior: LogPosterior, at_mode: Mapping[str, float], samples: Mapping[str, Tensor]
+    ) -> None:
+        self.posterior, self.at_mode, self.samples = posterior, at_mode, samples
+
+    def model(self, observable: str | None) -> ObservableModel:
+        """The model of one observable, by its label."""
+        models = {model.label: model for model in self.posterior.observables}
+        if observable is None and len(models) > 1:
+            raise InputError(f"this is a joint fit; pass observable=, one of {', '.join(models)}")
+        if observable is not None and str(observable) not in models:
+            raise InputError(unknown_name("observable", observable, models))
+        return self.posterior.observables[0] if observable is None else models[str(observable)]
+
+    def term(self, n: int, x: Any, observable: str | None) -> Curve:
+        """f_n against the scaling variable."""
+        model = self.model(observable)
+        if x is None:
+            process = Conditioned(model, self.at_mode)
+            low, high = (process.scaled.x1 * process.x_unit).aminmax()
+            x = torch.linspace(float(low), float(high), _GRID, dtype=torch.float64)
+        x = _as_numbers("x", x)
+        return self._averaged(model, x, lambda process: process.term(n, x.flatten()))
+
+    def predict(self, L: Any, T: Any, observable: str | None) -> Curve:
+        """A against T."""
+        L, T = as_points(L, T)
+        model = self.model(observable)
+        return self._averaged(
+            model, T, lambda process: process.observable(L.flatten(), T.flatten())
+        )
+
+    def collapse(self) -> Collapse:
+        """All rows at the mode, those that were not fitted included."""
+        data = self.posterior.data
+        columns = data.A.new_empty(4, len(data))
+        for index, model in enumerate(self.posterior.observables):
+            rows, process = data.observable == index, Conditioned(model, self.at_mode)
+            scaled = model.law(model.frame.points(data.L[rows], data.T[rows]), process.p)
+            x, scale = scaled.x1 * process.x_unit, scaled.log_scale.exp() * process.scale_unit
+            y = (data.A[rows] - (0.0 if scaled.background is None else scaled.background)) / scale
+            corrected = y.clone()
+            if scaled.x2 is not None:
+                for n in range(1, model.order + 1 + ("a" in process.p)):
+                    corrected -= process.term(n, x)[0] * (scaled.x2 * process.x2_unit) ** n
+            columns[:, rows] = torch.stack([x, y, data.dA[rows] / scale, corrected])
+        return Collapse(*columns)
+
+    def _processes(self, model: ObservableModel) -> Iterator[Conditioned]:
+        total = len(next(iter(self.samples.values())))
+        count = min(total, _MOST_DRAWS, max(_FEWEST_DRAWS, _POINT_BUDGET // len(model.rows)))
+        for draw in torch.linspace(0, total - 1, count).round().long():
+            yield Conditioned(model, {name: values[draw] for name, values in self.samples.items()})
+
+    def _averaged(
+        self,
+        model: ObservableModel,
+        x: Tensor,
+        evaluate: Callable[[Conditioned], tuple[Tensor, Tensor]],
+    ) -> Curve:
+        moments = torch.stack([torch.stack(evaluate(p)) for p in self._processes(model)])
+        means, variances = moments[moments.isfinite().all((1, 2))].unbind(1)
+        if len(means) == 0:
+            raise AnalysisError("the model cannot be evaluated there at any posterior draw")
+        variance = variances.mean(0) + means.var(0, correction=0)
+        return Curve(x, means.mean(0).reshape(x.shape), variance.sqrt().reshape(x.shape))
+
+
+def as_points(L: Any, T: Any) -> tuple[Tensor, Tensor]:
+    """A user's sizes and temperatures, checked and broadcast together."""
+    L, T = _as_numbers("L", L), _as_numbers("T", T)
+    if (L <= 0).any():
+        raise InputError("L must be positive")
+    try:
+        return torch.broadcast_tensors(L, T)
+    except RuntimeError:
+        raise InputError(f"L has shape {tuple(L.shape)}, but T has {tuple(T.shape)}") from None
+
+
+def _as_numbers(name: str, values: Any) -> Tensor:
+    numbers = torch.as_tensor(values, dtype=torch.float64).detach().cpu()
+    if numbers.numel() == 0 or not numbers.isfinite().all():
+        raise InputError(f"{name} must hold one or more finite numbers")
+    return numbers

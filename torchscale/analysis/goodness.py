@@ -1,0 +1,68 @@
+"""Goodness of fit: leave-one-out residuals, scatter against the errors, and held-out sizes."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchscale.analysis.candidate import Candidate
+from torchscale.analysis.records import Goodness
+
+_MOST_HELD_OUT_SIZES = 12
+
+
+def leave_one_out(candidate: Candidate) -> Tensor:
+    """Each row's standardised leave-one-out residual; NaN for a row that was not fitted."""
+    residuals = torch.full_like(candidate.posterior.data.A, torch.nan)
+    for process in candidate.processes:
+        residuals[process.model.rows] = process.residuals().leave_one_out
+    return residuals
+
+
+def judge(candidate: Candidate, by_size: bool = True) -> Goodness:
+    """The summary of a fit's residuals. Holding out sizes costs a factorisation for each."""
+    data = candidate.posterior.data
+    rows = torch.cat([process.model.rows for process in candidate.processes])
+    parts = zip(*(process.residuals() for process in candidate.processes), strict=True)
+    left_out, misfit, noise = (torch.cat(part).cpu().numpy() for part in parts)
+    L, T, dA, observable = (
+        c[rows].cpu().numpy() for c in (data.L, data.T, data.dA, data.observable)
+    )
+    rms = float(np.sqrt(np.mean(left_out**2)))
+
+    # The learned noise lifts the smallest errors first. The median asks about a typical point.
+    quoted = dA > 0
+    scatter = rms * float(np.median(noise[quoted] / dA[quoted])) if quoted.any() else None
+
+    order = np.lexsort((T, L, observable))
+    misses = (misfit / noise)[order]
+    neighbours = (np.diff(L[order]) == 0) & (np.diff(observable[order]) == 0)
+    before, after = misses[:-1][neighbours], misses[1:][neighbours]
+    smoothness = float(before @ after / max(np.linalg.norm(before) * np.linalg.norm(after), 1e-300))
+    sizes = _held_out_sizes(candidate) if by_size else ()
+    return Goodness(rms, float(np.abs(left_out).max()), scatter, smoothness, sizes)
+
+
+def is_smooth(goodness: Goodness, points: int) -> bool:
+    """Whether neighbouring misfits agree more than independent errors could by chance."""
+    return goodness.smoothness > max(0.25, 2.5 / math.sqrt(points))
+
+
+def misses_smoothly(goodness: Goodness, points: int) -> bool:
+    """Whether the misfit exceeds the errors and varies smoothly, which noise would not."""
+    return is_smooth(goodness, points) and (goodness.scatter or math.inf) > 1.3
+
+
+def _held_out_sizes(candidate: Candidate) -> tuple[tuple[float, float], ...]:
+    sizes = candidate.posterior.data.L[candidate.posterior.rows].unique().tolist()
+    scores = []
+    for size in sizes[:: -(-len(sizes) // _MOST_HELD_OUT_SIZES)]:
+        misses = [
+            process.held_out(rows)
+            for process in candidate.processes
+            if (rows := size == process.model.points.L).any() and not rows.all()
+        ]
+        if misses and (rms := torch.cat(misses).square().mean().sqrt()).isfinite():
+            scores.append((size, float(rms)))
+    return tuple(scores)

@@ -1,0 +1,130 @@
+"""The options of a fit, checked without importing torch."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any, Literal
+
+from torchscale.errors import InputError, unknown_name
+
+Order = int | Literal["auto"]
+HIGHEST_ORDER = 8
+SAMPLERS = ("nuts", "hmc")
+_FEWEST_DRAWS_IN_A_CHAIN = 4
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of ``fit``. They mirror the flags of the command.
+
+    Attributes:
+        order: The number of correction terms, or ``"auto"`` to choose among 0, 1 and 2.
+        field_order: The number of nonlinear terms in the scaling field, or ``"auto"``.
+            With both orders given, exactly that model is fitted, to all the rows.
+        law: ``"power"``, ``"bkt"``, ``"log"``, or a subclass of ``ScalingLaw``.
+        fix: Values of parameters to hold, in the user's units.
+        start: Values to try as a start, beside those found from the data.
+        free: Parameters to learn although they are held by default, such as ``background``.
+        priors: Priors of values, as torch distributions or as text like ``"normal(1, 0.1)"``.
+        paper: The paper's recipe: its likelihood, flat priors, field order 0, and no scan.
+        scan: Whether to refit other models, sizes and windows, which gives ``systematic``.
+        draws: Kept draws over all chains; 0 gives the MAP with Laplace errors.
+        chains: The number of chains.
+        warmup: Discarded steps of each chain.
+        sampler: ``"nuts"`` or ``"hmc"``.
+        seed: One seed gives one result.
+        device: A torch device; by default that of the data.
+        workers: The most processes for the chains; by default one for each core.
+        optimizer: A ``torch.optim`` class, or a function from a list of parameters to an
+            optimizer, for the MAP. The default is L-BFGS.
+    """
+
+    order: Order = "auto"
+    field_order: Order = "auto"
+    law: Any = "power"
+    fix: Mapping[str, float] = field(default_factory=dict)
+    start: Mapping[str, float] = field(default_factory=dict)
+    free: Collection[str] = ()
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    paper: bool = False
+    scan: bool = True
+    draws: int = 1000
+    chains: int = 2
+    warmup: int = 75
+    sampler: str = "nuts"
+    seed: int = 0
+    device: Any = None
+    workers: int | None = None
+    optimizer: Any = None
+
+    def __post_init__(self) -> None:
+        tidy: dict[str, Any] = {
+            "fix": _numbers("fix", self.fix),
+            "start": _numbers("start", self.start),
+            "free": _names(self.free),
+            "priors": _mapping("priors", self.priors),
+            "device": None if self.device is None else str(self.device),
+        }
+        for name in ("order", "field_order"):
+            if getattr(self, name) != "auto":
+                tidy[name] = _whole(name, getattr(self, name), 0, HIGHEST_ORDER, "'auto' or ")
+        for name, lowest in (("draws", 0), ("chains", 1), ("warmup", 0), ("seed", 0)):
+            tidy[name] = _whole(name, getattr(self, name), lowest)
+        if self.workers is not None:
+            tidy["workers"] = _whole("workers", self.workers, 1)
+        vars(self).update(tidy)
+        self._check_together()
+
+    def _check_together(self) -> None:
+        for name in ("paper", "scan"):
+            if getattr(self, name) not in (True, False):
+                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}")
+        if self.sampler not in SAMPLERS:
+            raise InputError(unknown_name("sampler", self.sampler, SAMPLERS))
+        if self.optimizer is not None and not callable(self.optimizer):
+            raise InputError(f"optimizer must be a torch.optim class, not {self.optimizer!r}")
+        if 0 < self.draws < _FEWEST_DRAWS_IN_A_CHAIN * self.chains:
+            raise InputError(
+                f"draws must be 0, or at least {_FEWEST_DRAWS_IN_A_CHAIN} for each of the "
+                f"{self.chains} chains, not {self.draws}"
+            )
+        if self.paper and self.field_order not in (0, "auto"):
+            raise InputError("the paper's recipe has field order 0; leave out paper or field_order")
+        for other in ("start", "free", "priors"):
+            if both := sorted(set(self.fix) & set(getattr(self, other))):
+                raise InputError(f"{both[0]} is named in both fix and {other}; choose one")
+
+
+def _whole(name: str, value: Any, lowest: int, highest: float = math.inf, other: str = "") -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{name} must be {other}a whole number, not {value!r}")
+    if not lowest <= int(value) <= highest:
+        allowed = f"{lowest} or more" if highest == math.inf else f"from {lowest} to {highest}"
+        raise InputError(f"{name} must be {other}{allowed}, not {value}")
+    return int(value)
+
+
+def _mapping(option: str, settings: Any) -> dict[str, Any]:
+    if settings is not None and not isinstance(settings, Mapping):
+        raise InputError(f"{option} must map names of parameters to values, not be {settings!r}")
+    return dict(settings or {})
+
+
+def _numbers(option: str, settings: Any) -> dict[str, float]:
+    numbers = {}
+    for name, value in _mapping(option, settings).items():
+        try:
+            numbers[name] = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError):
+            numbers[name] = math.nan
+        if not math.isfinite(numbers[name]):
+            raise InputError(f"{option} {name}={value!r}: the value is not a finite number")
+    return numbers
+
+
+def _names(names: Any) -> tuple[str, ...]:
+    names = (names,) if isinstance(names, str) else names or ()
+    if not isinstance(names, Collection) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"free must list names of parameters, not be {names!r}")
+    return tuple(sorted(names))

@@ -1,0 +1,160 @@
+"""The model as a GPyTorch ``ExactGP``, for use in an ordinary training loop."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.priors import Prior
+from linear_operator import to_linear_operator
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torchscale.data.scaling_data import ScalingData
+from torchscale.errors import InputError
+from torchscale.model.exact import ExactNormal, MeasuredErrors, exact_algebra
+from torchscale.model.kernel import CompositeKernel
+from torchscale.model.laws import ScalingLaw
+from torchscale.model.observable import amplified, warped
+from torchscale.model.posterior import LogPosterior
+from torchscale.model.space import ParameterSpace
+from torchscale.model.starts import SEARCH_POINTS, ranked_starts, thinned_rows
+
+
+class JointPrior(Prior, nn.Module):
+    """The prior of the whole raw vector. It is joint because the lengthscales are tied."""
+
+    def __init__(self, space: ParameterSpace) -> None:
+        nn.Module.__init__(self)
+        self.space = space
+
+    def __repr__(self) -> str:
+        return f"JointPrior({', '.join(parameter.name for parameter in self.space.free)})"
+
+    def log_prob(self, raw: Tensor) -> Tensor:
+        return self.space(raw)[1]
+
+
+class ScalingGP(gpytorch.models.ExactGP):
+    """A Gaussian process for A at inputs (L, T), with a learnable scaling transform.
+
+    With s = (L/Lmax)^c2, A has the mean s Y0 and the covariance Ry^2 s s' (K + noise^2), to
+    which the likelihood adds the measured errors. So the marginal likelihood is a density of
+    the measured A, and the stock GPyTorch loop trains it. Parameters are float64, of order
+    one, and start at the best point of a coarse grid.
+
+    Args:
+        data: The measurements of one observable.
+        order: The number of correction terms.
+        field_order: The number of nonlinear terms in the scaling field.
+        law: ``"power"``, ``"bkt"``, ``"log"``, or a subclass of ``ScalingLaw``.
+        fix: Values, in the user's units, of parameters that take no gradient.
+        start: Values to start from.
+        free: Parameters to learn although they are held by default.
+        priors: Distributions of values that replace the default priors.
+
+    Attributes:
+        transform: The scaling law, with its parameters as attributes: ``transform.tc``.
+        covar_module: The ``CompositeKernel``.
+    """
+
+    def __init__(
+        self,
+        data: ScalingData,
+        order: int = 1,
+        *,
+        field_order: int = 0,
+        law: str | type[ScalingLaw] = "power",
+        fix: Mapping[str, float] | None = None,
+        start: Mapping[str, float] | None = None,
+        free: Iterable[str] = (),
+        priors: Mapping[str, Distribution | str] | None = None,
+    ) -> None:
+        if len(data.observables) > 1:
+            raise InputError("ScalingGP models one observable; use LogPosterior for a joint fit")
+        covar_module = CompositeKernel(order).to(data.device, torch.float64)
+        posterior = LogPosterior(
+            data.detach(),
+            order=order,
+            field_order=field_order,
+            law=law,
+            fix=fix,
+            free=free,
+            priors=priors,
+        )
+        posterior.check_settings(start or {})
+        if of_errors := {"error_scale", "correlation"} & set(posterior.space.names):
+            raise InputError(f"ScalingGP takes the errors as given, so it has no {min(of_errors)}")
+        super().__init__(*_training_set(data))
+        self.covar_module = covar_module
+        self.transform = posterior.observables[0].law
+        subset = posterior.variant(thinned_rows(posterior, SEARCH_POINTS))
+        self._own(posterior, posterior.to_values(ranked_starts(subset, start or {})[0]))
+        self.register_prior("prior", JointPrior(posterior.space), _raw_vector)
+
+    def _own(self, posterior: LogPosterior, values: Mapping[str, Tensor]) -> None:
+        self.raw_noise = nn.Parameter(values["noise"].new_zeros(()))
+        for parameter in posterior.observables[0].parameters:
+            name, value = parameter.name, values[parameter.name].clone()
+            fixed = name in posterior.space.fixed
+            raw = getattr(self if name == "noise" else self.covar_module, f"raw_{name}", None)
+            if raw is None:
+                self.transform.learn(parameter, value, fixed)
+            else:
+                raw.requires_grad_(not fixed).data.copy_(value.log())
+
+    @property
+    def noise(self) -> Tensor:
+        """The learned noise, beyond the quoted errors, in the paper's normalised units."""
+        return self.raw_noise.exp()
+
+    def values(self) -> dict[str, Tensor]:
+        """Every parameter's current value by name, as ``fit`` and ``LogPosterior`` name them."""
+        values = {**self.transform.values(), "noise": self.noise}
+        for n in range(self.covar_module.order + 1):
+            values[f"amplitude{n}"] = self.covar_module.amplitudes[n]
+            values[f"lengthscale{n}"] = self.covar_module.lengthscales[n]
+        return values
+
+    def set_data(self, data: ScalingData) -> None:
+        """Replace the measurements, keeping the parameters and the normalisation.
+
+        Call it at each step when a network produces A, so that gradients reach the network.
+        """
+        inputs, targets, likelihood = _training_set(data)
+        self.likelihood.noise_covar.noise = likelihood.noise
+        self.likelihood.covariance = likelihood.covariance
+        self.set_train_data(inputs, targets, strict=False)
+
+    def forward(self, inputs: Tensor) -> ExactNormal:
+        """The prior of A at inputs of shape (..., N, 2), whose columns are L and T."""
+        frame, p = self.transform.frame, self.transform.values()
+        scaled = amplified(self.transform(frame.points(*inputs.unbind(-1)), p), p)
+        x1 = warped(scaled.x1, p)
+        x2 = torch.zeros_like(x1) if scaled.x2 is None else scaled.x2
+        kernel = self.covar_module(torch.stack([x1, x2], -1)).to_dense()
+        kernel = kernel + torch.diag_embed(self.noise.square().expand_as(x1))
+        scale = scaled.log_scale.exp()
+        mean = scale * frame.a_mid + (0.0 if scaled.background is None else scaled.background)
+        covariance = frame.a_half**2 * scale.unsqueeze(-1) * kernel * scale.unsqueeze(-2)
+        return ExactNormal(mean, to_linear_operator(covariance))
+
+    def __call__(self, *inputs: Tensor, **kwargs: Any) -> ExactNormal:
+        # GPyTorch keeps solves from earlier predictions, which a changed parameter makes wrong.
+        self.prediction_strategy = None
+        inputs = tuple(torch.as_tensor(x, dtype=self.raw_noise.dtype) for x in inputs)
+        with exact_algebra():
+            output = super().__call__(*inputs, **kwargs)
+            output = ExactNormal(output.mean, to_linear_operator(output.covariance_matrix))
+        self.prediction_strategy = None
+        return output
+
+
+def _training_set(data: ScalingData) -> tuple[Tensor, Tensor, MeasuredErrors]:
+    inputs = torch.stack([data.L, data.T], -1)
+    return inputs, data.A, MeasuredErrors(data.dA.square(), data.covariance)
+
+
+def _raw_vector(model: ScalingGP) -> Tensor:
+    # A function of the module, not a lambda or a name, so that the model can be pickled.
+    return model.prior.space.to_raw(model.values())
