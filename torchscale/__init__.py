@@ -14,6 +14,7 @@ _HOMES = {
     "read": "data.read",
     "artificial_data": "data.artificial",
     "artificial_truth": "data.artificial",
+    "example_path": "data.examples",
     "CompositeKernel": "model.kernel",
     "ScalingGP": "model.gp",
     "LogPosterior": "model.posterior",
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from torchscale.analysis.result import Result as Result
     from torchscale.data.artificial import artificial_data as artificial_data
     from torchscale.data.artificial import artificial_truth as artificial_truth
+    from torchscale.data.examples import example_path as example_path
     from torchscale.data.read import read as read
     from torchscale.data.scaling_data import ScalingData as ScalingData
     from torchscale.errors import AnalysisError as AnalysisError

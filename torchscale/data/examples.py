@@ -1,0 +1,27 @@
+"""The example tables that ship with the package."""
+
+from pathlib import Path
+
+from torchscale.errors import InputError, unknown_name
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the tables inside the package; a checkout has them beside it.
+_FOLDERS = (_PACKAGE / "example_data", _PACKAGE.parent / "examples" / "data")
+
+
+def _tables() -> dict[str, Path]:
+    folder = next((folder for folder in _FOLDERS if folder.is_dir()), _FOLDERS[0])
+    return {path.stem: path for path in sorted(folder.glob("*.dat"))}
+
+
+def example_names() -> list[str]:
+    """The names of the shipped tables."""
+    return list(_tables())
+
+
+def example_path(name: str = "ising3d-binder") -> Path:
+    """Where a shipped table is, for ``read``."""
+    tables = _tables()
+    if name not in tables:
+        raise InputError(unknown_name("example", name, tables))
+    return tables[name]
