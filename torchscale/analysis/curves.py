@@ -106,7 +106,7 @@ class Curves:
             corrected = y.clone()
             if scaled.x2 is not None:
                 for n in range(1, model.order + 1 + ("a" in process.p)):
-                    corrected -= process.term(n, x)[0] * (scaled.x2 * process.x2_unit) ** n
+                    corrected -= process.term(n, x)[0] * scaled.x2**n
             columns[:, rows] = torch.stack([x, y, data.dA[rows] / scale, corrected])
         return Collapse(*columns)
 

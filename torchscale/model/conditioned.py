@@ -35,7 +35,7 @@ class Conditioned:
             for own, name in model.names.items()
         }
         self.problem, self.scaled = model.standardise(self.p)
-        self.x_unit, self.x2_unit, self.scale_unit = model.law.units(self.p)
+        self.x_unit, self.scale_unit = model.law.units(self.p)
 
     def term(self, n: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of f_n at values ``x`` of the scaling variable."""
@@ -44,9 +44,8 @@ class Conditioned:
         if n and "a" in self.p:  # the factor 1 + a x2 lifts each term into the next
             weights[n - 1] = self.p["a"]
         mean, variance = prediction(self.problem, warped(x / self.x_unit, self.p), weights[:-1])
-        unit = 1 / (self.scale_unit * self.x2_unit**n)
         mean = mean * self.frame.a_half + weights[0] * self.frame.a_mid
-        return mean * unit, variance * (self.frame.a_half * unit) ** 2
+        return mean / self.scale_unit, variance * (self.frame.a_half / self.scale_unit) ** 2
 
     def observable(self, L: Tensor, T: Tensor, joint: bool = False) -> tuple[Tensor, Tensor]:
         """The mean of A without noise, and its variance or, if ``joint``, its covariance."""

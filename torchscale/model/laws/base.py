@@ -79,9 +79,9 @@ class ScalingLaw(nn.Module):
         """Values to try in the search for starts; every combination is scored."""
         return {"tc": [self.frame.t_mid + self.frame.t_half * k / 6 for k in range(-6, 7)]}
 
-    def units(self, p: Values) -> tuple[Tensor | float, Tensor | float, Tensor | float]:
-        """The factors that turn x1, x2 and the prefactor into the user's units."""
-        return 1.0, 1.0, 1.0
+    def units(self, p: Values) -> tuple[Tensor | float, Tensor | float]:
+        """The factors that turn x1 and the prefactor into the user's units."""
+        return 1.0, 1.0
 
     def field(self, points: Points, p: Values) -> Tensor:
         """The scaling field t (1 + b1 t + ...), with t = T - tc."""

@@ -64,10 +64,9 @@ class BKTLaw(ScalingLaw):
             "b": [math.sqrt(span) * size for size in (0.5, 1.2, 3, 7, 16)],
         }
 
-    def units(self, p: Values) -> tuple[Tensor | float, Tensor | float, Tensor | float]:
+    def units(self, p: Values) -> tuple[Tensor | float, Tensor | float]:
         frame = self.frame
         return (
             frame.l_max * (-self._shortest_log_xi(p)).exp(),
-            frame.l_min ** -p["c3"] if self.order else 1.0,
             frame.l_max ** p["c2"] * math.log(frame.l_max) ** p.get("c2_hat", 0.0),
         )

@@ -59,10 +59,9 @@ class LogLaw(ScalingLaw):
     def guesses(self) -> dict[str, Sequence[float]]:
         return {**super().guesses(), "c1": [0.5, 1.0, 2.0]}
 
-    def units(self, p: Values) -> tuple[Tensor | float, Tensor | float, Tensor | float]:
+    def units(self, p: Values) -> tuple[Tensor | float, Tensor | float]:
         frame, log = self.frame, math.log(self.frame.l_max)
         return (
             frame.t_half * frame.l_max ** p["c1"] * log ** p["c1_hat"],
-            math.log(frame.l_min) ** -p["c3"] if self.order else 1.0,
             frame.l_max ** p["c2"] * log ** p["c2_hat"],
         )

@@ -29,7 +29,6 @@ class PowerLaw(ScalingLaw):
     def guesses(self) -> dict[str, Sequence[float]]:
         return {**super().guesses(), "c1": [0.4, 0.8, 1.5]}
 
-    def units(self, p: Values) -> tuple[Tensor | float, Tensor | float, Tensor | float]:
+    def units(self, p: Values) -> tuple[Tensor | float, Tensor | float]:
         frame = self.frame
-        x2 = frame.l_min ** -p["c3"] if self.order else 1.0
-        return frame.t_half * frame.l_max ** p["c1"], x2, frame.l_max ** p["c2"]
+        return frame.t_half * frame.l_max ** p["c1"], frame.l_max ** p["c2"]
