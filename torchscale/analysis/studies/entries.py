@@ -1,0 +1,77 @@
+"""Checks that the axes of a grid share. Their entries come from Python or from TOML."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any
+
+from torchscale.errors import InputError, unknown_name
+
+Labels = dict[str, str | int | float | bool]
+
+
+@contextmanager
+def about(place: str) -> Iterator[None]:
+    """Say which entry of the grid a mistake is in."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def settings_of(given: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
+    """A copy of a mapping, whose keys are among ``known`` if that is given."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(f"expected names with their values, not {given!r}")
+    if known is not None:
+        choices = list(known)
+        if strangers := [name for name in given if name not in choices]:
+            raise InputError(unknown_name("setting", strangers[0], choices))
+    return {str(name): value for name, value in given.items()}
+
+
+def several(name: str, given: Any) -> list[Any]:
+    """One value or a collection of them, as a list without repeats."""
+    given = _plain(given)
+    values = list(given) if isinstance(given, list | tuple | range) else [given]
+    if not values:
+        raise InputError(f"{name} is empty")
+    if repeated := [value for at, value in enumerate(values) if value in values[:at]]:
+        raise InputError(f"{name} holds {repeated[0]!r} twice")
+    return [_plain(value) for value in values]
+
+
+def seeds_of(given: Any) -> list[int]:
+    """Seeds from a list of them, or from their count."""
+    seeds = several("seeds", range(given) if _is_whole(given) else given)
+    if not all(_is_whole(seed) and seed >= 0 for seed in seeds):
+        raise InputError(f"seeds must be a count, or a list of whole numbers from 0: {given!r}")
+    return seeds
+
+
+def number(name: str, given: Any) -> float:
+    """A finite number."""
+    given = _plain(given)
+    if isinstance(given, bool) or not isinstance(given, int | float) or not math.isfinite(given):
+        raise InputError(f"{name} must be a finite number, not {given!r}")
+    return float(given)
+
+
+def labels_of(given: Any) -> Labels:
+    """Further columns of the table, which hold text or numbers."""
+    labels = {name: _plain(value) for name, value in settings_of(given).items()}
+    for name, value in labels.items():
+        if not isinstance(value, str | int | float):
+            raise InputError(f"the label {name} must be text or a number, not {value!r}")
+    return labels
+
+
+def _is_whole(value: Any) -> Any:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value

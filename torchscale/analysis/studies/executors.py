@@ -1,0 +1,150 @@
+"""Where the fits run: in this process, in local processes, on Dask, or on any executor."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any
+
+import loky
+
+import torchscale
+from torchscale.analysis.studies.task import Outcome, Task, run_packed
+from torchscale.errors import AnalysisError, InputError
+from torchscale.inference.parallel import available_cores
+
+Tasks = Mapping[str, Task]
+Finish = Callable[[str, Outcome], None]
+Lost = dict[str, BaseException]
+
+_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS")}
+_MOST_FRUITLESS_POOLS = 2
+
+
+def check_executor(executor: Any, workers: Any) -> None:
+    """Refuse a choice of where to run that cannot be meant."""
+    if workers is not None:
+        if isinstance(workers, bool) or not isinstance(workers, Integral) or int(workers) < 1:
+            raise InputError(f"workers must be a whole number, 1 or more, not {workers!r}")
+        if executor is not None:
+            raise InputError(
+                "workers counts local processes; leave it out with a scheduler or an executor"
+            )
+    usable = isinstance(executor, Executor) or hasattr(executor, "get_executor")
+    if not (executor is None or usable or (isinstance(executor, str) and executor.strip())):
+        raise InputError(
+            "executor must be a concurrent.futures executor, a Dask Client, or the address of a "
+            f"Dask scheduler, not {executor!r}"
+        )
+
+
+def execute(tasks: Tasks, finish: Finish, executor: Any, workers: int | None) -> None:
+    """Run the tasks, and call ``finish`` in this thread with each key and outcome as it comes.
+
+    Raises:
+        AnalysisError: Some fits were lost with their workers. All others have been finished.
+    """
+    if not tasks:
+        return
+    if executor is None:
+        lost = _run_locally(tasks, finish, min(workers or available_cores(), len(tasks)))
+    else:
+        with _opened(executor) as opened:
+            lost = _run_on(opened, tasks, finish)
+    if lost:
+        error = next(iter(lost.values()))
+        cause = " ".join([f"{type(error).__name__}:", *str(error).splitlines()[:1]])
+        raise AnalysisError(
+            f"{len(lost)} of {len(tasks)} fits were lost with their workers ({cause}). They do "
+            "not count as failed: run the study again with the same folder to do only those"
+        ) from error
+
+
+def _run_locally(tasks: Tasks, finish: Finish, workers: int) -> Lost:
+    if workers == 1 or multiprocessing.current_process().daemon:  # which may not have children
+        for key, task in tasks.items():
+            finish(key, task.run())
+        return {}
+    fruitless = 0
+    while True:
+        with _local_pool(workers) as pool:
+            lost = _run_on(pool, tasks, finish)
+        fruitless = fruitless + 1 if len(lost) == len(tasks) else 0
+        if not lost or fruitless == _MOST_FRUITLESS_POOLS:
+            return lost
+        # One death breaks the whole pool. The fits that were running go last, so that one which
+        # always kills its worker does not hold up the rest.
+        keys = [key for key in tasks if key in lost]
+        tasks = {key: tasks[key] for key in keys[workers:] + keys[:workers]}
+
+
+def _run_on(executor: Executor, tasks: Tasks, finish: Finish) -> Lost:
+    futures: dict[Future[Outcome], str] = {}
+    lost: Lost = {}
+    try:
+        for key, task in tasks.items():
+            try:
+                futures[executor.submit(run_packed, task.pack(), torchscale.__version__)] = key
+            except BrokenExecutor as error:
+                lost[key] = error
+        for future in as_completed(futures):
+            cause = CancelledError("cancelled") if future.cancelled() else future.exception()
+            if cause is None:
+                finish(futures[future], future.result())
+            else:
+                lost[futures[future]] = cause
+    finally:
+        for future in futures:
+            future.cancel()
+    return lost
+
+
+@contextmanager
+def _local_pool(workers: int) -> Iterator[Executor]:
+    """Unlike spawn, loky does not run the user's script again, and unlike fork it is safe."""
+    pool = loky.ProcessPoolExecutor(
+        workers, initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD
+    )
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _follow(driver: int) -> None:
+    """Leave Ctrl-C to the driver, and do not outlive a driver that is killed."""
+
+    def watch() -> None:
+        while os.getppid() == driver:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _opened(executor: Any) -> Iterator[Executor]:
+    """What the user passes stays open; only a connection made here is closed."""
+    if isinstance(executor, str):
+        with _connect(executor) as client:
+            yield client.get_executor(pure=False)
+    else:
+        yield executor if isinstance(executor, Executor) else executor.get_executor(pure=False)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("a scheduler needs Dask: pip install 'torchscale-fss[dask]'") from None
+    try:
+        return Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None

@@ -1,0 +1,89 @@
+"""The name under which a fit is saved: a hash of everything that decides its outcome."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from functools import cache, partial
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import torchscale
+from torchscale.analysis.studies.task import Task
+
+_NUMERICS = ("model/**/*.py", "inference/**/*.py", "analysis/*.py", "analysis/studies/task.py")
+_LIBRARIES = ("torchscale", "torch", "gpytorch", "pyro", "builtins", "abc", "typing")
+
+
+def fingerprint(task: Task) -> str:
+    """Labels and file names are left out, so renaming a part of the grid costs no fits."""
+    data = task.data
+    table = [data.L, data.T, data.A, data.dA, data.observable, data.covariance]
+    described = {
+        "software": [torchscale.__version__, _source_digest()],
+        "data": [table, data.observables, data.has_errors, str(data.device)],
+        "reader": [warning.code for warning in data.provenance.warnings],
+        "ranges": task.ranges,
+        "options": vars(task.options),
+        "curves": task.curves,
+    }
+    text = json.dumps(_describe(described, ()), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+@cache
+def _source_digest() -> str:
+    """In a checkout the numerics change while the version number stays."""
+    package = Path(torchscale.__file__).parent
+    paths = sorted(path for pattern in _NUMERICS for path in package.glob(pattern))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+def _describe(value: Any, within: tuple[int, ...]) -> Any:
+    """JSON that is the same in every process, even for a user's law, prior or optimizer."""
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if id(value) in within:
+        return "itself"
+    inner = partial(_describe, within=(*within, id(value)))
+    if isinstance(value, Mapping):
+        return {str(name): inner(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [inner(item) for item in value]
+    if isinstance(value, set | frozenset):
+        return sorted(json.dumps(inner(item)) for item in value)
+    return inner(_parts(value))
+
+
+def _parts(value: Any) -> Any:
+    if isinstance(value, type | FunctionType):
+        if str(value.__module__).partition(".")[0] in _LIBRARIES:
+            return f"{value.__module__}.{value.__qualname__}"
+        return _class_parts(value) if isinstance(value, type) else _function_parts(value)
+    if isinstance(value, ModuleType):
+        return value.__name__
+    if isinstance(value, CodeType):
+        return [value.co_code.hex(), value.co_consts, value.co_names]
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, staticmethod | classmethod):
+        return value.__func__
+    if isinstance(value, property):
+        return value.fget
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return [type(value), vars(value)] if hasattr(value, "__dict__") else repr(value)
+
+
+def _class_parts(kind: type) -> list[Any]:
+    members = {
+        name: member
+        for name, member in vars(kind).items()
+        if isinstance(member, FunctionType) or not name.startswith(("__", "_abc_"))
+    }
+    return [kind.__name__, kind.__bases__, members]
+
+
+def _function_parts(function: FunctionType) -> list[Any]:
+    enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, enclosed]

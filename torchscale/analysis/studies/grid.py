@@ -1,0 +1,109 @@
+"""From the four axes of a study to its list of fits. Mistakes are found before any fit runs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from itertools import product
+from typing import Any
+
+from torchscale.analysis.options import Options
+from torchscale.analysis.studies.datasets import Dataset, load_datasets
+from torchscale.analysis.studies.entries import Labels, about, labels_of, seeds_of, settings_of
+from torchscale.analysis.studies.table import COLUMNS
+from torchscale.analysis.studies.task import Task
+from torchscale.data.readers.options import parse_range
+from torchscale.errors import InputError
+from torchscale.model.laws import find_law
+
+_RANGES = ("sizes", "t_range", "a_range")
+_OPTIONS = tuple(option.name for option in fields(Options))
+_MERGED_BY_NAME = ("fix", "start", "priors")
+Entry = tuple[Labels, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A place in the grid: its labels, the known values, and the work to be done."""
+
+    labels: Labels
+    truth: dict[str, float]
+    task: Task
+
+
+def build_grid(
+    data: Any, selections: Any, models: Any, seeds: Any, options: Any, curves: bool
+) -> list[Cell]:
+    """Every combination, in the order data, selection, model, seed."""
+    with about("options"):
+        shared = _own_options(options)
+    axes = (
+        _axis("selection", selections, "all", _RANGES),
+        _axis("model", models, "default", _OPTIONS),
+        seeds_of(seeds),
+    )
+    cells = []
+    for dataset, selection, model, seed in product(load_datasets(data), *axes):
+        labels = _joined(dataset.labels, selection[0], model[0], {"seed": seed})
+        with about(f"selection {labels['selection']!r}"):
+            ranges = {name: parse_range(ends, name) for name, ends in selection[1].items()}
+        with about(f"model {labels['model']!r} of data {labels['data']!r}"):
+            settings = _options([shared, dataset.options, model[1]], dataset, seed)
+        cells.append(Cell(labels, dataset.truth, Task(dataset.data, ranges, settings, curves)))
+    _check_distinct(cells)
+    return cells
+
+
+def _axis(axis: str, given: Any, default: str, known: tuple[str, ...]) -> list[Entry]:
+    with about(f"{axis}s"):
+        named = settings_of(given) or {default: {}}
+    entries = []
+    for name, entry in named.items():
+        with about(f"{axis} {name!r}"):
+            settings = settings_of(entry, (*known, "labels"))
+            labels = _joined({axis: name}, labels_of(settings.pop("labels", None)))
+        entries.append((labels, settings))
+    return entries
+
+
+def _joined(*parts: Labels) -> Labels:
+    labels: Labels = {}
+    for part in parts:
+        if taken := [name for name in part if name in labels or name in COLUMNS]:
+            raise InputError(f"the table already has a column {taken[0]}; rename that label")
+        labels |= part
+    return labels
+
+
+def _own_options(given: Any) -> dict[str, Any]:
+    options = settings_of(given, _OPTIONS)
+    for name, instead in (("seed", "seeds"), ("workers", "workers")):
+        if name in options:
+            raise InputError(f"a study sets {name} for each fit; give the study's own {instead}")
+    return options
+
+
+def _options(layers: list[dict[str, Any]], dataset: Dataset, seed: int) -> Options:
+    """Later layers win. The data can fix one parameter and the model another."""
+    merged: dict[str, Any] = {}
+    for layer in layers:
+        for name, value in _own_options(layer).items():
+            both = isinstance(value, Mapping) and isinstance(merged.get(name), Mapping)
+            merged[name] = {**merged[name], **value} if both and name in _MERGED_BY_NAME else value
+    if merged.get("start") == "truth":
+        if not dataset.truth:
+            raise InputError('start = "truth" needs data with a truth')
+        held = settings_of(merged.get("fix"))
+        merged["start"] = {name: v for name, v in dataset.truth.items() if name not in held}
+    options = Options(**merged, seed=seed, workers=1)
+    find_law(options.law)
+    return options
+
+
+def _check_distinct(cells: list[Cell]) -> None:
+    seen = set()
+    for cell in cells:
+        if (labels := frozenset(cell.labels.items())) in seen:
+            raise InputError(
+                f"two entries of the data have the name {cell.labels['data']!r} and the same "
+                "labels; name them apart"
+            )
+        seen.add(labels)

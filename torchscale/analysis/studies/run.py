@@ -1,0 +1,95 @@
+"""Running a study: do the fits that are not saved yet, and save each as it ends."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from torchscale.analysis.studies.executors import check_executor, execute
+from torchscale.analysis.studies.fingerprint import fingerprint
+from torchscale.analysis.studies.grid import build_grid
+from torchscale.analysis.studies.store import Store
+from torchscale.analysis.studies.table import Fit, Row, tabulate
+from torchscale.analysis.studies.task import Outcome
+
+Axis = Mapping[str, Mapping[str, Any]]
+
+
+def study(data: Any, **settings: Any) -> list[Row]:
+    """Fit every combination of data, selection, model and seed, and give one tidy table.
+
+    Args:
+        data: An entry, a list of entries, or a mapping from names to entries. An entry is a
+            path, a ``ScalingData``, or a mapping with one of ``file`` (and options of ``read``),
+            ``data`` (a ``ScalingData``) and ``artificial`` (kinds, with ``precision`` and
+            ``seeds``). A mapping may add ``labels``, ``truth`` and ``options``.
+        **settings: The keywords of ``run_study``: ``selections``, ``models``, ``seeds``,
+            ``options``, ``out``, ``workers``, ``executor`` and others.
+
+    Returns:
+        A dict for each fit and parameter, in the order of the grid, which ``pandas.DataFrame``
+        takes as they are. A fit that failed has one row, with its ``reason``.
+
+    Raises:
+        InputError: The grid cannot be used. No fit has run.
+        AnalysisError: Fits were lost with their workers. The others are saved.
+    """
+    return tabulate(run_study(data, **settings))
+
+
+def run_study(
+    data: Any,
+    *,
+    selections: Axis | None = None,
+    models: Axis | None = None,
+    seeds: int | Iterable[int] = 1,
+    options: Mapping[str, Any] | None = None,
+    curves: bool = False,
+    out: str | os.PathLike[str] | None = None,
+    retry_failed: bool = False,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> list[Fit]:
+    """The fits behind the table of ``study``, in the order of the grid.
+
+    Args:
+        data: As for ``study``.
+        selections: By name, any of ``sizes``, ``t_range``, ``a_range`` and ``labels``.
+        models: By name, options of ``fit`` and ``labels``. ``start="truth"`` starts from the
+            known values of the data.
+        seeds: The seeds of the fits, or their count.
+        options: Options of ``fit`` for all. Those of the data win over them, and those of the
+            model over both; ``fix``, ``start`` and ``priors`` are merged name by name.
+        curves: Whether each outcome keeps its scaling function and its scaled points.
+        out: A folder in which each fit is saved as it ends, and found again by a rerun.
+        retry_failed: Whether to run again the saved fits that failed.
+        workers: The number of local processes; by default one for each core. With 1, the fits
+            run in this process.
+        executor: In place of local processes: a ``concurrent.futures`` executor, a Dask
+            ``Client``, or the address of a Dask scheduler.
+        progress: Called with the numbers of finished fits and of all fits, first for those that
+            were found saved and then after each new one.
+    """
+    check_executor(executor, workers)
+    cells = build_grid(data, selections, models, seeds, options, bool(curves))
+    keys = [fingerprint(cell.task) for cell in cells]
+    distinct = dict(zip(keys, cells, strict=True))
+    store = None if out is None else Store(out)
+    outcomes = {} if store is None else _saved(store, distinct, retry_failed)
+    report = progress or (lambda done, total: None)
+
+    def finish(key: str, outcome: Outcome) -> None:
+        if store is not None:
+            store.save(key, distinct[key].labels, outcome)
+        outcomes[key] = outcome
+        report(len(outcomes), len(distinct))
+
+    report(len(outcomes), len(distinct))
+    missing = {key: cell.task for key, cell in distinct.items() if key not in outcomes}
+    execute(missing, finish, executor, workers)
+    return [Fit(c.labels, c.truth, outcomes[key]) for key, c in zip(keys, cells, strict=True)]
+
+
+def _saved(store: Store, keys: Iterable[str], retry_failed: bool) -> dict[str, Outcome]:
+    found = {key: outcome for key in keys if (outcome := store.load(key))}
+    return {key: o for key, o in found.items() if o["status"] == "ok" or not retry_failed}

@@ -1,0 +1,55 @@
+"""The tidy table of a study: a row for each fit and parameter."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torchscale.analysis.studies.entries import Labels
+from torchscale.analysis.studies.task import Outcome
+
+Row = dict[str, Any]
+
+# They follow the labels.
+COLUMNS = (
+    *("parameter", "value", "sd", "systematic", "total", "low", "high", "fixed", "determined"),
+    *("truth", "pull", "law", "order", "field_order", "terms", "points", "warnings"),
+    *("status", "reason"),
+)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One finished place of the grid.
+
+    Attributes:
+        labels: The names of its data, selection and model, its seed, and any further labels.
+        truth: The known values of its data.
+        outcome: What was saved, as plain JSON values.
+    """
+
+    labels: Labels
+    truth: dict[str, float]
+    outcome: Outcome
+
+
+def tabulate(fits: Sequence[Fit]) -> list[Row]:
+    """Rows that all have the same keys, with ``None`` where there is no value."""
+    blank = dict.fromkeys([*(name for fit in fits for name in fit.labels), *COLUMNS])
+    return [blank | fit.labels | row for fit in fits for row in _rows(fit)]
+
+
+def _rows(fit: Fit) -> Iterator[Row]:
+    outcome = fit.outcome
+    if outcome["status"] != "ok":
+        yield {"status": outcome["status"], "reason": outcome["reason"]}
+        return
+    shared = outcome["model"] | {
+        "terms": " ".join(outcome["model"]["terms"]),
+        "points": outcome["points"],
+        "warnings": " ".join(sorted({warning["code"] for warning in outcome["warnings"]})),
+        "status": "ok",
+    }
+    for name, estimate in outcome["parameters"].items():
+        truth, value, total = fit.truth.get(name), estimate["value"], estimate["total"]
+        pull = (value - truth) / total if total and None not in (truth, value) else None
+        yield shared | estimate | {"parameter": name, "truth": truth, "pull": pull}

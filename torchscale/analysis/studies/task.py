@@ -1,0 +1,108 @@
+"""One fit of a study: all that a worker is sent, and what it sends back."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from threading import Lock
+from typing import Any
+
+import cloudpickle
+import torch
+
+import torchscale
+from torchscale.analysis.fit import fit
+from torchscale.analysis.options import Options
+from torchscale.analysis.records import Estimate
+from torchscale.analysis.result import Result
+from torchscale.data.scaling_data import ScalingData
+from torchscale.errors import AnalysisError, InputError
+from torchscale.warnings import ScalingWarning
+
+# Plain JSON values, described in docs/studies.md.
+Outcome = dict[str, Any]
+
+# Warning filters belong to the whole process, so threads must not swap them at the same time.
+_FILTERS = Lock()
+
+
+@dataclass(frozen=True)
+class Task:
+    """The data, the ranges to select, the options, and whether to keep the curves."""
+
+    data: ScalingData
+    ranges: dict[str, Any]
+    options: Options
+    curves: bool = False
+
+    def run(self) -> Outcome:
+        """Fit. A failure is an outcome too, unless the machine is to blame for it."""
+        try:
+            with _FILTERS, warnings.catch_warnings():
+                warnings.simplefilter("ignore", ScalingWarning)  # they reach the table as codes
+                result = fit(self.data, **self.ranges, **vars(self.options))
+                return _summary(result) | ({"curves": _curves(result)} if self.curves else {})
+        except (MemoryError, torch.OutOfMemoryError, OSError):
+            raise
+        except (InputError, AnalysisError) as error:
+            return {"status": "failed", "reason": str(error)}
+        except Exception as error:
+            return {"status": "failed", "reason": f"{type(error).__name__}: {error}"}
+
+    def pack(self) -> bytes:
+        """For ``run_packed``. As bytes, a law from a notebook travels on every executor."""
+        return cloudpickle.dumps(self)
+
+
+def run_packed(packed: bytes, version: str) -> Outcome:
+    """A worker's entry point. ``version`` is the driver's, under which the fit is saved."""
+    if version != torchscale.__version__:
+        raise AnalysisError(f"a worker has torchscale {torchscale.__version__}, not {version}")
+    return cloudpickle.loads(packed).run()
+
+
+def _summary(result: Result) -> Outcome:
+    estimates = result.parameters | result.derived
+    return {
+        "status": "ok",
+        "model": {
+            "law": result.model.law,
+            "order": result.model.order,
+            "field_order": result.model.field_order,
+            "terms": list(result.model.terms),
+        },
+        "points": int(result.used.sum()),
+        "parameters": {
+            name: _estimate(estimate, name not in result.undetermined)
+            for name, estimate in estimates.items()
+        },
+        "warnings": [{"code": w.code, "message": w.message} for w in result.warnings],
+    }
+
+
+def _estimate(estimate: Estimate, determined: bool) -> dict[str, Any]:
+    low, high = estimate.interval or (None, None)
+    numbers = {name: getattr(estimate, name) for name in ("value", "sd", "systematic", "total")}
+    numbers = {name: _finite(x) for name, x in (numbers | {"low": low, "high": high}).items()}
+    return numbers | {"fixed": estimate.fixed, "determined": determined}
+
+
+def _curves(result: Result) -> dict[str, Any]:
+    """For each observable, the scaling function and the rows in scaled variables."""
+    data, curves = result.data, {}
+    points = {"L": data.L, **vars(result.collapse())}
+    for index, label in enumerate(data.observables):
+        rows = (data.observable == index) & result.used
+        function = result.scaling_function(observable=label)
+        curves[label] = {
+            "function": {name: _listed(column) for name, column in vars(function).items()},
+            "points": {name: _listed(column[rows]) for name, column in points.items()},
+        }
+    return curves
+
+
+def _listed(column: torch.Tensor) -> list[float | None]:
+    return [_finite(value) for value in column.tolist()]
+
+
+def _finite(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None
