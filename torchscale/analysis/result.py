@@ -1,5 +1,6 @@
 """What a fit gives back."""
 
+import json
 import platform
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,6 +12,8 @@ from torch import Tensor
 
 from torchscale import __version__
 from torchscale.analysis.curves import Collapse, Curve, Curves
+from torchscale.analysis.display import as_html, as_text
+from torchscale.analysis.export import as_arviz, as_dict
 from torchscale.analysis.options import Options
 from torchscale.analysis.records import Estimate, Goodness, Model, ModelScore, Refit, Sampling
 from torchscale.analysis.suggestions import Suggestion, suggest
@@ -67,6 +70,12 @@ class Result:
     versions: Mapping[str, str]
     command: str | None = None
 
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
     @property
     def draws(self) -> dict[str, Tensor]:
         """The sampler's draws by name, each of shape (draws,); empty for Laplace errors."""
@@ -92,7 +101,10 @@ class Result:
         return self._curves.term(0, x, observable)
 
     def correction(self, n: int = 1, x: Any = None, *, observable: str | None = None) -> Curve:
-        """The correction f_n, in A / L^c2 = F + f_1 L^-c3 + f_2 L^-2c3 + ... for the power law."""
+        """The correction f_n, as large as it is on the smallest size of ``data``.
+
+        For the power law, A / L^c2 = F + f_1 X2 + f_2 X2^2 + ..., with X2 = (L / Lmin)^-c3.
+        """
         if not 1 <= n <= self.model.order:
             raise InputError(f"a model of order {self.model.order} has no correction term {n}")
         return self._curves.term(n, x, observable)
@@ -129,6 +141,18 @@ class Result:
             observable: Which one to measure, in a joint fit.
         """
         return suggest(self._curves, parameter, L, T, z, count, observable)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The estimates and diagnostics as plain data. What was not computed is ``None``."""
+        return as_dict(self)
+
+    def to_json(self, indent: int | None = 2) -> str:
+        """``to_dict`` as strict JSON: what ``torchscale fit --json`` prints."""
+        return json.dumps(self.to_dict(), indent=indent, allow_nan=False)
+
+    def to_arviz(self) -> Any:
+        """The draws of the free quantities, by chain, for ArviZ. ``c2/c1`` is ``c2_over_c1``."""
+        return as_arviz(self)
 
     @cached_property
     def _curves(self) -> Curves:

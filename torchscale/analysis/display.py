@@ -1,0 +1,68 @@
+"""The summary of a result, laid out for a terminal and for a notebook."""
+
+from __future__ import annotations
+
+from html import escape
+from typing import TYPE_CHECKING
+
+from torchscale.analysis import summary
+from torchscale.analysis.summary import Table
+
+if TYPE_CHECKING:
+    from torchscale.analysis.result import Result
+
+_MODELS_SHOWN = 4
+
+
+def as_text(result: Result, *, warnings: bool = True) -> str:
+    """What ``print(result)`` shows. The command prints the warnings apart."""
+    blocks = [
+        "\n".join(map(printable, _aligned(block) if isinstance(block, Table) else block))
+        for block in _blocks(result, warnings)
+    ]
+    return "\n\n".join(blocks)
+
+
+def as_html(result: Result) -> str:
+    """What a notebook shows."""
+    blocks = [
+        _html_table(block)
+        if isinstance(block, Table)
+        else f"<p>{'<br>'.join(map(escape, block))}</p>"
+        for block in _blocks(result, warnings=True)
+    ]
+    # These classes keep Jupyter and Sphinx from typesetting a name that holds dollar signs.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelt out, so that a name cannot drive the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def _blocks(result: Result, warnings: bool) -> list[Table | list[str]]:
+    blocks: list[Table | list[str]] = [[summary.headline(result)], summary.estimates_table(result)]
+    if len(result.models) > 1:
+        header, rows = summary.models_table(result, _MODELS_SHOWN)
+        title = f"model (best of {len(result.models)})" if len(rows) < len(result.models) else None
+        blocks.append(Table((title or header[0], *header[1:]), rows))
+    notes = [f"Note: {note}" for note in result.notes]
+    blocks.append([summary.method_line(result), summary.goodness_line(result), *notes])
+    if warnings and result.warnings:
+        blocks.append([f"Warning ({w.code}): {w.message}" for w in result.warnings])
+    return blocks
+
+
+def _aligned(table: Table) -> list[str]:
+    lines = [table.header, *table.rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return ["   ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+
+
+def _html_table(table: Table) -> str:
+    def row(tag: str, cells: tuple[str, ...]) -> str:
+        inner = "".join(f'<{tag} style="text-align: left">{escape(c)}</{tag}>' for c in cells)
+        return f"<tr>{inner}</tr>"
+
+    body = "".join(row("td", cells) for cells in table.rows)
+    return f"<table><thead>{row('th', table.header)}</thead><tbody>{body}</tbody></table>"

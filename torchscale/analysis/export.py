@@ -1,0 +1,74 @@
+"""A result as plain data for other programs: the JSON object, and ArviZ's container."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, is_dataclass
+from typing import TYPE_CHECKING, Any
+
+from torchscale.errors import InputError
+
+if TYPE_CHECKING:
+    from torchscale.analysis.result import Result
+
+JSON_FORMAT = 1
+
+
+def as_dict(result: Result) -> dict[str, Any]:
+    """The object that ``--json`` prints."""
+    return plain(
+        {
+            "format": JSON_FORMAT,
+            "points": len(result.data),
+            "points_used": int(result.used.sum()),
+            "log_likelihood": result.log_likelihood,
+            "model": result.model,
+            "parameters": result.parameters,
+            "derived": result.derived,
+            "undetermined": result.undetermined,
+            "warnings": [{"code": w.code, "message": w.message} for w in result.warnings],
+            "notes": result.notes,
+            "models": result.models,
+            "stability": result.stability,
+            "goodness": result.goodness,
+            "sampling": result.sampling,
+        }
+    )
+
+
+def plain(value: Any) -> Any:
+    """Records as dicts, tuples as lists, and ``None`` for a number that JSON does not have."""
+    if is_dataclass(value) and not isinstance(value, type):
+        value = asdict(value)
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_arviz(result: Result) -> Any:
+    """The draws by chain, and the fitted rows, in ArviZ's container."""
+    if result.sampling is None:
+        raise InputError("this result has Laplace errors and no draws; fit with draws > 0")
+    try:
+        import arviz
+    except ImportError:
+        raise ImportError("to_arviz needs ArviZ, the extra 'arviz': pip install arviz") from None
+    estimates = result.parameters | result.derived
+    data, used = result.data, result.used
+    groups = {
+        # netCDF and DataTree read a slash as a path.
+        "posterior": {
+            name.replace("/", "_over_"): draws.reshape(result.sampling.chains, -1).numpy().copy()
+            for name, draws in result.draws.items()
+            if not estimates[name].fixed
+        },
+        "observed_data": {"A": data.A[used].numpy()},
+        "constant_data": {name: getattr(data, name)[used].numpy() for name in ("L", "T", "dA")},
+    }
+    dims = {name: ["point"] for name in ("L", "T", "A", "dA")}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, dims=dims)
+    return arviz.from_dict(groups, dims=dims)

@@ -1,0 +1,141 @@
+"""What a result says, as cells of text. The terminal, the notebook and the report lay them out."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from torchscale.analysis.notation import interval_notation, notation
+from torchscale.analysis.records import Estimate, ModelScore
+
+if TYPE_CHECKING:
+    from torchscale.analysis.result import Result
+
+NOT_DETERMINED = "not determined"
+_OF_THE_PROCESS = ("noise", "amplitude", "lengthscale", "warp", "error_scale", "correlation")
+_LEADING = ("tc", "c1", "b", "c2", "c3")
+
+
+class Table(NamedTuple):
+    """A header and rows of plain text."""
+
+    header: tuple[str, ...]
+    rows: list[tuple[str, ...]]
+
+
+def bare_name(result: Result, name: str) -> tuple[str, str]:
+    """A quantity's name without its observable's label, and that label: ("c2/c1", "chi")."""
+    labels = result.data.observables if len(result.data.observables) > 1 else ()
+    stem, ratio = (name.removesuffix("/c1"), "/c1") if name in result.derived else (name, "")
+    for label in sorted(labels, key=len, reverse=True):
+        bare = stem.removesuffix(f"_{label}")
+        # Only a name that every observable has is one of theirs; c1_hat may be shared.
+        if bare != stem and all(f"{bare}_{other}" in result.parameters for other in labels):
+            return bare + ratio, label
+    for label in sorted(labels, key=len, reverse=True):
+        if stem.endswith(f"_{label}"):
+            return stem.removesuffix(f"_{label}") + ratio, label
+    return name, ""
+
+
+def quantities(result: Result) -> dict[str, Estimate | None]:
+    """Everything to list: the critical point and exponents, what follows from them, the rest.
+
+    A parameter that the chosen model leaves out, because the data do not determine it, is ``None``.
+    """
+    leading = {n: e for n, e in result.parameters.items() if bare_name(result, n)[0] in _LEADING}
+    absent = dict.fromkeys(name for name in result.undetermined if name not in result.parameters)
+    return {**leading, **absent, **result.derived, **result.parameters}
+
+
+def is_physical(result: Result, name: str) -> bool:
+    """Whether a quantity belongs to the law, as against the Gaussian process."""
+    return bare_name(result, name)[0].rstrip("0123456789") not in _OF_THE_PROCESS
+
+
+def headline(result: Result) -> str:
+    """The model and the rows, in a line."""
+    data, used = result.data, int(result.used.sum())
+    sizes = data.L[result.used].unique().tolist()
+    points = f"{used} points" if used == len(data) else f"{used} of {len(data)} points"
+    joint = f", {len(data.observables)} observables" if len(data.observables) > 1 else ""
+    recipe = ", the paper's recipe" if result.options.paper else ""
+    return (
+        f"Law {result.model.law}, {result.model}{recipe}: {points}, "
+        f"{len(sizes)} sizes from {sizes[0]:g} to {sizes[-1]:g}{joint}"
+    )
+
+
+def estimates_table(result: Result) -> Table:
+    """Every quantity with its errors, and with the sampler's diagnostics if it ran."""
+    systematic = any(e.systematic is not None for e in result.parameters.values())
+    header = ("parameter", "value(sd)" + "(systematic)" * systematic, "95% interval")
+    header += ("ESS", "R-hat") if result.sampling else ()
+    rows = [
+        (name, *_cells(estimate, name in result.undetermined))[: len(header)]
+        for name, estimate in quantities(result).items()
+    ]
+    return Table(header, rows)
+
+
+def _cells(estimate: Estimate | None, undetermined: bool) -> tuple[str, ...]:
+    if estimate is None:
+        return NOT_DETERMINED, "", "", ""
+    diagnostics = optional(estimate.ess, ".0f"), optional(estimate.r_hat, ".3f")
+    if undetermined:
+        return NOT_DETERMINED, "", *diagnostics
+    if estimate.fixed:
+        return notation(estimate), "fixed", "", ""
+    return notation(estimate), interval_notation(estimate), *diagnostics
+
+
+def models_table(result: Result, most: int | None = None) -> Table:
+    """The best models and the chosen one, with log evidences counted from the chosen one's."""
+    chosen = next((score for score in result.models if score.chosen), None)
+    origin = (chosen and chosen.log_evidence) or 0.0
+    shown = [s for rank, s in enumerate(result.models) if most is None or rank < most or s.chosen]
+    header = ("model", "log evidence", "importance sampling", "")
+    return Table(header, [_score_cells(score, origin) for score in shown])
+
+
+def _score_cells(score: ModelScore, origin: float) -> tuple[str, ...]:
+    evidence = "" if score.log_evidence is None else f"{score.log_evidence - origin:+z.1f}"
+    sampled = ""
+    if score.sampled_log_evidence is not None:
+        sampled = f"{score.sampled_log_evidence - origin:+z.1f} +- {score.sampled_error or 0:.1f}"
+    remarks = ["chosen"] * score.chosen + ["not converged"] * (not score.converged)
+    return str(score.model), evidence, sampled, ", ".join(remarks)
+
+
+def method_line(result: Result) -> str:
+    """Where the errors come from."""
+    sampling = result.sampling
+    if sampling is None:
+        line = "Errors: Laplace's approximation at the MAP"
+    else:
+        line = (
+            f"Errors: {sampling.sampler.upper()}, {counted(sampling.draws, 'draw')} in "
+            f"{counted(sampling.chains, 'chain')}, {counted(sampling.divergences, 'divergence')}"
+        )
+    if len(result.stability) > 1:
+        line += f"; systematic from {counted(len(result.stability) - 1, 'refit')}"
+    return line
+
+
+def goodness_line(result: Result) -> str:
+    """How well the model describes the rows."""
+    goodness = result.goodness
+    scatter = "" if goodness.scatter is None else f", scatter {goodness.scatter:.2f} of the errors"
+    return (
+        f"Fit: leave-one-out rms {goodness.leave_one_out:.2f} (worst {goodness.worst:.1f})"
+        f"{scatter}, log likelihood {result.log_likelihood:.1f}"
+    )
+
+
+def optional(number: float | None, form: str) -> str:
+    """A number in a format, or an empty cell."""
+    return "" if number is None else format(number, form)
+
+
+def counted(count: int, noun: str) -> str:
+    """``1 chain``, ``2 chains``."""
+    return f"{count} {noun}{'s' * (count != 1)}"

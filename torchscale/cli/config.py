@@ -1,0 +1,46 @@
+"""TOML files of options."""
+
+import tomllib
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from torchscale.errors import InputError, unknown_name
+
+_MOST_BYTES = 1 << 20
+
+
+def load_toml(path: Path) -> dict[str, Any]:
+    """The contents of a TOML file, in any encoding and with any line ends."""
+    from torchscale.data.readers.decoding import decode
+
+    try:
+        with path.open("rb") as file:
+            content = file.read(_MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the config: {error.strerror}") from None
+    if len(content) > _MOST_BYTES:
+        raise InputError(f"{path}: at over 1 MiB, this is too large to be a config")
+    text = decode(content, str(path))[0].lstrip("\ufeff")
+    try:
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: this is not valid TOML: {error}") from None
+
+
+def known_keys(table: Mapping[str, Any], known: Collection[str], place: object) -> dict[str, Any]:
+    """The table with ``_`` for ``-`` in its keys. An unknown key is refused with a suggestion."""
+    tidy: dict[str, Any] = {}
+    for key, value in table.items():
+        name = key.replace("-", "_")
+        if name not in known:
+            raise InputError(f"{place}: {unknown_name('key', key, known)}")
+        if name in tidy:
+            raise InputError(f"{place}: {name} is given twice")
+        tidy[name] = value
+    return tidy
+
+
+def beside(config: Path, name: str) -> str:
+    """A path in a config, which counts from the config's folder. ``-`` stays standard input."""
+    return name if name == "-" else str(config.parent / Path(name).expanduser())

@@ -1,0 +1,66 @@
+"""From the ways in which a command can end to one message and an exit status."""
+
+import os
+import sys
+from collections.abc import Callable
+
+from torchscale.cli.console import say
+from torchscale.errors import AnalysisError, InputError
+
+FAILED, BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
+
+
+def exit_status(action: Callable[[], object]) -> int:
+    """Run a command. Set TORCHSCALE_TRACEBACK=1 to see where an unexpected error came from."""
+    try:
+        status = _status(action)
+        sys.stdout.flush()  # here, where a closed pipe or a full disk can still be handled
+    except BrokenPipeError:
+        _discard_output()
+        return CLOSED_PIPE
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except InputError as error:
+        return _fail(str(error), BAD_INPUT)
+    except AnalysisError as error:
+        return _fail(str(error), FAILED)
+    except MemoryError:
+        return _fail("out of memory; select fewer rows, or ask for fewer draws", FAILED)
+    except OSError as error:
+        _flush_or_discard()
+        place = f"{error.filename}: " if error.filename else ""
+        return _fail(f"{place}{error.strerror or error}", FAILED)
+    except Exception as error:
+        if os.environ.get("TORCHSCALE_TRACEBACK"):
+            raise
+        hint = "set TORCHSCALE_TRACEBACK=1 to see where"
+        return _fail(f"unexpected {type(error).__name__}: {error} ({hint})", FAILED)
+    return status
+
+
+def _status(action: Callable[[], object]) -> int:
+    try:
+        action()
+    except SystemExit as leaving:
+        # Typer turns a closed pipe into status 1, which would say that the analysis failed.
+        if isinstance(leaving.__context__, BrokenPipeError):
+            raise leaving.__context__ from None
+        return leaving.code if isinstance(leaving.code, int) else int(leaving.code is not None)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    say(f"error: {message}")
+    return status
+
+
+def _flush_or_discard() -> None:
+    try:
+        sys.stdout.flush()
+    except OSError:
+        _discard_output()
+
+
+def _discard_output() -> None:
+    """Python flushes standard output once more at exit, and would complain then."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

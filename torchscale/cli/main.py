@@ -1,0 +1,51 @@
+"""The ``torchscale`` command. Nothing imports torch until a subcommand needs it."""
+
+import gc
+import sys
+from collections.abc import Sequence
+from typing import Annotated, NoReturn
+
+import typer
+
+from torchscale import __version__
+from torchscale.cli.example import example
+from torchscale.cli.exits import exit_status
+from torchscale.cli.fit import fit
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,  # plain text starts faster, and leaves brackets in names alone
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (fit, example):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"torchscale {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Finite-size scaling: critical points, exponents and scaling functions, with no guess."""
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command line in this process, and return its exit status."""
+    return exit_status(lambda: app(list(arguments), prog_name="torchscale"))
+
+
+def main() -> NoReturn:
+    """The entry point."""
+    status = run(sys.argv[1:])
+    gc.freeze()  # spares the collections at exit, which walk all of torch's objects
+    sys.exit(status)

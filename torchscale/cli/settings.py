@@ -1,0 +1,158 @@
+"""The settings of one fit: a config, overridden by flags, and sorted by who needs them."""
+
+import re
+import shlex
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from torchscale.analysis.options import Options
+from torchscale.cli.config import beside, known_keys, load_toml
+from torchscale.data.readers.options import parse_columns, parse_range, parse_where
+from torchscale.errors import InputError
+
+_RANGES = ("sizes", "t_range", "a_range")
+_OF_READ = ("columns", "where", "average", *_RANGES, "covariance")
+_OF_FIT = tuple("prior" if field.name == "priors" else field.name for field in fields(Options))
+_KEYS = ("files", *_OF_READ, *_OF_FIT, "no_scan", "out", "json", "quiet")
+_SWITCHES = ("average", "paper", "scan", "no_scan", "json", "quiet")
+_TEXTS = ("law", "sampler", "device", "optimizer", "covariance", "out")
+_ASSIGNMENTS = ("fix", "start", "prior")
+_MAPPINGS = (*_ASSIGNMENTS, "columns", "where")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What was asked for, by the names of the flags. What was not asked for is absent."""
+
+    given: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, flags: Mapping[str, Any], config: Path | None) -> "Settings":
+        """Flags that are ``None`` or empty were not given."""
+        given = _tidy({key: value for key, value in flags.items() if value not in (None, [], ())})
+        settings = cls(_overridden(_from_config(config), given) if config else given)
+        if not settings.given.get("files"):
+            raise InputError("no input: name a FILE, or - for standard input, or files in a config")
+        # The optimizer is still a name. All else is checked now, before torch is imported.
+        Options(**settings.for_fit | {"optimizer": None})
+        return settings
+
+    @property
+    def for_read(self) -> dict[str, Any]:
+        """Keywords of ``read``."""
+        return {key: self.given[key] for key in _OF_READ if key in self.given}
+
+    @property
+    def for_fit(self) -> dict[str, Any]:
+        """Keywords of ``fit``."""
+        keys = [key for key in _OF_FIT if key in self.given]
+        return {"priors" if key == "prior" else key: self.given[key] for key in keys}
+
+    @property
+    def command(self) -> str:
+        """A command line that repeats the fit, with no need of the config."""
+        words = [
+            word
+            for key in (*_OF_READ, *_OF_FIT, "out")
+            if key in self.given
+            for word in _as_flags(key, self.given[key])
+        ]
+        files = [f"./{name}" if re.match("-.", name) else name for name in self.given["files"]]
+        return shlex.join(["torchscale", "fit", *files, *words])
+
+
+def _from_config(path: Path) -> dict[str, Any]:
+    table = known_keys(load_toml(path), _KEYS, path)
+    try:
+        given = _tidy(table)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    given |= {key: beside(path, given[key]) for key in ("covariance", "out") if key in given}
+    return given | {"files": [beside(path, name) for name in given.get("files", ())]}
+
+
+def _tidy(raw: Mapping[str, Any]) -> dict[str, Any]:
+    given = {key: _value(key, value) for key, value in raw.items()}
+    if "no_scan" in given:
+        if "scan" in given:
+            raise InputError("give either scan or no_scan")
+        given["scan"] = not given.pop("no_scan")
+    return given
+
+
+def _value(key: str, value: Any) -> Any:
+    """One form for a flag's text and for a config's value."""
+    if key in _SWITCHES and not isinstance(value, bool):
+        raise InputError(f"{key} must be true or false, not {value!r}")
+    if key in _TEXTS and not (isinstance(value, str) and value):
+        raise InputError(f"{key} must be a name, not {value!r}")
+    if key in ("order", "field_order") and re.fullmatch(r"[-+]?\d{1,9}", str(value)):
+        return int(value)
+    if key in _RANGES:
+        return parse_range(value, _flag(key))
+    if key in _ASSIGNMENTS:
+        return _assignments(key, value)
+    if key == "free":
+        return [name.strip() for text in _texts(key, value) for name in text.split(",")]
+    if key == "files":
+        return _texts(key, value)
+    if key == "columns":
+        return parse_columns(value)
+    return parse_where(value) if key == "where" else value
+
+
+def _texts(key: str, value: Any) -> list[str]:
+    texts = list(value) if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(text, str) and text for text in texts):
+        raise InputError(f"{key} must be text or a list of texts, not {value!r}")
+    return texts
+
+
+def _assignments(key: str, value: Any) -> dict[str, Any]:
+    if isinstance(value, Mapping):
+        return dict(value)
+    pairs: dict[str, Any] = {}
+    for text in _texts(key, value):
+        # A comma belongs to the value unless another NAME= follows it.
+        for item in re.split(r",(?=[^,=]*=)", text):
+            name, _, setting = (part.strip() for part in item.rpartition("="))
+            if not name or not setting:
+                raise InputError(f"{_flag(key)} takes NAME=VALUE, not {item!r}")
+            if pairs.setdefault(name, setting) != setting:
+                raise InputError(f"{_flag(key)} gives {name} two values")
+    return pairs
+
+
+def _overridden(config: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """Flags win name by name: ``--start c2=0.1`` also undoes a config's fix of c2."""
+    loosened = {name for key in ("start", "prior", "free") for name in flags.get(key, ())}
+    merged = config | flags
+    for key in _MAPPINGS:
+        undone = loosened if key == "fix" else flags.get("fix", ()) if key in _ASSIGNMENTS else ()
+        kept = {name: value for name, value in config.get(key, {}).items() if name not in undone}
+        merged[key] = kept | flags.get(key, {})
+    still_free = [name for name in config.get("free", ()) if name not in flags.get("fix", ())]
+    return merged | {"free": list(dict.fromkeys([*still_free, *flags.get("free", ())]))}
+
+
+def _as_flags(key: str, value: Any) -> Iterator[str]:
+    if isinstance(value, bool):
+        yield _flag(key if value else f"no_{key}")
+        return
+    if key in _RANGES:
+        texts = [":".join("" if abs(end) == float("inf") else f"{end!r}" for end in value)]
+    elif key == "where":
+        texts = [f"{name}={item}" for name, items in value.items() for item in items]
+    elif key in _MAPPINGS:
+        texts = [f"{name}={item}" for name, item in value.items()]
+        texts = [",".join(texts)] if key == "columns" and texts else texts
+    else:
+        texts = value if key == "free" else [str(value)]
+    for text in texts:
+        yield from (_flag(key), text)
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
