@@ -1,15 +1,98 @@
-"""From the refits of the scan to a systematic error."""
+"""From the refits of the scan to a systematic error; docs/judging.md gives the reasoning.
+
+The square of the systematic error is the weighted sum of the squared shifts of the refits, as
+in Bayesian model averaging over models and data cuts (Jay and Neil, arXiv:2008.01069).
+"""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torchscale.analysis.records import Refit
+
+# The largest tension among a scan's cuts is typically 1.5 to 2 when the model is right.
+_EVEN_ODDS_TENSION = 2.7
 
 
 def tension(one: tuple[float, float], other: tuple[float, float]) -> float:
-    """The shift between two (value, sd) from overlapping data, in units of its own noise."""
-    noise = max(abs(other[1] ** 2 - one[1] ** 2), 0.25 * max(one[1], other[1]) ** 2)
-    return abs(other[0] - one[0]) / math.sqrt(noise)
+    """The shift between two (value, sd) from nested data, in units of its own noise.
+
+    For efficient estimates, that noise is the difference of the variances (Hausman's test).
+    The floor covers what a cut also changes in the learned hyperparameters.
+    """
+    noise = max(abs(other[1] ** 2 - one[1] ** 2), 0.5 * max(one[1], other[1]) ** 2)
+    return abs(other[0] - one[0]) / math.sqrt(noise) if noise > 0 else 0.0
 
 
-def systematic_errors(refits, key_names):  # placeholder until the rule is settled
-    return (
-        {name: 0.5 * sd for name, (_, sd) in refits[0].estimates.items()} if refits else {}
-    ), refits
+def systematic_errors(
+    refits: Sequence[Refit], key_names: Sequence[str]
+) -> tuple[dict[str, float], list[Refit]]:
+    """Each quantity's systematic error, and the refits with their weights. The first is chosen."""
+    if not refits:
+        return {}, []
+    chosen = refits[0]
+    weights = _model_weights(refits)
+    doubt = _doubt(refits, key_names)
+    families = [_cut_weights(refits, kind, key_names) for kind in ("sizes", "window")]
+
+    def spread(name: str, shares: Sequence[float]) -> float:
+        pairs = [
+            (share, (refit.estimates[name][0] - chosen.estimates[name][0]) ** 2)
+            for share, refit in zip(shares, refits, strict=True)
+            if share > 0 and name in refit.estimates
+        ]
+        return sum(w * square for w, square in pairs) / sum(w for w, _ in pairs) if pairs else 0.0
+
+    # Both kinds of cut probe the same neglected terms, so the larger spread stands for both.
+    errors = {
+        name: math.sqrt(spread(name, weights) + doubt * max(spread(name, f) for f in families))
+        for name in chosen.estimates
+    }
+    shares = [w + doubt * (a + b) for w, a, b in zip(weights, *families, strict=True)]
+    return errors, [replace(r, weight=share) for r, share in zip(refits, shares, strict=True)]
+
+
+def _model_weights(refits: Sequence[Refit]) -> list[float]:
+    """Posterior probabilities of the fits to the same rows.
+
+    A model that extends the chosen one loses evidence in proportion to the width of its extra
+    priors, which are deliberately weak, so only half of that loss counts.
+    """
+    own = set(refits[0].estimates)
+    logs = [-math.inf if refit.log_odds is None else refit.log_odds for refit in refits]
+    logs = [
+        log / 2 if log < 0 and set(refit.estimates) > own else log
+        for log, refit in zip(logs, refits, strict=True)
+    ]
+    return _normalised([math.exp(log - max(logs)) for log in logs])
+
+
+def _doubt(refits: Sequence[Refit], key_names: Sequence[str]) -> float:
+    """The probability that the cuts move the estimates by more than noise would."""
+    if any(refit.kind == "wider" for refit in refits):
+        return 1.0
+    chosen = refits[0].estimates
+    tensions = [
+        tension(chosen[name], refit.estimates[name])
+        for refit in refits
+        for name in key_names
+        if refit.kind in ("sizes", "window") and name in chosen and name in refit.estimates
+    ]
+    return 1 / (1 + math.exp((_EVEN_ODDS_TENSION**2 - max(tensions, default=0.0) ** 2) / 2))
+
+
+def _cut_weights(refits: Sequence[Refit], kind: str, key_names: Sequence[str]) -> list[float]:
+    """Cuts of one kind, weighted by the precision that they keep: a deep cut is mostly noise."""
+    chosen = refits[0].estimates
+
+    def precision(refit: Refit) -> float:
+        shared = [name for name in key_names if name in chosen and name in refit.estimates]
+        ratios = [min(chosen[name][1] / refit.estimates[name][1], 1.0) for name in shared]
+        return math.prod(ratios) ** (2 / len(ratios)) if ratios else 1.0
+
+    return _normalised([precision(refit) if refit.kind == kind else 0.0 for refit in refits])
+
+
+def _normalised(weights: list[float]) -> list[float]:
+    total = sum(weights)
+    return [weight / total for weight in weights] if total else weights
