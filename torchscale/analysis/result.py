@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
@@ -14,8 +16,10 @@ from torchscale import __version__
 from torchscale.analysis.curves import Collapse, Curve, Curves
 from torchscale.analysis.display import as_html, as_text
 from torchscale.analysis.export import as_arviz, as_dict
+from torchscale.analysis.folder import replace_contents
 from torchscale.analysis.options import Options
 from torchscale.analysis.records import Estimate, Goodness, Model, ModelScore, Refit, Sampling
+from torchscale.analysis.storage import decode, encode
 from torchscale.analysis.suggestions import Suggestion, suggest
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
@@ -86,7 +90,7 @@ class Result:
         """The class of the scaling law."""
         if isinstance(self.options.law, str) and self.options.law not in LAWS:
             raise InputError(
-                f"this result was fitted with a user's own law, {self.options.law!r}. Its curves "
+                f"this result was fitted with a user's own law, {self.model.law!r}. Its curves "
                 "need that class: pass it as Result.load(path, law=...)"
             )
         return find_law(self.options.law)
@@ -153,6 +157,30 @@ class Result:
     def to_arviz(self) -> Any:
         """The draws of the free quantities, by chain, for ArviZ. ``c2/c1`` is ``c2_over_c1``."""
         return as_arviz(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Save to a folder, as the file ``result.torchscale``, which is replaced atomically.
+
+        Figures, tables and a report that torchscale made there from another result are removed.
+
+        Raises:
+            InputError: The folder cannot be written to.
+            OSError: Writing failed, as on a full disk. An earlier result is as it was.
+        """
+        replace_contents(Path(path).expanduser(), encode(self), None)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], law: type[ScalingLaw] | None = None) -> "Result":
+        """Load what ``save`` or ``--out`` wrote. No code is imported or run.
+
+        Args:
+            path: The folder, or the file in it.
+            law: The class of a user's own law. Without it there are numbers, but no curves.
+
+        Raises:
+            InputError: There is no result there, or it is damaged, or has a newer format.
+        """
+        return cls(**decode(Path(path).expanduser(), law))
 
     @cached_property
     def _curves(self) -> Curves:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, NamedTuple
 
 from torchscale.analysis.notation import interval_notation, notation
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
 
 NOT_DETERMINED = "not determined"
 _OF_THE_PROCESS = ("noise", "amplitude", "lengthscale", "warp", "error_scale", "correlation")
+_OF_REGULAR_PARTS = r"a|[bg]\d+|background|log_term"
 _LEADING = ("tc", "c1", "b", "c2", "c3")
 
 
@@ -27,24 +29,31 @@ def bare_name(result: Result, name: str) -> tuple[str, str]:
     labels = result.data.observables if len(result.data.observables) > 1 else ()
     stem, ratio = (name.removesuffix("/c1"), "/c1") if name in result.derived else (name, "")
     for label in sorted(labels, key=len, reverse=True):
-        bare = stem.removesuffix(f"_{label}")
-        # Only a name that every observable has is one of theirs; c1_hat may be shared.
-        if bare != stem and all(f"{bare}_{other}" in result.parameters for other in labels):
-            return bare + ratio, label
-    for label in sorted(labels, key=len, reverse=True):
         if stem.endswith(f"_{label}"):
             return stem.removesuffix(f"_{label}") + ratio, label
     return name, ""
 
 
 def quantities(result: Result) -> dict[str, Estimate | None]:
-    """Everything to list: the critical point and exponents, what follows from them, the rest.
+    """Everything to list: the exponents, what follows from them, the law's other terms, the rest.
 
     A parameter that the chosen model leaves out, because the data do not determine it, is ``None``.
     """
     leading = {n: e for n, e in result.parameters.items() if bare_name(result, n)[0] in _LEADING}
     absent = dict.fromkeys(name for name in result.undetermined if name not in result.parameters)
-    return {**leading, **absent, **result.derived, **result.parameters}
+    physical = {n: e for n, e in result.parameters.items() if is_physical(result, n)}
+    return {**leading, **absent, **result.derived, **physical, **result.parameters}
+
+
+def key_quantities(result: Result) -> list[str]:
+    """The critical point and the exponents that were learned, and determined."""
+    return [
+        name
+        for name, estimate in result.parameters.items()
+        if is_physical(result, name)
+        and not (estimate.fixed or name in result.undetermined)
+        and not re.fullmatch(_OF_REGULAR_PARTS, bare_name(result, name)[0])
+    ]
 
 
 def is_physical(result: Result, name: str) -> bool:

@@ -1,38 +1,69 @@
 """``torchscale fit``: read, fit, print and write."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from torchscale.analysis.display import as_text
+from torchscale.analysis.folder import check_folder
 from torchscale.cli.console import say, show
 from torchscale.cli.progress import progress_display
 from torchscale.cli.settings import Settings
 from torchscale.cli.startup import quick_imports
 from torchscale.errors import InputError, unknown_name
+from torchscale.output.names import possible_files
 from torchscale.warnings import ScalingWarning
+
+if TYPE_CHECKING:
+    from torchscale.analysis.result import Result
 
 
 def run_fit(settings: Settings) -> None:
     """Do what the settings ask."""
+    given = settings.given
+    quiet, out = given.get("quiet", False), given.get("out") and Path(given["out"]).expanduser()
+    if out:
+        check_folder(out)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ScalingWarning)  # they are printed below, once
+        result = _fit(settings, out, quiet)
+    # Neither a closed pipe nor a full disk may cost the other copy of the result.
+    try:
+        show(result.to_json() if given.get("json") else as_text(result, warnings=False))
+    finally:
+        for warning in result.warnings:
+            say(f"warning ({warning.code}): {warning.message}")
+        if out:
+            _write(result, out, quiet)
+
+
+def _fit(settings: Settings, out: Path | None, quiet: bool) -> Result:
     with quick_imports():
         from torchscale.analysis.fit import fit
         from torchscale.data.read import read
 
-    given, options = settings.given, settings.for_fit
-    quiet = given.get("quiet", False)
+    options = settings.for_fit
     if "optimizer" in options:
         options["optimizer"] = _optimizer(options["optimizer"])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ScalingWarning)  # they are printed below, once
-        data = read(*given["files"], **settings.for_read)
-        for note in () if quiet else data.provenance.notes:
-            say(note)
-        with progress_display(quiet) as progress:
-            result = replace(fit(data, progress=progress, **options), command=settings.command)
-    show(result.to_json() if given.get("json") else as_text(result, warnings=False))
-    for warning in result.warnings:
-        say(f"warning ({warning.code}): {warning.message}")
+    data = read(*settings.given["files"], **settings.for_read)
+    for note in () if quiet else data.provenance.notes:
+        say(note)
+    if out:
+        check_folder(out, possible_files(data.observables))
+    with progress_display(quiet) as progress:
+        return replace(fit(data, progress=progress, **options), command=settings.command)
+
+
+def _write(result: Result, out: Path, quiet: bool) -> None:
+    from torchscale.output.write import write_report
+
+    with progress_display(quiet) as progress:
+        page = write_report(result, out, progress)
+    if not quiet:
+        say(f"wrote {page}, with the result, its tables and its figures beside it")
 
 
 def _optimizer(name: str) -> Any:

@@ -11,6 +11,7 @@ from torchscale import __version__
 from torchscale.cli.example import example
 from torchscale.cli.exits import exit_status
 from torchscale.cli.fit import fit
+from torchscale.cli.report import report
 
 app = typer.Typer(
     add_completion=False,
@@ -19,7 +20,7 @@ app = typer.Typer(
     rich_markup_mode=None,  # plain text starts faster, and leaves brackets in names alone
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (fit, example):
+for command in (fit, report, example):
     app.command()(command)
 
 

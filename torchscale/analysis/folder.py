@@ -1,0 +1,137 @@
+"""The folder of a saved result: replaced as a whole, and without touching anyone else's files."""
+
+import os
+import re
+import signal
+import tempfile
+import threading
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from torchscale.errors import InputError
+
+RESULT_FILE = "result.torchscale"
+# Names the files that were made from the result. Only those are ever replaced or removed.
+CONTENTS_FILE = "contents.torchscale"
+_CONTENTS_TITLE = "# torchscale wrote these files, and replaces or removes them with the result."
+_STAGING_PREFIX = ".torchscale-"
+
+
+def check_folder(folder: Path, names: Collection[str] = ()) -> None:
+    """Refuse a folder in which files of these names cannot be written. It creates nothing."""
+    try:
+        nearest = next(p for p in (folder, *folder.absolute().parents) if _is_there(p))
+        if not nearest.is_dir():
+            raise InputError(f"cannot write to {folder}: {nearest} is not a folder")
+        Path(tempfile.mkdtemp(prefix=_STAGING_PREFIX, dir=nearest)).rmdir()
+        ours = {RESULT_FILE, CONTENTS_FILE, *_listed(folder)}
+        for name in (RESULT_FILE, CONTENTS_FILE, *names):
+            path = folder / name
+            if path.is_dir() or (name not in ours and _is_there(path)):
+                raise InputError(
+                    f"{path} is in the way, and torchscale did not write it; move it, or choose "
+                    "another folder"
+                )
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from None
+
+
+def replace_contents(folder: Path, result: bytes, derived: Mapping[str, bytes] | None) -> None:
+    """Put a result, and the files made from it, in the place of the earlier ones.
+
+    Everything reaches the disk before anything is replaced. With ``derived=None``, the earlier
+    files stay if the result is the same, and go if it is not.
+    """
+    check_folder(folder, derived or ())
+    saved = folder / RESULT_FILE
+    if derived is None and saved.is_file() and saved.read_bytes() == result:
+        return
+    derived = derived or {}
+    folder.mkdir(parents=True, exist_ok=True)
+    earlier = _listed(folder)
+    with tempfile.TemporaryDirectory(prefix=_STAGING_PREFIX, dir=folder) as temporary:
+        staging = Path(temporary)
+        lists = {"both": _contents([*earlier, *derived]), CONTENTS_FILE: _contents(derived)}
+        for name, content in {RESULT_FILE: result, **derived, **lists}.items():
+            _write_durably(staging / name, content, folder / name)
+        with _signals_deferred():
+            _swap(folder, staging, earlier, derived)
+            _sync(folder)
+
+
+def _swap(folder: Path, staging: Path, earlier: list[str], derived: Collection[str]) -> None:
+    """In this order, no figure ever lies beside a result that it was not made from."""
+    if derived:
+        (staging / "both").replace(folder / CONTENTS_FILE)
+    moved = []
+    try:
+        for name in earlier:
+            if (folder / name).is_file():
+                (folder / name).replace(staging / f"earlier-{name}")
+                moved.append(name)
+        (staging / RESULT_FILE).replace(folder / RESULT_FILE)
+    except BaseException:
+        for name in moved:
+            (staging / f"earlier-{name}").replace(folder / name)
+        raise
+    for name in derived:
+        (staging / name).replace(folder / name)
+    if derived:
+        (staging / CONTENTS_FILE).replace(folder / CONTENTS_FILE)
+    else:
+        (folder / CONTENTS_FILE).unlink(missing_ok=True)
+
+
+def _is_there(path: Path) -> bool:
+    return path.is_symlink() or path.exists()
+
+
+def _listed(folder: Path) -> list[str]:
+    """Only plain names of the kinds that are written count, so a list reaches nothing else."""
+    path = folder / CONTENTS_FILE
+    lines = path.read_text("utf-8", errors="replace").splitlines() if path.is_file() else []
+    return [line for line in lines if re.fullmatch(r"\w[\w-]*\.(png|pdf|csv|tex|json|html)", line)]
+
+
+def _contents(names: Collection[str]) -> bytes:
+    return "".join(f"{line}\n" for line in (_CONTENTS_TITLE, *sorted(set(names)))).encode()
+
+
+def _write_durably(path: Path, content: bytes, destination: Path) -> None:
+    try:
+        with path.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        reason = f"{error.strerror or error}; nothing in the folder was changed"
+        raise OSError(error.errno, reason, str(destination)) from None
+
+
+def _sync(folder: Path) -> None:
+    with suppress(OSError):  # not every system can open a folder
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    """Ctrl-C and a polite kill wait for the few renames. Only the main thread gets signals."""
+    in_main = threading.current_thread() is threading.main_thread()
+    numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) is not None]
+    caught: list[int] = []
+    handlers = {
+        number: signal.signal(number, lambda number, frame: caught.append(number))
+        for number in (numbers if in_main else ())
+    }
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if caught:
+            signal.raise_signal(caught[0])

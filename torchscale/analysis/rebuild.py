@@ -1,0 +1,34 @@
+"""From JSON back to typed records, with every value held to its annotation."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import is_dataclass
+from types import UnionType
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+
+
+def rebuild(kind: Any, value: Any) -> Any:
+    """The inverse of ``export.plain``. Raises ``TypeError`` or ``ValueError`` for a misfit."""
+    origin, parts = get_origin(kind), get_args(kind)
+    if origin in (UnionType, Union):  # always some type or None
+        return None if value is None else rebuild(parts[0], value)
+    if origin is tuple:
+        items = _checked(value, list)
+        kinds = parts[:1] * len(items) if parts[-1] is ... else parts
+        return tuple(rebuild(part, item) for part, item in zip(kinds, items, strict=True))
+    if origin in (dict, Mapping):
+        return {key: rebuild(parts[1], item) for key, item in _checked(value, dict).items()}
+    if origin is Literal:
+        return _checked(value, type(parts[0]))
+    if isinstance(kind, type) and is_dataclass(kind):
+        hints, saved = get_type_hints(kind), _checked(value, dict)
+        return kind(**{name: rebuild(hints[name], saved[name]) for name in hints if name in saved})
+    if kind is float:
+        return math.nan if value is None else float(_checked(value, int | float))
+    return _checked(value, kind)
+
+
+def _checked(value: Any, kind: Any) -> Any:
+    if not isinstance(value, kind):
+        raise TypeError(f"found {value!r:.40} in the place of {getattr(kind, '__name__', kind)}")
+    return value

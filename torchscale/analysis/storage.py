@@ -1,0 +1,186 @@
+"""What a saved result holds. docs/results.md describes the format."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import torch
+
+from torchscale.analysis.archive import damaged, pack, unpack
+from torchscale.analysis.export import plain
+from torchscale.analysis.folder import RESULT_FILE
+from torchscale.analysis.options import Options
+from torchscale.analysis.rebuild import rebuild
+from torchscale.analysis.records import Estimate, Goodness, Model, ModelScore, Refit, Sampling
+from torchscale.data.scaling_data import Provenance, ScalingData
+from torchscale.errors import InputError
+from torchscale.model.laws import LAWS, ScalingLaw, find_law, law_name
+from torchscale.warnings import ScalingWarning
+
+if TYPE_CHECKING:
+    from torchscale.analysis.result import Result
+
+# The fields of a result that are saved as they are.
+_RECORDS: dict[str, Any] = {
+    "model": Model,
+    "parameters": dict[str, Estimate],
+    "derived": dict[str, Estimate],
+    "sampling": Sampling | None,
+    "log_likelihood": float,
+    "goodness": Goodness,
+    "models": tuple[ModelScore, ...],
+    "stability": tuple[Refit, ...],
+    "undetermined": tuple[str, ...],
+    "notes": tuple[str, ...],
+    "versions": dict[str, str],
+    "command": str | None,
+}
+_TEXTS = tuple[str, ...]
+
+
+class _SavedOptimizer(str):
+    """The name of an optimizer. It is callable only so that ``Options`` accepts it."""
+
+    def __call__(self, parameters: Any) -> NoReturn:
+        raise InputError(f"a saved result holds only the name of its optimizer, {self}; pass it")
+
+
+def encode(result: Result) -> bytes:
+    """The contents of the result's file."""
+    data, origin = result.data, result.data.provenance
+    record = {
+        **{name: getattr(result, name) for name in _RECORDS},
+        "options": described_options(result),
+        "own_law": not _is_built_in(result.options.law),
+        "warnings": _listed(result.warnings),
+        "samples": list(result.samples),
+        "data": {
+            "observables": data.observables,
+            "has_errors": data.has_errors,
+            **{name: getattr(origin, name) for name in ("sources", "names", "notes")},
+            "warnings": _listed(origin.warnings),
+        },
+    }
+    tensors = {
+        **{name: getattr(data, name) for name in ("L", "T", "A", "dA", "observable", "covariance")},
+        "used": result.used,
+        "residuals": result.residuals,
+        "samples": torch.stack(list(result.samples.values())),
+    }
+    arrays = {name: t.detach().cpu().numpy() for name, t in tensors.items() if t is not None}
+    return pack(plain(record), arrays)
+
+
+def decode(path: Path, law: type[ScalingLaw] | None) -> dict[str, Any]:
+    """The fields of the result in a folder or a file. Nothing named in it is imported or run."""
+    path = path / RESULT_FILE if path.is_dir() else path
+    record, arrays = unpack(path)
+    try:
+        saved = {name: rebuild(kind, record[name]) for name, kind in _RECORDS.items()}
+        own_law = rebuild(bool, record["own_law"])
+        saved |= _tensors(rebuild(_TEXTS, record["samples"]), arrays)
+        saved |= {"data": _data(record["data"], arrays), "warnings": _warnings(record["warnings"])}
+        _check_consistent(saved)
+        options = _options(record["options"])
+    except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
+        raise damaged(path, error) from None
+    law_option = _law(path, saved["model"].law, own_law, law)
+    return saved | {"options": Options(**vars(options) | {"law": law_option})}
+
+
+def described_options(result: Result) -> dict[str, Any]:
+    """The options as plain data, with text in the place of classes and distributions."""
+    options = result.options
+    optimizer = options.optimizer
+    if optimizer is not None and not isinstance(optimizer, str):
+        optimizer = getattr(optimizer, "__name__", None) or repr(optimizer)
+    return {field.name: getattr(options, field.name) for field in fields(Options)} | {
+        "law": result.model.law,
+        "priors": {name: str(prior) for name, prior in options.priors.items()},
+        "optimizer": optimizer and str(optimizer),
+        "paper": bool(options.paper),
+        "scan": bool(options.scan),
+    }
+
+
+def _is_built_in(law: Any) -> bool:
+    return law in LAWS or law in LAWS.values()
+
+
+def _law(path: Path, name: str, own: bool, given: type[ScalingLaw] | None) -> Any:
+    """The class that was passed, or else a name. A user's law never gets a built-in one's."""
+    if given is None:
+        return f"{name} (a user's class)" if own and name in LAWS else name
+    given = find_law(given)
+    if law_name(given) != name or _is_built_in(given) == own:
+        whose = "a user's own" if own else "the built-in"
+        raise InputError(f"{path} was fitted with {whose} law {name!r}, not with {given.__name__}")
+    return given if own else name
+
+
+def _options(saved: dict[str, Any]) -> Options:
+    options = {field.name: saved[field.name] for field in fields(Options) if field.name in saved}
+    if options.get("optimizer") is not None:
+        options["optimizer"] = _SavedOptimizer(options["optimizer"])
+    return Options(**options)
+
+
+def _data(saved: dict[str, Any], arrays: dict[str, np.ndarray]) -> ScalingData:
+    covariance = arrays.get("covariance")
+    return ScalingData(
+        *(arrays[name] for name in "LTA"),
+        dA=arrays["dA"] if saved["has_errors"] and covariance is None else None,
+        observable=np.array(rebuild(_TEXTS, saved["observables"]))[arrays["observable"]],
+        covariance=covariance,
+        provenance=Provenance(
+            sources=rebuild(_TEXTS, saved["sources"]),
+            names=rebuild(tuple[str, str, str], saved["names"]),
+            notes=rebuild(_TEXTS, saved["notes"]),
+            warnings=_warnings(saved["warnings"]),
+        ),
+    )
+
+
+def _tensors(names: tuple[str, ...], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    samples = torch.from_numpy(arrays["samples"].astype(float))
+    return {
+        "used": torch.from_numpy(arrays["used"].astype(bool)),
+        "residuals": torch.from_numpy(arrays["residuals"].astype(float)),
+        "samples": dict(zip(names, samples, strict=True)),
+    }
+
+
+def _check_consistent(saved: dict[str, Any]) -> None:
+    rows, samples, sampling = (len(saved["data"]),), saved["samples"], saved["sampling"]
+    if not saved["used"].shape == saved["residuals"].shape == rows or not saved["used"].any():
+        raise ValueError("its arrays do not match its rows")
+    if not samples or set(samples) != {*saved["parameters"], *saved["derived"]}:
+        raise ValueError("its samples do not match its parameters")
+    shape = next(iter(samples.values())).shape
+    if len(shape) != 1 or shape[0] == 0:
+        raise ValueError("its samples have the wrong shape")
+    if sampling and (
+        shape[0] != sampling.draws or sampling.chains < 1 or shape[0] % sampling.chains
+    ):
+        raise ValueError("its samples do not match its chains")
+
+
+def _listed(warnings: tuple[ScalingWarning, ...]) -> list[dict[str, str]]:
+    return [{"code": warning.code, "message": warning.message} for warning in warnings]
+
+
+def _warnings(saved: Any) -> tuple[ScalingWarning, ...]:
+    items = rebuild(tuple[dict[str, str], ...], saved)
+    return tuple(_warning(item["code"], item["message"]) for item in items)
+
+
+def _warning(code: str, message: str) -> ScalingWarning:
+    try:
+        return ScalingWarning.from_code(code, message)
+    except KeyError:  # a later release may have more codes in the same format
+        warning = ScalingWarning(message)
+        vars(warning)["code"] = code
+        return warning

@@ -1,0 +1,79 @@
+"""A result's curves as arrays. Several figures and tables show each, so they are kept."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from torchscale.analysis.curves import Curve
+from torchscale.analysis.result import Result
+from torchscale.errors import InputError, unknown_name
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Rows(NamedTuple):
+    """Rows of the table, as measured and in the scaled variables of ``Collapse``."""
+
+    L: np.ndarray
+    T: np.ndarray
+    A: np.ndarray
+    dA: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    dy: np.ndarray
+    corrected: np.ndarray
+    residual: np.ndarray
+    used: np.ndarray
+
+
+def _kept_with_the_result(function: Function) -> Function:
+    kept: WeakKeyDictionary[Result, dict[tuple, Any]] = WeakKeyDictionary()
+
+    @wraps(function)
+    def cached(result: Result, *arguments: Any) -> Any:
+        own = kept.setdefault(result, {})
+        if arguments not in own:
+            own[arguments] = function(result, *arguments)
+        return own[arguments]
+
+    return cached  # type: ignore[return-value]
+
+
+def label_of(result: Result, observable: str | None) -> str:
+    """The label of the observable that is meant, which a joint fit must be told."""
+    labels = result.data.observables
+    if observable is None and len(labels) > 1:
+        raise InputError(f"this is a joint fit; pass observable=, one of {', '.join(labels)}")
+    if observable is not None and str(observable) not in labels:
+        raise InputError(unknown_name("observable", observable, labels))
+    return labels[0] if observable is None else str(observable)
+
+
+@_kept_with_the_result
+def all_rows(result: Result) -> Rows:
+    """Every row, in the order of the table."""
+    data, scaled = result.data, result.collapse()
+    columns = (data.L, data.T, data.A, data.dA, scaled.x, scaled.y, scaled.dy, scaled.corrected)
+    return Rows(*(c.detach().numpy() for c in (*columns, result.residuals, result.used)))
+
+
+def rows_of(result: Result, label: str) -> Rows:
+    """The rows of one observable."""
+    own = result.data.observable.numpy() == result.data.observables.index(label)
+    return Rows(*(column[own] for column in all_rows(result)))
+
+
+@_kept_with_the_result
+def term(result: Result, n: int, label: str) -> Curve:
+    """The scaling function for n = 0, and else a correction, across the fitted rows."""
+    rows = rows_of(result, label)
+    fitted = rows.x[rows.used]
+    # An even grid alone would miss the peak of a wide window, where the rows are dense.
+    even = np.linspace(fitted.min(), fitted.max(), 150)
+    x = np.unique([even, np.quantile(np.unique(fitted), np.linspace(0, 1, 150))])
+    if n == 0:
+        return result.scaling_function(x, observable=label)
+    return result.correction(n, x, observable=label)

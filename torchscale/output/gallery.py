@@ -1,0 +1,83 @@
+"""Every figure that applies to a result, rendered, with its caption."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+from torchscale.analysis.result import Result
+from torchscale.errors import AnalysisError
+from torchscale.output import names, scaling_plots
+from torchscale.output.canvas import COLUMN, rendered
+from torchscale.output.posterior_plots import default_names, plot_corner, plot_traces
+from torchscale.output.stability_plot import plot_stability
+
+_PLOTS: dict[str, tuple[Callable[..., Any], str]] = {
+    "raw-data": (
+        scaling_plots.plot_data,
+        "The data, the fitted curve of each size, and the critical point with its total error.",
+    ),
+    "collapse": (
+        scaling_plots.plot_collapse,
+        "The collapse, and the scaling function F with its 95% band.",
+    ),
+    "corrected": (
+        scaling_plots.plot_corrected,
+        "The collapse with the corrections to scaling subtracted. All sizes should lie on F.",
+    ),
+    "corrections": (scaling_plots.plot_corrections, "The correction terms with their 95% bands."),
+    "residuals": (
+        scaling_plots.plot_residuals,
+        "Each point's miss when it is left out. 95% should lie in the band, in no order.",
+    ),
+    "stability": (
+        plot_stability,
+        "Estimates with small sizes dropped, in narrower windows, and from other plausible models. "
+        "The bands are the result's sd and total error; an arrow is an estimate beyond the view.",
+    ),
+    "corner": (plot_corner, "The posterior, with the MAP marked."),
+    "traces": (plot_traces, "The chains, which should overlap and show no drift."),
+}
+
+
+class Picture(NamedTuple):
+    """A figure's file name without its ending, and its bytes by format; none if it failed."""
+
+    stem: str
+    caption: str
+    files: dict[str, bytes]
+    wide: bool = False
+
+
+def pictures(result: Result, progress: Callable[[str, float | None], None]) -> list[Picture]:
+    """Draw them all."""
+    planned, done = list(_planned(result)), []
+    for index, (stem, caption, plot) in enumerate(planned):
+        progress(f"Drawing {stem}", index / len(planned))
+        try:
+            figure = plot(result).figure
+        except AnalysisError as error:  # the numbers of a bad fit are still worth a report
+            done.append(Picture(stem, f"Not drawn: {error}.", {}))
+        else:
+            wide = figure.get_figwidth() > 1.3 * COLUMN and stem == "stability"
+            done.append(Picture(stem, caption, rendered(figure), wide))
+    return done
+
+
+def _planned(result: Result) -> Iterator[tuple[str, str, Callable[[Result], Any]]]:
+    learned = bool(default_names(result))
+    applies = {
+        "corrected": result.model.order > 0,
+        "corrections": result.model.order > 0,
+        "stability": learned and len(result.stability) > 1,
+        "corner": learned,
+        "traces": learned and result.sampling is not None,
+    }
+    for label, suffix in names.suffixes(result.data.observables).items():
+        for kind in names.FIGURES_OF_EACH_OBSERVABLE:
+            if applies.get(kind, True):
+                plot, caption = _PLOTS[kind]
+                yield kind + suffix, caption, partial(plot, observable=label)
+    for kind in names.FIGURES_OF_THE_FIT:
+        if applies[kind]:
+            plot, caption = _PLOTS[kind]
+            yield kind, caption, plot

@@ -1,0 +1,73 @@
+"""The table of a paper, in LaTeX that needs no package."""
+
+import re
+import unicodedata
+
+from torchscale.analysis import summary
+from torchscale.analysis.display import printable
+from torchscale.analysis.notation import notation
+from torchscale.analysis.records import Estimate
+from torchscale.analysis.result import Result
+from torchscale.output.symbols import greek, parameter_symbol
+
+_ESCAPES = {
+    **{character: f"\\{character}" for character in "#$%&_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # After a line's \\ these would be read as its arguments.
+    "[": "{[}",
+    "*": "{*}",
+}
+
+
+def parameters_latex(result: Result) -> str:
+    """A ``tabular`` of the law's parameters and the derived quantities, for ``\\input``."""
+    _, errors, *_ = summary.estimates_table(result).header
+    rows = [
+        f"{_name(result, name)} & {_value(estimate, name in result.undetermined)} \\\\"
+        for name, estimate in summary.quantities(result).items()
+        if summary.is_physical(result, name)
+    ]
+    remarks = [summary.headline(result), *(f"Warning: {w.code}" for w in result.warnings)]
+    lines = [
+        *(f"% {_as_text(remark)}" for remark in remarks),
+        r"\begin{tabular}{ll}",
+        r"\hline",
+        f"parameter & {errors} \\\\",
+        r"\hline",
+        *rows,
+        r"\hline",
+        r"\end{tabular}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _name(result: Result, name: str) -> str:
+    maths, label = parameter_symbol(result, name)
+    if maths is None:
+        return _as_text(name)
+    return f"${maths}$" + (f" ({_as_text(label)})" if label else "")
+
+
+def _value(estimate: Estimate | None, undetermined: bool) -> str:
+    if estimate is None or undetermined:
+        return summary.NOT_DETERMINED
+    number = re.sub(r"e([-+]\d+)$", lambda e: rf" \times 10^{{{int(e[1])}}}", notation(estimate))
+    return f"${number}$" + " (fixed)" * estimate.fixed
+
+
+def _as_text(text: str) -> str:
+    return "".join(map(_character, printable(unicodedata.normalize("NFC", text))))
+
+
+def _character(character: str) -> str:
+    if letter := greek(character):
+        return f"${letter}$"
+    # pdfLaTeX stops at a character beyond the Western letters.
+    if character.isascii() or ("À" <= character <= "ÿ" and character not in "ÐÞðþ"):
+        return _ESCAPES.get(character, character)
+    return f"U+{ord(character):04X}"

@@ -1,0 +1,98 @@
+"""Points with error bars, in ordered colours and a shape for each size."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from torchscale.analysis.result import Result
+from torchscale.output.canvas import AS_TEXT, SMALL_SIZE
+from torchscale.output.evaluated import Rows
+from torchscale.output.symbols import column_symbols
+
+MOST_MARKERS = 3000
+_SHAPES = "osD^v<>ph*PX"
+_BANDS_OF_SIZES = 8  # where there are more sizes than shapes
+
+
+class SizeGroup(NamedTuple):
+    """One size, or a band of sizes, and how it is drawn."""
+
+    low: float
+    high: float
+    colour: Any
+    shape: str
+
+    @property
+    def label(self) -> str:
+        """For the legend."""
+        return f"{self.low:g}" if self.low == self.high else f"{self.low:.4g}–{self.high:.4g}"
+
+
+def size_groups(result: Result) -> list[SizeGroup]:
+    """From light to dark, so that the largest size stands out. All figures of a fit share them."""
+    sizes = result.data.sizes
+    bands = np.array_split(sizes, len(sizes) if len(sizes) <= len(_SHAPES) else _BANDS_OF_SIZES)
+    colours = colormaps["viridis"](np.linspace(0.88, 0.0, len(bands)))
+    return [
+        SizeGroup(band[0], band[-1], tuple(colour), shape)
+        for band, colour, shape in zip(bands, colours, _SHAPES, strict=False)
+    ]
+
+
+def draw_points(
+    ax: Axes, result: Result, rows: Rows, x: np.ndarray, y: np.ndarray, dy: np.ndarray | None
+) -> list[Line2D]:
+    """Draw the rows, hollow where they were not fitted, and return the legend's entries."""
+    shown = _thinned(ax, rows, np.isfinite(x) & np.isfinite(y))
+    size = float(np.interp(shown.sum(), [150, 600, MOST_MARKERS], [3.0, 2.0, 1.2]))
+    entries = []
+    for group in size_groups(result):
+        members = shown & (group.low <= rows.L) & (group.high >= rows.L)
+        style: dict[str, Any] = {"color": group.colour, "marker": group.shape, "linestyle": "none"}
+        style |= {"markeredgewidth": 0.5, "markersize": size}
+        for fitted in (False, True):
+            if (own := members & (rows.used == fitted)).any():
+                look = {"zorder": 3} if fitted else {"markerfacecolor": "none", "alpha": 0.6}
+                errors = None if dy is None or not dy[own].any() else dy[own]
+                ax.errorbar(x[own], y[own], errors, elinewidth=0.6, **style, **look)
+        if members.any():
+            entries.append(Line2D([], [], label=group.label, **style | {"markersize": 3.5}))
+    if (shown & ~rows.used).any():
+        hollow: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 0.5, "color": "0.4"}
+        entries.append(Line2D([], [], ls="none", marker="o", ms=3.5, label="not fitted", **hollow))
+    return entries
+
+
+def add_legend(ax: Axes, result: Result, entries: list[Any], **placement: Any) -> None:
+    """A compact legend of sizes, where it covers least."""
+    settings = {"loc": "best", "ncols": 1 + (len(entries) > 8)} | placement
+    ax.legend(
+        handles=entries,
+        title=f"${column_symbols(result)['L']}$",
+        fontsize=SMALL_SIZE,
+        title_fontsize=SMALL_SIZE + 1,
+        frameon=False,
+        handlelength=1.2,
+        handletextpad=0.3,
+        labelspacing=0.25,
+        columnspacing=0.7,
+        **settings,
+    )
+
+
+def _thinned(ax: Axes, rows: Rows, drawable: np.ndarray) -> np.ndarray:
+    """A random part of a long table, which always holds its worst outliers. The plot says so."""
+    count = int(drawable.sum())
+    if count <= MOST_MARKERS:
+        return drawable
+    rank = np.random.default_rng(0).random(len(drawable))
+    rank[np.argsort(-np.abs(np.nan_to_num(rows.residual)))[:10]] = -1.0
+    rank[~drawable] = np.inf
+    shown = np.zeros_like(drawable)
+    shown[np.argsort(rank)[:MOST_MARKERS]] = True
+    note = f"{MOST_MARKERS:,} of {count:,} points shown"
+    ax.set_title(note, loc="right", fontsize=SMALL_SIZE, color="0.35", **AS_TEXT)
+    return shown

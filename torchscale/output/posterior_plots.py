@@ -1,0 +1,119 @@
+"""Figures of the draws. Each fills an empty ``figure`` or subfigure, or makes its own."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torchscale.analysis.result import Result
+from torchscale.analysis.summary import key_quantities
+from torchscale.errors import InputError, unknown_name
+from torchscale.output import canvas
+
+_MOST_PANELS, _MOST_DOTS = 6, 2000
+
+
+def plot_corner(
+    result: Result, figure: Any = None, *, names: Sequence[str] | None = None
+) -> Figure:
+    """The posterior of each quantity and of each pair, with the MAP marked.
+
+    Args:
+        result: The fit. With Laplace errors, the Gaussian approximation is shown.
+        figure: An empty figure or subfigure to fill.
+        names: The quantities; by default the critical point and the exponents.
+    """
+    names = chosen_names(result, names)
+    count, estimates = len(names), result.parameters | result.derived
+    side = max(canvas.COLUMN, 1.05 * count)
+    figure = canvas.new_figure(side, side) if figure is None else figure
+    grid = figure.add_gridspec(count, count, wspace=0, hspace=0)
+    samples = [result.samples[name].numpy() for name in names]
+    limits = [_bulk(values) for values in samples]
+    for row, column in zip(*np.tril_indices(count), strict=True):
+        ax = _panel(figure.add_subplot(grid[row, column]))
+        x, at_mode = samples[column], estimates[names[column]].map
+        if row == column:
+            ax.hist(
+                x, 24, limits[column], histtype="stepfilled", color=canvas.ACCENTS[0], alpha=0.6
+            )
+            ax.axvline(at_mode, color=canvas.ACCENTS[1], linewidth=0.8)
+            ax.set_yticks([])
+        else:
+            step = -(-len(x) // _MOST_DOTS)
+            ax.plot(
+                x[::step],
+                samples[row][::step],
+                ".",
+                ms=2,
+                mew=0,
+                alpha=0.45,
+                color=canvas.ACCENTS[0],
+            )
+            ax.plot(at_mode, estimates[names[row]].map, "+", color=canvas.ACCENTS[1])
+            ax.set_ylim(limits[row])
+        ax.set_xlim(limits[column])
+        ax.tick_params(labelbottom=bool(row == count - 1), labelleft=bool(column == 0))
+        ax.tick_params(axis="x", labelrotation=60)
+        if row == count - 1:
+            canvas.label_parameter(ax.xaxis, result, names[column])
+        if column == 0 and row > 0:
+            canvas.label_parameter(ax.yaxis, result, names[row])
+    if result.sampling is None:
+        note = "Gaussian\napproximation"
+        figure.text(0.95, 0.95, note, ha="right", va="top", size=canvas.TICK_SIZE, color="0.35")
+    figure.align_labels()
+    return figure
+
+
+def plot_traces(
+    result: Result, figure: Any = None, *, names: Sequence[str] | None = None
+) -> Figure:
+    """The draws of each chain in turn. The arguments are those of ``plot_corner``."""
+    if result.sampling is None:
+        raise InputError("this result has Laplace errors and no draws to trace; fit with draws > 0")
+    names = chosen_names(result, names)
+    figure = canvas.new_figure(canvas.COLUMN, 0.6 + 0.7 * len(names)) if figure is None else figure
+    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    for ax, name in zip(panels, names, strict=True):
+        for index, chain in enumerate(result.draws[name].reshape(result.sampling.chains, -1)):
+            colour = canvas.ACCENTS[index % len(canvas.ACCENTS)]
+            ax.plot(chain.numpy(), color=colour, linewidth=0.5, alpha=0.8)
+        _panel(ax).margins(x=0)
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+        canvas.label_parameter(ax.yaxis, result, name)
+    canvas.set_label(panels[-1].xaxis, "draw of each chain")
+    figure.align_ylabels()
+    return figure
+
+
+def default_names(result: Result) -> list[str]:
+    """The critical point and the exponents, as far as they were learned."""
+    return key_quantities(result)[:_MOST_PANELS]
+
+
+def chosen_names(result: Result, names: Sequence[str] | None) -> list[str]:
+    """The quantities to plot, checked."""
+    names = default_names(result) if names is None else [names] if isinstance(names, str) else names
+    if not names:
+        raise InputError("no exponent or critical point was learned; pass names= to plot others")
+    for name in names:
+        if name not in result.samples:
+            raise InputError(unknown_name("parameter", name, result.samples))
+    return list(names)
+
+
+def _panel(ax: Axes) -> Axes:
+    canvas.styled(ax).tick_params(labelsize=canvas.SMALL_SIZE, length=2)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(3, steps=[1, 2, 4, 5, 10]))
+    return ax
+
+
+def _bulk(values: np.ndarray) -> tuple[float, float]:
+    """Limits that a few draws from a long tail do not stretch."""
+    finite = values[np.isfinite(values)]
+    return canvas.padded(np.quantile(finite, [0.002, 0.998]) if len(finite) else finite, 0.1)

@@ -1,0 +1,89 @@
+"""The report: one HTML page that needs no other file, no script and no network."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from torchscale.analysis import summary
+from torchscale.analysis.notation import with_errors
+from torchscale.analysis.options import Options
+from torchscale.analysis.result import Result
+from torchscale.analysis.storage import described_options
+from torchscale.analysis.summary import Table, optional
+from torchscale.output.gallery import Picture
+
+
+def report_html(result: Result, pictures: Sequence[Picture]) -> str:
+    """The page, with the figures inside it."""
+    environment = Environment(
+        loader=PackageLoader("torchscale.output"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["base64"] = lambda content: b64encode(content).decode()
+    return environment.get_template("report.html").render(
+        result=result,
+        origin=result.data.provenance,
+        summary=summary,
+        answers=_answers(result),
+        pictures=pictures,
+        refits=_refits_table(result),
+        sizes=_sizes_table(result),
+        options=Table(("option", "value"), [(k, str(v)) for k, v in _options(result).items()]),
+        python=_python_call(result),
+    )
+
+
+def _answers(result: Result) -> list[tuple[str, str]]:
+    """The numbers to publish, each with its total error."""
+    estimates = result.parameters | result.derived
+    names = summary.key_quantities(result)
+    names += ["nu"] if "c1" in names and "nu" in estimates else []
+    return [(n, with_errors(estimates[n].value, estimates[n].total or 0.0)) for n in names]
+
+
+def _refits_table(result: Result) -> Table:
+    names = summary.key_quantities(result)
+    rows = [
+        (
+            refit.kind,
+            refit.label,
+            str(refit.points),
+            *(with_errors(*refit.estimates[n]) if n in refit.estimates else "" for n in names),
+            optional(refit.log_odds, "+z.1f"),
+            f"{refit.weight:.2f}",
+        )
+        for refit in result.stability
+    ]
+    return Table(("kind", "refit", "points", *names, "log odds", "weight"), rows)
+
+
+def _sizes_table(result: Result) -> Table:
+    sizes = result.goodness.sizes
+    misses = [("rms miss / sd", *(f"{miss:.2f}" for _, miss in sizes))]
+    return Table(("L", *(f"{size:g}" for size, _ in sizes)), misses if sizes else [])
+
+
+def _options(result: Result) -> dict[str, object]:
+    described = described_options(result)
+    return {name: value for name, value in described.items() if value not in (None, {}, ())}
+
+
+def _python_call(result: Result) -> str:
+    """For a fit that no command made. The saved result holds the data."""
+    defaults = Options()
+    changed = [
+        f"{name}={value if _is_code(result, name) else repr(value)}"
+        for name, value in _options(result).items()
+        if _is_code(result, name) or value != getattr(defaults, name)
+    ]
+    arguments = ", ".join(['ts.Result.load(".").data', *changed])
+    return f"import torchscale as ts\n\nresult = ts.fit({arguments})"
+
+
+def _is_code(result: Result, option: str) -> bool:
+    """Whether an option's text names a class, as against being a string."""
+    return option == "optimizer" or (option == "law" and result.options.law != result.model.law)

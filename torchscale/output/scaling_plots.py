@@ -1,0 +1,168 @@
+"""Figures of the data and of the fitted functions. Each draws on ``ax``, or on new Axes."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from torchscale.analysis.curves import Curve
+from torchscale.analysis.result import Result
+from torchscale.errors import InputError
+from torchscale.output import canvas, symbols
+from torchscale.output.evaluated import Rows, label_of, rows_of, term
+from torchscale.output.markers import add_legend, draw_points, size_groups
+
+_CURVE_POINTS = 120
+_LOG_FROM = 50.0  # the ratio of the largest value to the smallest
+_BEYOND_THE_FIT = 0.35  # of the fitted range: how far a view widens for rows that were not fitted
+
+
+def plot_data(result: Result, ax: Axes | None = None, *, observable: str | None = None) -> Axes:
+    """The measurements, the fitted curve of each size, and the critical point with its error."""
+    label, ax = label_of(result, observable), canvas.axes_or_new(ax)
+    rows = rows_of(result, label)
+    entries = draw_points(ax, result, rows, rows.T, rows.A, rows.dA)
+    _draw_fitted_curves(ax, result, rows, label)
+    ax.set_xlim(canvas.padded(rows.T))
+    entries += _draw_critical_point(ax, result, rows)
+    _fit_view_in_y(ax, rows.A, rows.dA, rows.A)
+    for axis, role, name in zip(
+        (ax.xaxis, ax.yaxis), "TA", result.data.provenance.names[1:], strict=True
+    ):
+        maths, text = symbols.symbol(name), canvas.drawable(name)
+        plain = text if text.strip("? ") else role
+        canvas.set_label(axis, f"${maths}$" if maths else plain, maths=maths is not None)
+    _finish(ax, result, label, entries)
+    return ax
+
+
+def plot_collapse(result: Result, ax: Axes | None = None, *, observable: str | None = None) -> Axes:
+    """The scaled points, and the scaling function with its 95% band.
+
+    Corrections to scaling remain in the points, so small sizes lie off the curve.
+    """
+    return _collapse(result, ax, label_of(result, observable), corrected=False)
+
+
+def plot_corrected(
+    result: Result, ax: Axes | None = None, *, observable: str | None = None
+) -> Axes:
+    """The collapse with the corrections to scaling subtracted: all sizes should lie on F."""
+    return _collapse(result, ax, label_of(result, observable), corrected=True)
+
+
+def plot_corrections(
+    result: Result, ax: Axes | None = None, *, observable: str | None = None
+) -> Axes:
+    """Each correction term f_n with its 95% band."""
+    if result.model.order == 0:
+        raise InputError("a model of order 0 has no correction terms to plot")
+    label, ax = label_of(result, observable), canvas.axes_or_new(ax)
+    ax.axhline(0.0, color="0.6", linewidth=0.5)
+    orders = range(1, result.model.order + 1)
+    curves = [term(result, n, label) for n in orders]
+    for n, curve in zip(orders, curves, strict=True):
+        colour = canvas.ACCENTS[(n - 1) % len(canvas.ACCENTS)]
+        _draw_curve(ax, curve, colour, f"$f_{n}$", ("-", "--", ":")[(n - 1) % 3])
+    _label_x(ax, result, rows_of(result, label))
+    canvas.set_label(ax.yaxis, "$f_n$" if len(curves) > 1 else "$f_1$")
+    if len(curves) > 1:
+        ax.legend(frameon=False, fontsize=canvas.TICK_SIZE)
+    _name_observable(ax, result, label)
+    return ax
+
+
+def plot_residuals(
+    result: Result, ax: Axes | None = None, *, observable: str | None = None
+) -> Axes:
+    """Standardised leave-one-out residuals by size. 95% should lie within the band, in no order."""
+    label, ax = label_of(result, observable), canvas.axes_or_new(ax)
+    rows = rows_of(result, label)
+    ax.axhspan(-1.96, 1.96, color="0.93", linewidth=0, zorder=0)
+    ax.axhline(0.0, color="0.5", linewidth=0.5)
+    entries = draw_points(ax, result, rows, rows.x, rows.residual, None)
+    reach = 1.08 * float(np.abs(np.nan_to_num(rows.residual)).max(initial=3.0))
+    ax.set_ylim(-reach, reach * (1.75 if len(entries) > 6 else 1.5))  # room for the legend
+    _label_x(ax, result, rows)
+    canvas.set_label(ax.yaxis, "leave-one-out residual / sd")
+    _name_observable(ax, result, label)
+    add_legend(ax, result, entries, loc="upper center", ncols=min(len(entries), 6))
+    return ax
+
+
+def _collapse(result: Result, ax: Axes | None, label: str, corrected: bool) -> Axes:
+    ax, rows, curve = canvas.axes_or_new(ax), rows_of(result, label), term(result, 0, label)
+    y = rows.corrected if corrected else rows.y
+    entries = draw_points(ax, result, rows, rows.x, y, rows.dy)
+    entries.append(_draw_curve(ax, curve, "0.15", "$F$"))
+    low, high = canvas.padded(rows.x[rows.used], _BEYOND_THE_FIT)
+    in_view = (rows.x >= low) & (rows.x <= high)
+    _label_x(ax, result, rows, in_view)
+    _fit_view_in_y(ax, y[rows.used], rows.dy[rows.used], np.append(y[in_view], curve.mean))
+    less = " $-$ corrections" if corrected and result.model.order else ""
+    canvas.set_label(ax.yaxis, symbols.y_label(result, label) + less)
+    _finish(ax, result, label, entries)
+    return ax
+
+
+def _draw_curve(ax: Axes, curve: Curve, colour: str, name: str, dashes: str = "-") -> Line2D:
+    ax.fill_between(curve.x, curve.low, curve.high, color=colour, alpha=0.2, linewidth=0, zorder=1)
+    return ax.plot(curve.x, curve.mean, color=colour, lw=0.9, ls=dashes, label=name, zorder=2)[0]
+
+
+def _draw_fitted_curves(ax: Axes, result: Result, rows: Rows, label: str) -> None:
+    """Over the fitted range of each size, or of the largest size in each band of them."""
+    sizes, grids, colours = [], [], []
+    for group in size_groups(result):
+        members = rows.used & (group.low <= rows.L) & (group.high >= rows.L)
+        if members.any():
+            sizes.append(rows.L[members].max())
+            T = np.unique(rows.T[members & (sizes[-1] == rows.L)])
+            grids.append(np.quantile(T, np.linspace(0, 1, _CURVE_POINTS)))
+            colours.append(group.colour)
+    curves = result.predict(np.array(sizes)[:, None], np.array(grids), observable=label)
+    for grid, mean, colour in zip(grids, curves.mean, colours, strict=True):
+        ax.plot(grid, mean, color=colour, linewidth=0.7, zorder=2)
+
+
+def _draw_critical_point(ax: Axes, result: Result, rows: Rows) -> list[Line2D]:
+    """The view widens for a critical point nearby, but not so far as to lose the data."""
+    tc = result.parameters.get("tc")
+    low, high = canvas.padded(rows.T, 1.0)
+    if tc is None or not low <= tc.value <= high:
+        return []
+    ax.set_xlim(canvas.padded(np.append(rows.T, tc.value)))
+    if tc.total:
+        ax.axvspan(tc.value - tc.total, tc.value + tc.total, color="0.88", linewidth=0, zorder=0)
+    name = f"${symbols.parameter_symbol(result, 'tc')[0]}$"
+    return [ax.axvline(tc.value, color="0.3", linestyle="--", linewidth=0.7, label=name, zorder=1)]
+
+
+def _label_x(ax: Axes, result: Result, rows: Rows, in_view: np.ndarray | None = None) -> None:
+    ax.set_xlim(canvas.padded(rows.x[rows.used if in_view is None else in_view]))
+    canvas.set_label(ax.xaxis, symbols.x_label(result))
+
+
+def _fit_view_in_y(ax: Axes, y: np.ndarray, dy: np.ndarray, others: np.ndarray) -> None:
+    """Hold the points ``y``, and what is near of the others. One wide band must not squash them."""
+    if (y > dy).all() and y.max() > _LOG_FROM * y.min():
+        ax.set_yscale("log")
+        ax.set_ylim(*np.exp(_view(np.log(np.append(y, y + dy)), np.log(others[others > 0]))))
+    else:
+        reach = np.minimum(dy, _BEYOND_THE_FIT * np.ptp(y))
+        ax.set_ylim(_view(np.append(y - reach, y + reach), others))
+
+
+def _view(values: np.ndarray, others: np.ndarray) -> tuple[float, float]:
+    low, high = canvas.padded(values, _BEYOND_THE_FIT)
+    return canvas.padded(np.append(values, others[(others >= low) & (others <= high)]))
+
+
+def _finish(ax: Axes, result: Result, label: str, entries: list[Line2D]) -> None:
+    _name_observable(ax, result, label)
+    add_legend(ax, result, entries)
+
+
+def _name_observable(ax: Axes, result: Result, label: str) -> None:
+    if len(result.data.observables) > 1:
+        name = f"observable {canvas.drawable(label)}"
+        ax.set_title(name, loc="left", fontsize=canvas.TICK_SIZE, **canvas.AS_TEXT)

@@ -1,0 +1,90 @@
+"""Tables as CSV, with numbers in full precision. What was not computed is an empty cell."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from torchscale.analysis.display import printable
+from torchscale.analysis.result import Result
+from torchscale.analysis.summary import quantities
+from torchscale.output.evaluated import Rows, all_rows, term
+
+
+def parameters_csv(result: Result) -> str:
+    """A row for each parameter and derived quantity."""
+    numbers = ("value", "sd", "systematic", "total", "map", "ess", "r_hat")
+    rows = []
+    for name, estimate in quantities(result).items():
+        cells = [getattr(estimate, number, None) for number in numbers]
+        interval = (estimate and estimate.interval) or (None, None)
+        status = "fixed" if estimate and estimate.fixed else "free"
+        status = "not determined" if name in result.undetermined else status
+        rows.append([name, *cells[:5], *interval, *cells[5:], status])
+    return _csv(["parameter", *numbers[:5], "low95", "high95", *numbers[5:], "status"], rows)
+
+
+def models_csv(result: Result) -> str:
+    """A row for each model that was compared, best first."""
+    scores = ("log_evidence", "sampled_log_evidence", "sampled_error", "converged", "chosen")
+    rows = (
+        [s.model.order, s.model.field_order, " ".join(s.model.terms)]
+        + [getattr(s, name) for name in scores]
+        for s in result.models
+    )
+    return _csv(["order", "field_order", "terms", *scores], rows)
+
+
+def stability_csv(result: Result) -> str:
+    """A row for each refit of the scan, with the value and sd of each quantity."""
+    facts = ("kind", "label", "points", "smallest_size", "window", "log_odds", "weight")
+    names = list(dict.fromkeys(name for refit in result.stability for name in refit.estimates))
+    rows = (
+        [getattr(refit, fact) for fact in facts]
+        + [number for name in names for number in refit.estimates.get(name, (None, None))]
+        for refit in result.stability
+    )
+    return _csv([*facts, *(name + end for name in names for end in ("", "_sd"))], rows)
+
+
+def collapse_csv(result: Result) -> str:
+    """Every row of the data, with its scaled variables at the MAP and its residual."""
+    columns = dict(zip(Rows._fields, (column.tolist() for column in all_rows(result)), strict=True))
+    if len(labels := result.data.observables) > 1:
+        columns = {"observable": [labels[i] for i in result.data.observable.tolist()], **columns}
+    return _csv(list(columns), zip(*columns.values(), strict=True))
+
+
+def scaling_function_csv(result: Result) -> str:
+    """F and each correction f_n, with their standard deviations, across the fitted rows."""
+    labels, orders = result.data.observables, range(result.model.order + 1)
+    joint = len(labels) > 1
+
+    def rows() -> Iterator[list[Any]]:
+        for label in labels:
+            curves = [term(result, n, label) for n in orders]
+            columns = [curves[0].x, *(part for c in curves for part in (c.mean, c.sd))]
+            for row in zip(*(column.tolist() for column in columns), strict=True):
+                yield [label] * joint + list(row)
+
+    names = [(f"f{n}" if n else "F") + end for n in orders for end in ("", "_sd")]
+    return _csv(["observable"] * joint + ["x", *names], rows())
+
+
+def _csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_cell, header))
+    writer.writerows(map(_cell, row) for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, str):
+        # A spreadsheet would run a formula, also after a separator of its own. The quote stops it.
+        return re.sub(r"(^|;)(?=[\s\"]*[-+=@])(?![-+][\d.]+$)", r"\1'", printable(value))
+    return int(value) if isinstance(value, bool) else value

@@ -1,0 +1,62 @@
+"""A whole folder: the result, its tables, its figures and its report."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+
+from torchscale.analysis.folder import check_folder, replace_contents
+from torchscale.analysis.result import Result
+from torchscale.analysis.storage import encode
+from torchscale.errors import AnalysisError
+from torchscale.output import tables
+from torchscale.output.gallery import pictures
+from torchscale.output.latex import parameters_latex
+from torchscale.output.names import REPORT, possible_files
+from torchscale.output.report import report_html
+
+
+def write_report(
+    result: Result,
+    folder: str | PathLike[str],
+    progress: Callable[[str, float | None], None] | None = None,
+) -> Path:
+    """Write all that ``--out`` does, and return the path of ``report.html``.
+
+    An earlier result and the files made from it are replaced together, once everything is on the
+    disk. Other files in the folder are left alone.
+
+    Args:
+        result: The fit.
+        folder: Where to write; it is made if need be.
+        progress: Called with a description of the work and its finished share.
+
+    Raises:
+        InputError: The folder cannot be written to, or another's file has one of the names.
+        OSError: Writing failed, as on a full disk. The folder is as it was.
+    """
+    folder = Path(folder).expanduser()
+    check_folder(folder, possible_files(result.data.observables))
+    drawn = pictures(result, progress or (lambda stage, share: None))
+    texts = _tables(result) | {REPORT: report_html(result, drawn)}
+    # A file's name may hold bytes that are not UTF-8.
+    files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()}
+    files |= {f"{p.stem}.{form}": content for p in drawn for form, content in p.files.items()}
+    replace_contents(folder, encode(result), files)
+    return folder / REPORT
+
+
+def _tables(result: Result) -> dict[str, str]:
+    texts = {
+        "summary.json": result.to_json() + "\n",
+        "parameters.csv": tables.parameters_csv(result),
+        "parameters.tex": parameters_latex(result),
+        "collapse.csv": tables.collapse_csv(result),
+    }
+    if result.models:
+        texts["models.csv"] = tables.models_csv(result)
+    if result.stability:
+        texts["stability.csv"] = tables.stability_csv(result)
+    with suppress(AnalysisError):  # the report says why, in the place of the collapse
+        texts["scaling-function.csv"] = tables.scaling_function_csv(result)
+    return texts
