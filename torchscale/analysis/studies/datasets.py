@@ -42,7 +42,7 @@ class Dataset:
 
 def load_datasets(given: Any) -> list[Dataset]:
     """The tables of one entry, of a list of entries, or of a mapping from names to entries."""
-    datasets = []
+    datasets: list[Dataset] = []
     for name, entry in _named(given):
         with about(f"data {name!r}"):
             datasets += _load(name, _as_settings(entry))
