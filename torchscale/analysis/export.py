@@ -58,7 +58,7 @@ def as_arviz(result: Result) -> Any:
         raise ImportError("to_arviz needs ArviZ, the extra 'arviz': pip install arviz") from None
     estimates = result.parameters | result.derived
     data, used = result.data, result.used
-    groups = {
+    groups: dict[str, Any] = {
         # netCDF and DataTree read a slash as a path.
         "posterior": {
             name.replace("/", "_over_"): draws.reshape(result.sampling.chains, -1).numpy().copy()

@@ -95,23 +95,30 @@ class Result:
             )
         return find_law(self.options.law)
 
-    def scaling_function(self, x: Any = None, *, observable: str | None = None) -> Curve:
+    def scaling_function(
+        self, x: Any = None, *, observable: str | None = None, at_map: bool = False
+    ) -> Curve:
         """The thermodynamic scaling function F, against x = (T - tc) L^c1 for the power law.
 
         Args:
             x: Where to evaluate it; by default 200 values across the fitted rows.
             observable: Which one, in a joint fit.
+            at_map: Hold the parameters at the MAP, as ``collapse`` does, in place of averaging
+                over the posterior. The band is then the Gaussian process's alone.
         """
-        return self._curves.term(0, x, observable)
+        return (self._curves_at_map if at_map else self._curves).term(0, x, observable)
 
-    def correction(self, n: int = 1, x: Any = None, *, observable: str | None = None) -> Curve:
+    def correction(
+        self, n: int = 1, x: Any = None, *, observable: str | None = None, at_map: bool = False
+    ) -> Curve:
         """The correction f_n, as large as it is on the smallest size of ``data``.
 
         For the power law, A / L^c2 = F + f_1 X2 + f_2 X2^2 + ..., with X2 = (L / Lmin)^-c3.
+        The other arguments are those of ``scaling_function``.
         """
         if not 1 <= n <= self.model.order:
             raise InputError(f"a model of order {self.model.order} has no correction term {n}")
-        return self._curves.term(n, x, observable)
+        return (self._curves_at_map if at_map else self._curves).term(n, x, observable)
 
     def predict(self, L: Any, T: Any, *, observable: str | None = None) -> Curve:
         """A, without noise, at any sizes and temperatures, which broadcast together."""
@@ -189,6 +196,12 @@ class Result:
         specification = Specification(self.law, *orders, self.options.fix, free)
         at_mode = {name: estimate.map for name, estimate in self.parameters.items()}
         return Curves(LogPosterior.of(self.data, specification, self.used), at_mode, self.samples)
+
+    @cached_property
+    def _curves_at_map(self) -> Curves:
+        at_mode = self._curves.at_mode
+        one_draw = {name: self.data.A.new_tensor([value]) for name, value in at_mode.items()}
+        return Curves(self._curves.posterior, at_mode, one_draw)
 
 
 def installed_versions() -> dict[str, str]:

@@ -131,8 +131,10 @@ def _options(saved: dict[str, Any]) -> Options:
 def _data(saved: dict[str, Any], arrays: dict[str, np.ndarray]) -> ScalingData:
     covariance = arrays.get("covariance")
     return ScalingData(
-        *(arrays[name] for name in "LTA"),
-        dA=arrays["dA"] if saved["has_errors"] and covariance is None else None,
+        arrays["L"],
+        arrays["T"],
+        arrays["A"],
+        arrays["dA"] if saved["has_errors"] and covariance is None else None,
         observable=np.array(rebuild(_TEXTS, saved["observables"]))[arrays["observable"]],
         covariance=covariance,
         provenance=Provenance(

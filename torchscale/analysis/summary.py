@@ -77,8 +77,8 @@ def headline(result: Result) -> str:
 def estimates_table(result: Result) -> Table:
     """Every quantity with its errors, and with the sampler's diagnostics if it ran."""
     systematic = any(e.systematic is not None for e in result.parameters.values())
-    header = ("parameter", "value(sd)" + "(systematic)" * systematic, "95% interval")
-    header += ("ESS", "R-hat") if result.sampling else ()
+    diagnostics = ("ESS", "R-hat") if result.sampling else ()
+    header = ("parameter", "value(sd)" + "(systematic)" * systematic, "95% interval", *diagnostics)
     rows = [
         (name, *_cells(estimate, name in result.undetermined))[: len(header)]
         for name, estimate in quantities(result).items()

@@ -1,5 +1,6 @@
 """TOML files of options."""
 
+import glob
 import tomllib
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -43,4 +44,9 @@ def known_keys(table: Mapping[str, Any], known: Collection[str], place: object) 
 
 def beside(config: Path, name: str) -> str:
     """A path in a config, which counts from the config's folder. ``-`` stays standard input."""
-    return name if name == "-" else str(config.parent / Path(name).expanduser())
+    if name == "-":
+        return name
+    own = Path(name).expanduser()
+    # Before a pattern, brackets in the folder's name would be read as part of it.
+    is_pattern = glob.escape(name) != name and not (config.parent / own).exists()
+    return str((Path(glob.escape(str(config.parent))) if is_pattern else config.parent) / own)

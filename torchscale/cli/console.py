@@ -9,9 +9,8 @@ from torchscale.analysis.display import printable
 
 def say(message: str) -> None:
     """A message on standard error. Losing it is no reason to lose the result."""
-    if sys.stderr is not None:
-        with suppress(OSError):
-            _write("\n".join(map(printable, message.split("\n"))), sys.stderr)
+    with suppress(OSError):
+        _write("\n".join(map(printable, message.split("\n"))), sys.stderr)
 
 
 def show(text: str) -> None:
@@ -19,6 +18,8 @@ def show(text: str) -> None:
     _write(text, sys.stdout)
 
 
-def _write(text: str, stream: TextIO) -> None:
+def _write(text: str, stream: TextIO | None) -> None:
+    if stream is None:  # the command was started with it closed
+        return
     encoding = stream.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

@@ -14,7 +14,7 @@ def exit_status(action: Callable[[], object]) -> int:
     """Run a command. Set TORCHSCALE_TRACEBACK=1 to see where an unexpected error came from."""
     try:
         status = _status(action)
-        sys.stdout.flush()  # here, where a closed pipe or a full disk can still be handled
+        _flush()  # here, where a closed pipe or a full disk can still be handled
     except BrokenPipeError:
         _discard_output()
         return CLOSED_PIPE
@@ -54,9 +54,14 @@ def _fail(message: str, status: int) -> int:
     return status
 
 
+def _flush() -> None:
+    if sys.stdout is not None:
+        sys.stdout.flush()
+
+
 def _flush_or_discard() -> None:
     try:
-        sys.stdout.flush()
+        _flush()
     except OSError:
         _discard_output()
 

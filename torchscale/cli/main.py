@@ -12,6 +12,7 @@ from torchscale.cli.example import example
 from torchscale.cli.exits import exit_status
 from torchscale.cli.fit import fit
 from torchscale.cli.report import report
+from torchscale.cli.study import study
 
 app = typer.Typer(
     add_completion=False,
@@ -20,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,  # plain text starts faster, and leaves brackets in names alone
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (fit, report, example):
+for command in (fit, report, study, example):
     app.command()(command)
 
 

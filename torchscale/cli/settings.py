@@ -36,7 +36,7 @@ class Settings:
         if not settings.given.get("files"):
             raise InputError("no input: name a FILE, or - for standard input, or files in a config")
         # The optimizer is still a name. All else is checked now, before torch is imported.
-        Options(**settings.for_fit | {"optimizer": None})
+        Options(**{key: value for key, value in settings.for_fit.items() if key != "optimizer"})
         return settings
 
     @property

@@ -1,6 +1,7 @@
 """Figures of one journal column, made without pyplot and without touching rcParams."""
 
 import io
+import re
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.mathtext import MathTextParser
+from matplotlib.ticker import ScalarFormatter
 
 from torchscale.analysis.display import printable
 from torchscale.analysis.result import Result
@@ -24,6 +26,14 @@ _DOTS_PER_INCH = 300
 _LONGEST_NAME = 40
 
 
+class _Numbers(ScalarFormatter):
+    """Only the power of ten is set as maths, which is slow for every tick."""
+
+    def get_offset(self) -> str:
+        plain = super().get_offset().replace("\N{MINUS SIGN}", "-")
+        return re.sub(r"^1e(-?\d+)$", r"$\\times 10^{\1}$", plain)
+
+
 def new_figure(width: float, height: float) -> Figure:
     """An empty figure that lays itself out."""
     return Figure(figsize=(width, height), dpi=150, layout="constrained")
@@ -37,8 +47,10 @@ def axes_or_new(ax: Axes | None) -> Axes:
 def styled(ax: Axes) -> Axes:
     """Inward ticks and type that is legible at one column."""
     ax.tick_params(which="both", direction="in", top=True, right=True, labelsize=TICK_SIZE)
-    ax.ticklabel_format(useOffset=False, useMathText=True, scilimits=(-3, 5))
     for axis in (ax.xaxis, ax.yaxis):
+        numbers = _Numbers(useOffset=False)
+        numbers.set_powerlimits((-3, 5))
+        axis.set_major_formatter(numbers)
         axis.label.set_fontsize(LABEL_SIZE)
         axis.get_offset_text().set_fontsize(TICK_SIZE)
     return ax

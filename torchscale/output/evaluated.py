@@ -1,15 +1,19 @@
 """A result's curves as arrays. Several figures and tables show each, so they are kept."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import torch
 
 from torchscale.analysis.curves import Curve
 from torchscale.analysis.result import Result
 from torchscale.errors import InputError, unknown_name
+
+_MOST_BLUR = 0.1  # of the range of F
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,6 +33,17 @@ class Rows(NamedTuple):
     used: np.ndarray
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """A curve is many small factorisations, which threads slow down, most of all on busy cores."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
 def _kept_with_the_result(function: Function) -> Function:
     kept: WeakKeyDictionary[Result, dict[tuple, Any]] = WeakKeyDictionary()
 
@@ -36,7 +51,8 @@ def _kept_with_the_result(function: Function) -> Function:
     def cached(result: Result, *arguments: Any) -> Any:
         own = kept.setdefault(result, {})
         if arguments not in own:
-            own[arguments] = function(result, *arguments)
+            with one_thread():
+                own[arguments] = function(result, *arguments)
         return own[arguments]
 
     return cached  # type: ignore[return-value]
@@ -67,7 +83,7 @@ def rows_of(result: Result, label: str) -> Rows:
 
 
 @_kept_with_the_result
-def term(result: Result, n: int, label: str) -> Curve:
+def term(result: Result, n: int, label: str, at_map: bool) -> Curve:
     """The scaling function for n = 0, and else a correction, across the fitted rows."""
     rows = rows_of(result, label)
     fitted = rows.x[rows.used]
@@ -75,5 +91,15 @@ def term(result: Result, n: int, label: str) -> Curve:
     even = np.linspace(fitted.min(), fitted.max(), 150)
     x = np.unique([even, np.quantile(np.unique(fitted), np.linspace(0, 1, 150))])
     if n == 0:
-        return result.scaling_function(x, observable=label)
-    return result.correction(n, x, observable=label)
+        return result.scaling_function(x, observable=label, at_map=at_map)
+    return result.correction(n, x, observable=label, at_map=at_map)
+
+
+def is_blurred(result: Result, label: str) -> bool:
+    """Whether the posterior's average of F would miss the points, which are scaled at the MAP.
+
+    That happens when the scale of x or of y is uncertain by a large factor, as is usual for BKT.
+    """
+    average, at_map = (term(result, 0, label, at_map) for at_map in (False, True))
+    blur = (average.mean - at_map.mean).abs() + (average.sd - at_map.sd)
+    return not float(blur.median()) <= _MOST_BLUR * float(np.ptp(at_map.mean.numpy()))

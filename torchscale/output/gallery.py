@@ -24,7 +24,10 @@ _PLOTS: dict[str, tuple[Callable[..., Any], str]] = {
         scaling_plots.plot_corrected,
         "The collapse with the corrections to scaling subtracted. All sizes should lie on F.",
     ),
-    "corrections": (scaling_plots.plot_corrections, "The correction terms with their 95% bands."),
+    "corrections": (
+        scaling_plots.plot_corrections,
+        "The correction terms on the smallest size, with their 95% bands.",
+    ),
     "residuals": (
         scaling_plots.plot_residuals,
         "Each point's miss when it is left out. 95% should lie in the band, in no order.",
@@ -58,7 +61,7 @@ def pictures(result: Result, progress: Callable[[str, float | None], None]) -> l
         except AnalysisError as error:  # the numbers of a bad fit are still worth a report
             done.append(Picture(stem, f"Not drawn: {error}.", {}))
         else:
-            wide = figure.get_figwidth() > 1.3 * COLUMN and stem == "stability"
+            wide = figure.get_figwidth() > 1.5 * max(COLUMN, figure.get_figheight())
             done.append(Picture(stem, caption, rendered(figure), wide))
     return done
 

@@ -13,6 +13,7 @@ from torchscale.output.evaluated import Rows
 from torchscale.output.symbols import column_symbols
 
 MOST_MARKERS = 3000
+_CROWDED = 600
 _SHAPES = "osD^v<>ph*PX"
 _BANDS_OF_SIZES = 8  # where there are more sizes than shapes
 
@@ -42,12 +43,17 @@ def size_groups(result: Result) -> list[SizeGroup]:
     ]
 
 
+def curve_layer(rows: Rows) -> int:
+    """A curve lies beneath the points, unless there are so many that they would hide it."""
+    return 2 if len(rows.L) <= _CROWDED else 4
+
+
 def draw_points(
     ax: Axes, result: Result, rows: Rows, x: np.ndarray, y: np.ndarray, dy: np.ndarray | None
 ) -> list[Line2D]:
     """Draw the rows, hollow where they were not fitted, and return the legend's entries."""
     shown = _thinned(ax, rows, np.isfinite(x) & np.isfinite(y))
-    size = float(np.interp(shown.sum(), [150, 600, MOST_MARKERS], [3.0, 2.0, 1.2]))
+    size = float(np.interp(shown.sum(), [150, _CROWDED, MOST_MARKERS], [3.0, 2.0, 1.2]))
     entries = []
     for group in size_groups(result):
         members = shown & (group.low <= rows.L) & (group.high >= rows.L)
@@ -59,7 +65,8 @@ def draw_points(
                 errors = None if dy is None or not dy[own].any() else dy[own]
                 ax.errorbar(x[own], y[own], errors, elinewidth=0.6, **style, **look)
         if members.any():
-            entries.append(Line2D([], [], label=group.label, **style | {"markersize": 3.5}))
+            style["markersize"] = 3.5
+            entries.append(Line2D([], [], label=group.label, **style))
     if (shown & ~rows.used).any():
         hollow: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 0.5, "color": "0.4"}
         entries.append(Line2D([], [], ls="none", marker="o", ms=3.5, label="not fitted", **hollow))
@@ -68,13 +75,16 @@ def draw_points(
 
 def add_legend(ax: Axes, result: Result, entries: list[Any], **placement: Any) -> None:
     """A compact legend of sizes, where it covers least."""
-    settings = {"loc": "best", "ncols": 1 + (len(entries) > 8)} | placement
+    settings: dict[str, Any] = {"loc": "best", "ncols": 1 + (len(entries) > 8)} | placement
     ax.legend(
         handles=entries,
         title=f"${column_symbols(result)['L']}$",
         fontsize=SMALL_SIZE,
         title_fontsize=SMALL_SIZE + 1,
-        frameon=False,
+        edgecolor="none",
+        framealpha=0.7,
+        borderpad=0.2,
+        borderaxespad=0.8,
         handlelength=1.2,
         handletextpad=0.3,
         labelspacing=0.25,

@@ -38,7 +38,12 @@ def plot_corner(
         x, at_mode = samples[column], estimates[names[column]].map
         if row == column:
             ax.hist(
-                x, 24, limits[column], histtype="stepfilled", color=canvas.ACCENTS[0], alpha=0.6
+                x,
+                bins=24,
+                range=limits[column],
+                histtype="stepfilled",
+                color=canvas.ACCENTS[0],
+                alpha=0.6,
             )
             ax.axvline(at_mode, color=canvas.ACCENTS[1], linewidth=0.8)
             ax.set_yticks([])

@@ -8,11 +8,11 @@ from torchscale.analysis.curves import Curve
 from torchscale.analysis.result import Result
 from torchscale.errors import InputError
 from torchscale.output import canvas, symbols
-from torchscale.output.evaluated import Rows, label_of, rows_of, term
-from torchscale.output.markers import add_legend, draw_points, size_groups
+from torchscale.output.evaluated import Rows, is_blurred, label_of, one_thread, rows_of, term
+from torchscale.output.markers import add_legend, curve_layer, draw_points, size_groups
 
 _CURVE_POINTS = 120
-_LOG_FROM = 50.0  # the ratio of the largest value to the smallest
+_LOG_FROM = 300.0  # the ratio of the largest value to the smallest
 _BEYOND_THE_FIT = 0.35  # of the fitted range: how far a view widens for rows that were not fitted
 
 
@@ -38,7 +38,8 @@ def plot_data(result: Result, ax: Axes | None = None, *, observable: str | None 
 def plot_collapse(result: Result, ax: Axes | None = None, *, observable: str | None = None) -> Axes:
     """The scaled points, and the scaling function with its 95% band.
 
-    Corrections to scaling remain in the points, so small sizes lie off the curve.
+    Corrections to scaling remain in the points, so small sizes lie off the curve. The band holds
+    the spread over the posterior, unless the legend says MAP; docs/results.md explains when.
     """
     return _collapse(result, ax, label_of(result, observable), corrected=False)
 
@@ -53,18 +54,22 @@ def plot_corrected(
 def plot_corrections(
     result: Result, ax: Axes | None = None, *, observable: str | None = None
 ) -> Axes:
-    """Each correction term f_n with its 95% band."""
+    """Each correction term f_n, as large as it is on the smallest size, with its 95% band."""
     if result.model.order == 0:
         raise InputError("a model of order 0 has no correction terms to plot")
     label, ax = label_of(result, observable), canvas.axes_or_new(ax)
     ax.axhline(0.0, color="0.6", linewidth=0.5)
     orders = range(1, result.model.order + 1)
-    curves = [term(result, n, label) for n in orders]
+    at_map = is_blurred(result, label)
+    curves = [term(result, n, label, at_map) for n in orders]
     for n, curve in zip(orders, curves, strict=True):
         colour = canvas.ACCENTS[(n - 1) % len(canvas.ACCENTS)]
         _draw_curve(ax, curve, colour, f"$f_{n}$", ("-", "--", ":")[(n - 1) % 3])
-    _label_x(ax, result, rows_of(result, label))
-    canvas.set_label(ax.yaxis, "$f_n$" if len(curves) > 1 else "$f_1$")
+    rows = rows_of(result, label)
+    _label_x(ax, result, rows)
+    size = f"${symbols.column_symbols(result)['L']} = {rows.L.min():g}$"
+    name = f"correction $f_{'n' if len(curves) > 1 else 1}$ at {size}"
+    canvas.set_label(ax.yaxis, name + " (MAP)" * at_map)
     if len(curves) > 1:
         ax.legend(frameon=False, fontsize=canvas.TICK_SIZE)
     _name_observable(ax, result, label)
@@ -81,23 +86,28 @@ def plot_residuals(
     ax.axhline(0.0, color="0.5", linewidth=0.5)
     entries = draw_points(ax, result, rows, rows.x, rows.residual, None)
     reach = 1.08 * float(np.abs(np.nan_to_num(rows.residual)).max(initial=3.0))
-    ax.set_ylim(-reach, reach * (1.75 if len(entries) > 6 else 1.5))  # room for the legend
+    lines = 1 + sum(len(str(entry.get_label())) + 3 for entry in entries) // 44
+    ax.set_ylim(-reach, reach * (1.25 + 0.15 * lines))  # room for the legend
     _label_x(ax, result, rows)
     canvas.set_label(ax.yaxis, "leave-one-out residual / sd")
     _name_observable(ax, result, label)
-    add_legend(ax, result, entries, loc="upper center", ncols=min(len(entries), 6))
+    add_legend(ax, result, entries, loc="upper center", ncols=-(-len(entries) // lines))
     return ax
 
 
 def _collapse(result: Result, ax: Axes | None, label: str, corrected: bool) -> Axes:
-    ax, rows, curve = canvas.axes_or_new(ax), rows_of(result, label), term(result, 0, label)
+    ax, rows, at_map = canvas.axes_or_new(ax), rows_of(result, label), is_blurred(result, label)
+    curve = term(result, 0, label, at_map)
     y = rows.corrected if corrected else rows.y
     entries = draw_points(ax, result, rows, rows.x, y, rows.dy)
-    entries.append(_draw_curve(ax, curve, "0.15", "$F$"))
+    entries.append(_draw_curve(ax, curve, "0.15", "$F$" + " (MAP)" * at_map))
+    entries[-1].set_zorder(curve_layer(rows))
     low, high = canvas.padded(rows.x[rows.used], _BEYOND_THE_FIT)
     in_view = (rows.x >= low) & (rows.x <= high)
     _label_x(ax, result, rows, in_view)
-    _fit_view_in_y(ax, y[rows.used], rows.dy[rows.used], np.append(y[in_view], curve.mean))
+    _fit_view_in_y(
+        ax, y[rows.used], rows.dy[rows.used], np.hstack([y[in_view], curve.low, curve.high])
+    )
     less = " $-$ corrections" if corrected and result.model.order else ""
     canvas.set_label(ax.yaxis, symbols.y_label(result, label) + less)
     _finish(ax, result, label, entries)
@@ -119,9 +129,10 @@ def _draw_fitted_curves(ax: Axes, result: Result, rows: Rows, label: str) -> Non
             T = np.unique(rows.T[members & (sizes[-1] == rows.L)])
             grids.append(np.quantile(T, np.linspace(0, 1, _CURVE_POINTS)))
             colours.append(group.colour)
-    curves = result.predict(np.array(sizes)[:, None], np.array(grids), observable=label)
+    with one_thread():
+        curves = result.predict(np.array(sizes)[:, None], np.array(grids), observable=label)
     for grid, mean, colour in zip(grids, curves.mean, colours, strict=True):
-        ax.plot(grid, mean, color=colour, linewidth=0.7, zorder=2)
+        ax.plot(grid, mean, color=colour, linewidth=0.7, zorder=curve_layer(rows))
 
 
 def _draw_critical_point(ax: Axes, result: Result, rows: Rows) -> list[Line2D]:
@@ -130,9 +141,9 @@ def _draw_critical_point(ax: Axes, result: Result, rows: Rows) -> list[Line2D]:
     low, high = canvas.padded(rows.T, 1.0)
     if tc is None or not low <= tc.value <= high:
         return []
-    ax.set_xlim(canvas.padded(np.append(rows.T, tc.value)))
-    if tc.total:
-        ax.axvspan(tc.value - tc.total, tc.value + tc.total, color="0.88", linewidth=0, zorder=0)
+    ends = tc.value + (tc.total or 0.0) * np.array([-1.0, 1.0])
+    ax.set_xlim(canvas.padded(np.append(rows.T, ends.clip(low, high))))
+    ax.axvspan(*ends, color="0.88", linewidth=0, zorder=0)
     name = f"${symbols.parameter_symbol(result, 'tc')[0]}$"
     return [ax.axvline(tc.value, color="0.3", linestyle="--", linewidth=0.7, label=name, zorder=1)]
 

@@ -39,7 +39,7 @@ def plot_stability(
         raise InputError("this result has no refits to plot; fit with the scan")
     names, refits = chosen_names(result, names), _shown(result.stability)
     if figure is None:
-        width = min(canvas.PAGE, 2.0 + 1.4 * len(names))
+        width = min(canvas.PAGE, 2.4 + 1.4 * len(names))
         figure = canvas.new_figure(width, 1.1 + 0.16 * len(refits))
     panels = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
     for ax, name in zip(panels, names, strict=True):
@@ -64,7 +64,7 @@ def _shown(refits: Sequence[Refit]) -> list[Refit]:
 def _label(refit: Refit) -> str:
     if refit.kind == "chosen":
         return f"chosen: {refit.points} points"
-    text = refit.label.replace(">=", "≥").replace("<=", "≤")
+    text = refit.label.replace(">=", "≥").replace("<=", "≤").replace(" and ", ", ")
     return text if refit.kind in ("model", "mode") else f"{text}: {refit.points} points"
 
 

@@ -58,18 +58,19 @@ def collapse_csv(result: Result) -> str:
 
 
 def scaling_function_csv(result: Result) -> str:
-    """F and each correction f_n, with their standard deviations, across the fitted rows."""
+    """F and each correction f_n, with its sd: averaged over the posterior, and at the MAP."""
     labels, orders = result.data.observables, range(result.model.order + 1)
     joint = len(labels) > 1
 
     def rows() -> Iterator[list[Any]]:
         for label in labels:
-            curves = [term(result, n, label) for n in orders]
+            curves = [term(result, n, label, at_map) for at_map in (False, True) for n in orders]
             columns = [curves[0].x, *(part for c in curves for part in (c.mean, c.sd))]
             for row in zip(*(column.tolist() for column in columns), strict=True):
                 yield [label] * joint + list(row)
 
-    names = [(f"f{n}" if n else "F") + end for n in orders for end in ("", "_sd")]
+    stems = [(f"f{n}" if n else "F") + kind for kind in ("", "_map") for n in orders]
+    names = [stem + end for stem in stems for end in ("", "_sd")]
     return _csv(["observable"] * joint + ["x", *names], rows())
 
 

@@ -1,0 +1,41 @@
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchscale as ts
+from torchscale.data.scaling_data import Provenance
+
+
+@pytest.fixture(scope="session")
+def result():
+    """Order 1, with draws and the scan."""
+    return ts.Result.load(Path(__file__).parents[1] / "fixtures" / "format-1")
+
+
+@pytest.fixture(scope="session")
+def renamed(result):
+    """The result with other names for L, T and A."""
+
+    def rename(*names):
+        columns = (getattr(result.data, name) for name in ("L", "T", "A", "dA"))
+        return replace(result, data=ts.ScalingData(*columns, provenance=Provenance(names=names)))
+
+    return rename
+
+
+@pytest.fixture(scope="session")
+def joint():
+    """Two observables, with names that mean something to HTML, TeX and spreadsheets."""
+    sets = [ts.artificial_data(kind, points=7, correction=0) for kind in (1, 3)]
+    odd = r"<script>alert(1)</script> $\x_{ 100% 温"
+    data = ts.ScalingData(
+        *(torch.cat([getattr(data, name) for data in sets]) for name in ("L", "T", "A", "dA")),
+        observable=["=1+$_{"] * 28 + ["../<i>"] * 28,
+        provenance=Provenance((odd,), (odd, odd, odd), (odd,)),
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ts.ScalingWarning)
+        return ts.fit(data, order=0, field_order=0, draws=0, scan=False, fix={"c1": 1.5})
