@@ -1,0 +1,131 @@
+"""``torchscale study``: a grid of fits from a config."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from torchscale.cli.config import beside, known_keys, load_toml
+from torchscale.cli.console import say, show
+from torchscale.cli.fitting import _optimizer
+from torchscale.cli.progress import progress_display
+from torchscale.cli.startup import quick_imports
+from torchscale.errors import AnalysisError, InputError
+
+if TYPE_CHECKING:
+    from torchscale.analysis.studies import Fit
+
+_SECTIONS = ("data", "selections", "models", "seeds", "options", "curves", "plot")
+_MOST_REASONS = 3
+
+
+def study(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The grid, in TOML.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="For the fits, table and plot. Default: runs/CONFIG."),
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Local processes. Default: all cores.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Use the config's quick section.")] = False,
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Run again the saved fits that failed.")
+    ] = False,
+) -> None:
+    """Run a grid of fits, and write one table and a plot. A rerun does only what is missing.
+
+    Exit status: 0 with a table, 2 for a bad config, 1 when all fits failed or any was lost.
+    """
+    grid, plot = load_study(config, quick)
+    out = (out or Path("runs", config.stem + "-quick" * quick)).expanduser()
+    fits = run_grid(grid, out, workers=workers, executor=scheduler, retry_failed=retry_failed)
+
+    from torchscale.analysis.studies import tabulate
+    from torchscale.output.canvas import rendered
+    from torchscale.output.study_plot import plot_study
+
+    rows = tabulate(fits)
+    show(str(out / "study.csv"))
+    if all(row["fixed"] for row in rows if row["status"] == "ok"):
+        return  # there is nothing to plot
+    for form, content in rendered(plot_study(rows, **plot)).items():
+        (out / f"study.{form}").write_bytes(content)
+        show(str(out / f"study.{form}"))
+
+
+def load_study(config: Path, quick: bool = False) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A config's keywords for ``run_study``, and those for ``plot_study``."""
+    grid = known_keys(load_toml(config), (*_SECTIONS, "quick"), config)
+    if quick and "quick" not in grid:
+        raise InputError(f"{config}: --quick needs a [quick] section")
+    shorter = known_keys(_section(grid, "quick", config), _SECTIONS, f"{config}, [quick]")
+    grid |= shorter if quick else {}
+    plot = known_keys(_section(grid, "plot", config), ("x", "parameters"), f"{config}, [plot]")
+    if "data" not in grid:
+        raise InputError(f"{config}: a study needs data, such as [data.NAME] with file = ...")
+    grid = {name: value for name, value in grid.items() if name not in ("quick", "plot")}
+    data = _section(grid, "data", config)
+    grid["data"] = {name: _data_entry(entry, config) for name, entry in data.items()}
+    for axis in ("selections", "models"):
+        grid[axis] = {name: _entry(entry) for name, entry in _section(grid, axis, config).items()}
+    grid["options"] = _entry(_section(grid, "options", config))
+    return grid, plot
+
+
+def run_grid(grid: dict[str, Any], out: Path, **where: Any) -> "list[Fit]":
+    """Run a study with its progress shown, write ``study.csv``, and say what failed."""
+    with quick_imports():
+        from torchscale.analysis.studies import run_study, tabulate
+        from torchscale.output.study_plot import study_csv
+
+    counts: list[int] = []
+    with progress_display() as display:
+
+        def progress(done: int, total: int) -> None:
+            counts.append(done)
+            display(f"{done} of {total} fits", done / total)
+
+        fits = run_study(**grid, out=out, progress=progress, **where)
+    (out / "study.csv").write_bytes(study_csv(tabulate(fits)).encode(errors="backslashreplace"))
+    reasons = [fit.outcome["reason"] for fit in fits if fit.outcome["status"] != "ok"]
+    say(f"Fits: {len(fits)} in all, {counts[-1] - counts[0]} run now, {len(reasons)} failed.")
+    for reason in list(dict.fromkeys(reasons))[:_MOST_REASONS]:
+        say(f"  {reasons.count(reason)} failed: {reason}")
+    if len(reasons) == len(fits):
+        raise AnalysisError(f"every fit failed; {out / 'study.csv'} has the reasons")
+    return fits
+
+
+def _section(grid: dict[str, Any], name: str, config: Path) -> dict[str, Any]:
+    if not isinstance(section := grid.get(name, {}), dict):
+        raise InputError(f"{config}: {name} must be a section, as in [{name}], not {section!r}")
+    return section
+
+
+def _entry(entry: Any) -> Any:
+    """Settings as Python spells them. The study itself refuses what is not valid."""
+    if not isinstance(entry, dict):
+        return entry
+    entry = {name.replace("-", "_"): value for name, value in entry.items()}
+    if isinstance(entry.get("optimizer"), str):
+        entry["optimizer"] = _optimizer(entry["optimizer"])
+    if "options" in entry:
+        entry["options"] = _entry(entry["options"])
+    return entry
+
+
+def _data_entry(entry: Any, config: Path) -> Any:
+    if not isinstance(entry, dict):
+        return _path(entry, config)
+    paths = {name: _path(entry[name], config) for name in ("file", "covariance") if name in entry}
+    return _entry(entry | paths)
+
+
+def _path(given: Any, config: Path) -> Any:
+    if isinstance(given, list):
+        return [_path(each, config) for each in given]
+    return beside(config, given) if isinstance(given, str) else given
