@@ -84,7 +84,7 @@ def test_the_recorded_command_needs_no_config(parse, config):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_config_may_come_from_windows(config, encoding):
-    path = config('# für später\r\nfiles = "a.dat"\r\ndraws = 0\r\n', encoding)
+    path = config('# für später\r\nfiles = "a.dat"\r\ndraws =\xa0"0"\r\n', encoding)
     assert Settings.of({}, path).given["draws"] == 0
 
 

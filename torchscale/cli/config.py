@@ -3,6 +3,7 @@
 import glob
 import tomllib
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,12 @@ def load_toml(path: Path) -> dict[str, Any]:
     if len(content) > _MOST_BYTES:
         raise InputError(f"{path}: at over 1 MiB, this is too large to be a config")
     text = decode(content, str(path))[0].lstrip("\ufeff")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
     try:
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(text)
+        # Text pasted from a web page has spaces that TOML refuses and that nobody can see.
+        return tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: this is not valid TOML: {error}") from None
 

@@ -10,7 +10,7 @@ from torchscale.data.examples import example_names, example_path
 
 def example(
     name: Annotated[
-        str, typer.Argument(metavar="[NAME]", help=f"One of: {', '.join(example_names())}.")
+        str, typer.Argument(help=f"One of: {', '.join(example_names())}.")
     ] = "ising3d-binder",
 ) -> None:
     """Print an example table.

@@ -21,7 +21,7 @@ def _switch(names: str, text: str) -> Any:
 def fit(
     files: Annotated[
         list[str] | None,
-        typer.Argument(metavar="FILE...", help="Tables or folders; - is standard input."),
+        typer.Argument(metavar="FILE", help="Tables or folders; - is standard input."),
     ] = None,
     order: Annotated[str | None, _option("M|auto", "Correction terms. Default: auto.")] = None,
     field_order: Annotated[

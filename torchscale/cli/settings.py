@@ -18,6 +18,7 @@ _OF_FIT = tuple("prior" if field.name == "priors" else field.name for field in f
 _KEYS = ("files", *_OF_READ, *_OF_FIT, "no_scan", "out", "json", "quiet")
 _SWITCHES = ("average", "paper", "scan", "no_scan", "json", "quiet")
 _TEXTS = ("law", "sampler", "device", "optimizer", "covariance", "out")
+_COUNTS = ("order", "field_order", "draws", "chains", "warmup", "seed", "workers")
 _ASSIGNMENTS = ("fix", "start", "prior")
 _MAPPINGS = (*_ASSIGNMENTS, "columns", "where")
 
@@ -88,7 +89,7 @@ def _value(key: str, value: Any) -> Any:
         raise InputError(f"{key} must be true or false, not {value!r}")
     if key in _TEXTS and not (isinstance(value, str) and value):
         raise InputError(f"{key} must be a name, not {value!r}")
-    if key in ("order", "field_order") and re.fullmatch(r"[-+]?\d{1,9}", str(value)):
+    if key in _COUNTS and re.fullmatch(r"[-+]?\d{1,9}", str(value)):
         return int(value)
     if key in _RANGES:
         return parse_range(value, _flag(key))

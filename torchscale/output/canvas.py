@@ -56,6 +56,14 @@ def styled(ax: Axes) -> Axes:
     return ax
 
 
+def space_x_ticks(ax: Axes) -> None:
+    """A narrow range far from zero has long tick labels, so fewer of them fit."""
+    low, high = ax.get_xlim()
+    digits = np.log10(max(abs(low), abs(high)) / (high - low))
+    if digits > 1.5 and ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=max(2, int(36 / (digits + 5))))
+
+
 def set_label(axis: Any, text: str, *, maths: bool = True) -> None:
     """Label an axis. Maths that matplotlib cannot set, as a user's law may have, shows as text."""
     if maths:

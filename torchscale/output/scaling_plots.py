@@ -24,6 +24,7 @@ def plot_data(result: Result, ax: Axes | None = None, *, observable: str | None 
     _draw_fitted_curves(ax, result, rows, label)
     ax.set_xlim(canvas.padded(rows.T))
     entries += _draw_critical_point(ax, result, rows)
+    canvas.space_x_ticks(ax)
     _fit_view_in_y(ax, rows.A, rows.dA, rows.A)
     for axis, role, name in zip(
         (ax.xaxis, ax.yaxis), "TA", result.data.provenance.names[1:], strict=True
