@@ -96,6 +96,7 @@ def test_a_dead_local_worker_is_survived(expected):
 
 @pytest.mark.skipif(os.name != "posix", reason="signals a process group")
 def test_ctrl_c_in_a_script_without_a_main_guard_leaves_no_process(expected, tmp_path):
+    longer = GRID | {"data": GRID["data"] | {"seeds": 50}}  # so that many fits are still waiting
     script = tmp_path / "script.py"
     script.write_text(
         "import signal, time\n"
@@ -105,7 +106,7 @@ def test_ctrl_c_in_a_script_without_a_main_guard_leaves_no_process(expected, tmp
         "    if done == 3:\n"
         "        print('ready', flush=True)\n"
         "        time.sleep(300)\n"
-        f"study(**{GRID!r}, out={str(tmp_path)!r}, workers=2, progress=wait)\n"
+        f"study(**{longer!r}, out={str(tmp_path)!r}, workers=2, progress=wait)\n"
     )
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, script], start_new_session=True, **pipes) as driver:

@@ -120,7 +120,6 @@ def draw_series(ax: Axes, rows: Sequence[Row], x: str, index: int = 0, count: in
     drawn = ax.errorbar(at, mean, error, linewidth=0.7, **look)
     hollow = ax.plot(at[vague], mean[vague], ls="none", markerfacecolor="white", zorder=3, **look)
     inches = (index - (count - 1) / 2) * min(0.04, 0.2 / count)
-    ax.get_xlim()  # settles the limits while the artists are still in data coordinates
     for artist in (*drawn.get_children(), *hollow):
         artist.set_transform(ax.transData + ScaledTranslation(inches, 0, ax.figure.dpi_scale_trans))
     return drawn.lines[0]

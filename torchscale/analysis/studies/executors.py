@@ -55,7 +55,7 @@ def execute(tasks: Tasks, finish: Finish, executor: Any, workers: int | None) ->
         lost = _run_locally(tasks, finish, min(workers or available_cores(), len(tasks)))
     else:
         with _opened(executor) as opened:
-            lost = _run_on(opened, tasks, finish)
+            lost = _run_on(opened, tasks, finish, cancel=True)
     if lost:
         error = next(iter(lost.values()))
         cause = " ".join([f"{type(error).__name__}:", *str(error).splitlines()[:1]])
@@ -73,7 +73,8 @@ def _run_locally(tasks: Tasks, finish: Finish, workers: int) -> Lost:
     fruitless = 0
     while True:
         with _local_pool(workers) as pool:
-            lost = _run_on(pool, tasks, finish)
+            # loky cannot kill its workers once a waiting future has been cancelled.
+            lost = _run_on(pool, tasks, finish, cancel=False)
         fruitless = fruitless + 1 if len(lost) == len(tasks) else 0
         if not lost or fruitless == _MOST_FRUITLESS_POOLS:
             return lost
@@ -83,7 +84,8 @@ def _run_locally(tasks: Tasks, finish: Finish, workers: int) -> Lost:
         tasks = {key: tasks[key] for key in keys[workers:] + keys[:workers]}
 
 
-def _run_on(executor: Executor, tasks: Tasks, finish: Finish) -> Lost:
+def _run_on(executor: Executor, tasks: Tasks, finish: Finish, *, cancel: bool) -> Lost:
+    """With ``cancel``, an interrupt leaves no work waiting on the executor."""
     futures: dict[Future[Outcome], str] = {}
     lost: Lost = {}
     try:
@@ -99,7 +101,7 @@ def _run_on(executor: Executor, tasks: Tasks, finish: Finish) -> Lost:
             else:
                 lost[futures[future]] = cause
     finally:
-        for future in futures:
+        for future in futures if cancel else ():
             future.cancel()
     return lost
 
