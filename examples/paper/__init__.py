@@ -1,0 +1,1 @@
+"""How each of the paper's figures is drawn; paper_figures.py runs them."""
