@@ -25,6 +25,17 @@ _HOMES = {
     "Options": "analysis.options",
     "Result": "analysis.result",
     "fit": "analysis.fit",
+    "study": "analysis.studies",
+    "write_report": "output.write",
+    "plot_study": "output.study_plot",
+    "plot_stability": "output.stability_plot",
+    "plot_data": "output.scaling_plots",
+    "plot_collapse": "output.scaling_plots",
+    "plot_corrected": "output.scaling_plots",
+    "plot_corrections": "output.scaling_plots",
+    "plot_residuals": "output.scaling_plots",
+    "plot_corner": "output.posterior_plots",
+    "plot_traces": "output.posterior_plots",
 }
 __all__ = sorted(_HOMES)
 
@@ -32,6 +43,7 @@ if TYPE_CHECKING:
     from torchscale.analysis.fit import fit as fit
     from torchscale.analysis.options import Options as Options
     from torchscale.analysis.result import Result as Result
+    from torchscale.analysis.studies import study as study
     from torchscale.data.artificial import artificial_data as artificial_data
     from torchscale.data.artificial import artificial_truth as artificial_truth
     from torchscale.data.examples import example_path as example_path
@@ -46,6 +58,16 @@ if TYPE_CHECKING:
     from torchscale.model.laws.power import PowerLaw as PowerLaw
     from torchscale.model.parameters import Parameter as Parameter
     from torchscale.model.posterior import LogPosterior as LogPosterior
+    from torchscale.output.posterior_plots import plot_corner as plot_corner
+    from torchscale.output.posterior_plots import plot_traces as plot_traces
+    from torchscale.output.scaling_plots import plot_collapse as plot_collapse
+    from torchscale.output.scaling_plots import plot_corrected as plot_corrected
+    from torchscale.output.scaling_plots import plot_corrections as plot_corrections
+    from torchscale.output.scaling_plots import plot_data as plot_data
+    from torchscale.output.scaling_plots import plot_residuals as plot_residuals
+    from torchscale.output.stability_plot import plot_stability as plot_stability
+    from torchscale.output.study_plot import plot_study as plot_study
+    from torchscale.output.write import write_report as write_report
     from torchscale.warnings import ScalingWarning as ScalingWarning
 
 

@@ -84,7 +84,7 @@ class Chooser:
     def compare(self, simplest: LogPosterior) -> Comparison:
         """Fit every model, given the posterior at order 0 and field order 0."""
         self._report("Searching for starts")
-        base = first_fit(simplest, self.options.start)
+        base = first_fit(simplest, self.options)
         if not (self.exact or self._pinned):
             # The warp changes the kernel, not the physics, so it can be settled first.
             warped = self._toggled(base, "warp") if "warp" in self._terms(base) else base
@@ -107,7 +107,7 @@ class Chooser:
             if order != 1 or hints:
                 # Only the first correction opens new modes; otherwise the best parent will do.
                 simpler = [max(simpler, key=lambda candidate: candidate.score)]
-            fresh = from_grid(posterior, start) if order + terms == 1 and not hints else []
+            fresh = from_grid(posterior, self.options) if order + terms == 1 and not hints else []
             relatives = hints.get((order, terms), []) + simpler
             cells[order, terms] = from_relatives(posterior, relatives, start, fresh)
         chosen = max((cells[cell] for cell in self._allowed), key=lambda c: c.score)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchscale.analysis.threads import one_thread
 from torchscale.errors import AnalysisError, InputError, unknown_name
 from torchscale.model.conditioned import Conditioned
 from torchscale.model.observable import ObservableModel
@@ -94,6 +95,7 @@ class Curves:
             model, T, lambda process: process.observable(L.flatten(), T.flatten())
         )
 
+    @one_thread()
     def collapse(self) -> Collapse:
         """All rows at the mode, those that were not fitted included."""
         data = self.posterior.data
@@ -116,6 +118,7 @@ class Curves:
         for draw in torch.linspace(0, total - 1, count).round().long():
             yield Conditioned(model, {name: values[draw] for name, values in self.samples.items()})
 
+    @one_thread()
     def _averaged(
         self,
         model: ObservableModel,

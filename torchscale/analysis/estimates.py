@@ -57,6 +57,10 @@ def _laplace_intervals(candidate: Candidate) -> dict[str, tuple[float, float]]:
         return {}
     reach = _Z95 * candidate.mode.factor.norm(dim=-1)
     ends = candidate.posterior.to_values(candidate.mode.point + torch.stack([-reach, reach]))
+    bounded = [p.name for p in candidate.posterior.space.free if p.positive or p.prior is not None]
+    ends = {name: ends[name] for name in bounded}
+    if "c1" in ends:
+        ends["nu"] = 1 / ends["c1"]
     return {name: (float(pair.min()), float(pair.max())) for name, pair in ends.items()}
 
 

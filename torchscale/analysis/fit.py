@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import fields, replace
 from threading import RLock
 from typing import Any
@@ -22,6 +21,7 @@ from torchscale.analysis.result import Result, installed_versions
 from torchscale.analysis.search import checked
 from torchscale.analysis.stability import scan
 from torchscale.analysis.systematics import systematic_errors
+from torchscale.analysis.threads import one_thread
 from torchscale.data.scaling_data import Range, ScalingData
 from torchscale.errors import InputError, unknown_name
 from torchscale.inference.optimize import maximise
@@ -74,7 +74,7 @@ def fit(
     if strangers := [name for name in options if name not in known]:
         raise InputError(unknown_name("option", strangers[0], known))
     settings = Options(**options)
-    with _own_torch_state():
+    with _ONE_AT_A_TIME, one_thread(), torch.inference_mode(False), torch.enable_grad():
         data = data.detach().select(sizes=sizes, t_range=t_range, a_range=a_range)
         data = data.to(settings.device or data.device)
         result = _analyse(data, settings, progress or (lambda stage, share: None))
@@ -82,18 +82,6 @@ def fit(
         if warning not in data.provenance.warnings:  # the reader has issued those
             warnings.warn(warning, stacklevel=2)
     return result
-
-
-@contextmanager
-def _own_torch_state() -> Iterator[None]:
-    """One thread is fastest for these small matrices, and makes the round-off reproducible."""
-    with _ONE_AT_A_TIME, torch.inference_mode(False), torch.enable_grad():
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(threads)
 
 
 def _analyse(data: ScalingData, options: Options, progress: Progress) -> Result:
@@ -197,7 +185,8 @@ def _final(
 def _sample(
     candidate: Candidate, options: Options, progress: Progress
 ) -> tuple[Tensor | None, Sampling | None]:
-    if options.draws == 0 or not candidate.posterior.names:
+    names = candidate.posterior.names
+    if options.draws == 0 or not names:
         return None, None
     chains = sample(
         candidate.posterior,
@@ -208,6 +197,7 @@ def _sample(
         sampler=options.sampler,
         seed=options.seed,
         workers=options.workers or available_cores(),
+        slow=names.index("c3") if "c3" in names else None,
         progress=lambda share: progress("Sampling", share),
     )
     count = chains.draws.shape[:2].numel()

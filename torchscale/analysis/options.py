@@ -12,6 +12,7 @@ Order = int | Literal["auto"]
 HIGHEST_ORDER = 8
 SAMPLERS = ("nuts", "hmc")
 _FEWEST_DRAWS_IN_A_CHAIN = 4
+_RANGES = {"draws": (0, 10**7), "chains": (1, 1000), "warmup": (0, 10**7), "seed": (0, 2**63 - 1)}
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,8 @@ class Options:
         for name in ("order", "field_order"):
             if getattr(self, name) != "auto":
                 tidy[name] = _whole(name, getattr(self, name), 0, HIGHEST_ORDER, "'auto' or ")
-        for name, lowest in (("draws", 0), ("chains", 1), ("warmup", 0), ("seed", 0)):
-            tidy[name] = _whole(name, getattr(self, name), lowest)
+        for name, bounds in _RANGES.items():
+            tidy[name] = _whole(name, getattr(self, name), *bounds)
         if self.workers is not None:
             tidy["workers"] = _whole("workers", self.workers, 1)
         vars(self).update(tidy)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchscale.analysis.candidate import Candidate, best_of
+from torchscale.analysis.options import Options
 from torchscale.errors import AnalysisError
 from torchscale.model.posterior import LogPosterior
 from torchscale.model.starts import SEARCH_POINTS, ranked_starts, thinned_rows
@@ -14,10 +15,14 @@ from torchscale.model.starts import SEARCH_POINTS, ranked_starts, thinned_rows
 _SEVERAL_STARTS = {"c3": (0.7, 1.8), "warp": (0.5, 5.0)}
 
 
-def from_grid(posterior: LogPosterior, start: Mapping[str, float]) -> list[Tensor]:
-    """Modes on a subset of the rows, reached from the best guesses and from the user's start."""
+def from_grid(posterior: LogPosterior, options: Options) -> list[Tensor]:
+    """Modes on a subset of the rows, reached from the best guesses and from the user's start.
+
+    The paper's recipe, when it is given a start, tries no other.
+    """
+    start = options.start
     subset = posterior.variant(thinned_rows(posterior, SEARCH_POINTS * len(posterior.observables)))
-    starts = _spread(ranked_starts(subset, {}))
+    starts = [] if start and options.paper else _spread(ranked_starts(subset, {}))
     if start:
         starts.append(ranked_starts(subset, start)[0])
     if subset.points == posterior.points:
@@ -26,9 +31,9 @@ def from_grid(posterior: LogPosterior, start: Mapping[str, float]) -> list[Tenso
     return [mode.point for mode in (found.mode, *found.rivals)]
 
 
-def first_fit(posterior: LogPosterior, start: Mapping[str, float]) -> Candidate:
+def first_fit(posterior: LogPosterior, options: Options) -> Candidate:
     """The simplest model's maximum, from the data alone."""
-    return checked(best_of(posterior, from_grid(posterior, start)))
+    return checked(best_of(posterior, from_grid(posterior, options)))
 
 
 def from_relatives(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchscale.analysis.curves import Curves, as_points
+from torchscale.analysis.threads import one_thread
 from torchscale.errors import InputError, unknown_name
 from torchscale.model.conditioned import Conditioned
 from torchscale.model.observable import ObservableModel
@@ -36,6 +37,7 @@ class Suggestion:
     sd: float
 
 
+@one_thread()
 def suggest(
     curves: Curves, parameter: str, L: Any, T: Any, z: float, count: int, observable: str | None
 ) -> list[Suggestion]:

@@ -47,7 +47,7 @@ def _fit(settings: Settings, out: Path | None, quiet: bool) -> Result:
 
     options = settings.for_fit
     if "optimizer" in options:
-        options["optimizer"] = _optimizer(options["optimizer"])
+        options["optimizer"] = find_optimizer(options["optimizer"])
     data = read(*settings.given["files"], **settings.for_read)
     for note in () if quiet else data.provenance.notes:
         say(note)
@@ -66,7 +66,7 @@ def _write(result: Result, out: Path, quiet: bool) -> None:
         say(f"wrote {page}, with the result, its tables and its figures beside it")
 
 
-def _optimizer(name: str) -> Any:
+def find_optimizer(name: str) -> Any:
     from torch import optim
 
     # The other two need sparse gradients, and parameters that are matrices.

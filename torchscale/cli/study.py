@@ -7,7 +7,7 @@ import typer
 
 from torchscale.cli.config import beside, known_keys, load_toml
 from torchscale.cli.console import say, show
-from torchscale.cli.fitting import _optimizer
+from torchscale.cli.fitting import find_optimizer
 from torchscale.cli.progress import progress_display
 from torchscale.cli.startup import quick_imports
 from torchscale.errors import AnalysisError, InputError
@@ -112,7 +112,7 @@ def _entry(entry: Any) -> Any:
         return entry
     entry = {name.replace("-", "_"): value for name, value in entry.items()}
     if isinstance(entry.get("optimizer"), str):
-        entry["optimizer"] = _optimizer(entry["optimizer"])
+        entry["optimizer"] = find_optimizer(entry["optimizer"])
     if "options" in entry:
         entry["options"] = _entry(entry["options"])
     return entry

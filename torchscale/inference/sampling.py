@@ -1,14 +1,16 @@
-"""Pyro's NUTS and HMC, in coordinates whitened by the Hessian at the mode."""
+"""Pyro's NUTS and HMC, in whitened coordinates."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchscale.inference.coordinates import Coordinates, coordinates
 from torchscale.inference.density import LogDensity
 from torchscale.inference.laplace import Mode
 from torchscale.inference.parallel import run_in_parallel
@@ -35,6 +37,7 @@ def sample(
     sampler: str,
     seed: int,
     workers: int,
+    slow: int | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Chains:
     """Run the chains. Each has its own seed, so the draws do not depend on ``workers``.
@@ -48,22 +51,26 @@ def sample(
         sampler: ``"nuts"`` or ``"hmc"``.
         seed: Of all chains together.
         workers: The most processes to use, this one included.
+        slow: The index of a parameter along which the posterior may form a curved ridge.
         progress: Called with the finished share of the work.
     """
     import pyro.infer  # noqa: F401  (once, here, rather than in every forked worker)
 
     seeds = np.random.SeedSequence(seed).generate_state(chains, np.uint32).tolist()
     length = math.ceil(draws / chains)
-    tasks = [partial(_run_chain, density, mode, length, warmup, sampler, s) for s in seeds]
+    place = coordinates(density, mode, slow)
+    run = partial(_run_chain, density, place, mode.point, length, warmup, sampler)
+    tasks = [partial(run, chain_seed) for chain_seed in seeds]
     # An accelerator's context does not survive in another process.
     results = run_in_parallel(tasks, workers if mode.point.device.type == "cpu" else 1, progress)
-    white = torch.from_numpy(np.stack([draws for draws, _ in results])).to(mode.point.device)
-    return Chains(mode.point + white @ mode.factor.mT, sum(count for _, count in results))
+    points = torch.from_numpy(np.stack([draws for draws, _ in results])).to(mode.point.device)
+    return Chains(points, sum(count for _, count in results))
 
 
 def _run_chain(
     density: LogDensity,
-    mode: Mode,
+    place: Coordinates,
+    like: Tensor,
     length: int,
     warmup: int,
     sampler: str,
@@ -74,9 +81,10 @@ def _run_chain(
     from pyro.infer import HMC, NUTS
 
     def potential(position: dict[str, Tensor]) -> Tensor:
-        return -density(torch.addmv(mode.point, mode.factor, position["white"]))
+        point, log_jacobian = place(position["white"])
+        return -(density(point) if log_jacobian is None else density(point) + log_jacobian)
 
-    device = mode.point.device
+    device = like.device
     forked = [] if device.type == "cpu" else [device]
     with (
         torch.random.fork_rng(forked, device_type=device.type if forked else "cpu"),
@@ -85,13 +93,17 @@ def _run_chain(
         torch.enable_grad(),
     ):
         _seed(device, seed)
-        settings = {"potential_fn": potential, "step_size": 0.5, "adapt_mass_matrix": False}
+        settings: dict[str, Any] = {
+            "potential_fn": potential,
+            "step_size": 0.5,
+            "adapt_mass_matrix": False,
+        }
         kernel = (
             NUTS(max_tree_depth=_MAX_TREE_DEPTH, **settings)
             if sampler == "nuts"
             else HMC(**settings)
         )
-        position = {"white": _dispersed_start(potential, mode.point)}
+        position = {"white": _dispersed_start(potential, like)}
         kernel.initial_params = position
         kernel.setup(warmup)
         kept = []
@@ -102,7 +114,7 @@ def _run_chain(
                 steps = min(max(round(turn / kernel.step_size), 1), _MOST_HMC_STEPS)
                 kernel.trajectory_length = (steps + 0.5) * kernel.step_size
             position = kernel.sample(position)
-            kept.append(position["white"].detach())
+            kept.append(place(position["white"].detach())[0])
             progress((step + 1) / (warmup + length))
         return torch.stack(kept[warmup:]).cpu().numpy(), len(kernel.diagnostics()["divergences"])
 

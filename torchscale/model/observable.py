@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -13,8 +14,10 @@ from torchscale.errors import InputError
 from torchscale.model.frame import Frame, Points
 from torchscale.model.laws.base import Scaled, Values
 from torchscale.model.likelihoods import Problem
+from torchscale.model.likelihoods.problem import joined
 from torchscale.model.parameters import Parameter
 from torchscale.model.priors import as_prior
+from torchscale.model.space import Shear
 from torchscale.model.specification import Specification
 
 Setting = TypeVar("Setting")
@@ -64,6 +67,11 @@ def amplified(scaled: Scaled, p: Values) -> Scaled:
     if scaled.x2 is None or "a" not in p:
         return scaled
     return scaled._replace(log_scale=scaled.log_scale + (p["a"] * scaled.x2).log1p())
+
+
+def _hidden_exponent(log_range: float, a: Tensor, c3: Tensor) -> Tensor:
+    """How much of c2 the factor 1 + a x2 cancels between the smallest size and the largest."""
+    return (a.log1p() - (a * (c3 * -log_range).exp()).log1p()) / log_range
 
 
 class ObservableModel:
@@ -155,6 +163,14 @@ class ObservableModel:
                 )
             )
 
+    def shears(self) -> list[Shear]:
+        """The data fix the apparent exponent, so a and c2 would form a thin, curved ridge."""
+        learned = {p.name for p in self.parameters if p.name not in self.fixed and p.prior is None}
+        if not {"a", "c3"} <= set(self.names) or self.names.get("c2") not in learned:
+            return []
+        shift = partial(_hidden_exponent, math.log(self.frame.l_max / self.frame.l_min))
+        return [Shear(self.names["c2"], (self.names["a"], self.names["c3"]), shift)]
+
     def own_values(self, values: Values) -> dict[str, Tensor]:
         """The values of the whole model, under the names that this observable's law uses."""
         return {own: values[name] for own, name in self.names.items()}
@@ -189,5 +205,4 @@ class ObservableModel:
         return Standardised(problem, scaled)
 
     def _terms(self, p: Values, name: str) -> Tensor:
-        terms = [p[f"{name}{n}"] for n in range(self.order + 1)]
-        return torch.cat(terms, -1) if self.order else terms[0]
+        return joined([p[f"{name}{n}"] for n in range(self.order + 1)], -1)

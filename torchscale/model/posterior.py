@@ -13,6 +13,7 @@ from torchscale.errors import InputError, unknown_name
 from torchscale.model.frame import Frame
 from torchscale.model.laws import ScalingLaw, find_law
 from torchscale.model.likelihoods import log_likelihood
+from torchscale.model.likelihoods.problem import columns
 from torchscale.model.observable import ObservableModel
 from torchscale.model.parameters import Parameter
 from torchscale.model.space import ParameterSpace
@@ -86,8 +87,9 @@ class LogPosterior:
         ]
         parameters = {p.name: p for model in self.observables for p in model.parameters}
         fixed = {name: value for model in self.observables for name, value in model.fixed.items()}
+        shears = [shear for model in self.observables for shear in model.shears()]
         self.space = ParameterSpace(
-            list(parameters.values()), fixed, data.device, flat=specification.paper
+            list(parameters.values()), fixed, data.device, specification.paper, shears
         )
         self.points = sum(len(model.rows) for model in self.observables)
         self._log_unit = sum(len(m.rows) * math.log(m.frame.a_half) for m in self.observables)
@@ -146,7 +148,7 @@ class LogPosterior:
         return self._log_likelihood(self.space(raw)[0])
 
     def _log_likelihood(self, values: Tensor) -> Tensor:
-        named = dict(zip(self.space.names, values.split(1, -1), strict=True))
+        named = dict(zip(self.space.names, columns(values), strict=True))
         parts = []
         for model in self.observables:
             problem, scaled = model.standardise(model.own_values(named))

@@ -4,7 +4,7 @@ import re
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, LogNormal, Normal, Uniform
+from torch.distributions import Distribution, LogNormal, Normal, Uniform, constraints
 
 from torchscale.errors import InputError
 from torchscale.model.parameters import Parameter
@@ -23,7 +23,7 @@ def as_prior(name: str, prior: str | Distribution) -> Distribution:
         if match:
             numbers = torch.tensor([float(match[2]), float(match[3])], dtype=torch.float64)
             if numbers.isfinite().all():
-                return _FAMILIES[match[1].lower()](*numbers, validate_args=True)
+                return _FAMILIES[match[1].lower()](numbers[0], numbers[1], validate_args=True)
     except (KeyError, ValueError):
         pass
     raise InputError(
@@ -39,7 +39,7 @@ def replaced_log_prior(parameter: Parameter, raw: Tensor) -> tuple[Tensor, Tenso
     value = link(raw)
     # torch raises outside the support, where a sampler expects a rejected step.
     inside = raw.abs() < 30 if parameter.positive else value.isfinite()
-    inside = inside & parameter.prior.support.check(value)
+    inside = inside & (parameter.prior.support or constraints.real).check(value)
     safe = torch.where(inside, value, link(torch.zeros_like(raw)))
     density = parameter.prior.log_prob(safe) + link.log_abs_det_jacobian(raw, value)
     return value, torch.where(inside, density, -torch.inf)

@@ -2,12 +2,25 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchscale.model.likelihoods.problem import columns
 from torchscale.model.parameters import Parameter
 from torchscale.model.priors import replaced_log_prior
+
+
+class Shear(NamedTuple):
+    """Adds ``shift(*sources)`` to the value of ``target``, which straightens a known ridge.
+
+    The raw number and its prior then belong to the value before the shift.
+    """
+
+    target: str
+    sources: tuple[str, ...]
+    shift: Callable[..., Tensor]
 
 
 class ParameterSpace(nn.Module):
@@ -19,6 +32,7 @@ class ParameterSpace(nn.Module):
         device: Where the tensors live.
         flat: Use the paper's flat priors. Raw numbers are then linear in the values, and
             a positive parameter is the modulus of its raw number.
+        shears: Couplings between values.
     """
 
     def __init__(
@@ -27,12 +41,13 @@ class ParameterSpace(nn.Module):
         fixed: Mapping[str, float],
         device: torch.device,
         flat: bool = False,
+        shears: Sequence[Shear] = (),
     ) -> None:
         super().__init__()
         self.names = [parameter.name for parameter in parameters]
         self.fixed = dict(fixed)
         self.free = [parameter for parameter in parameters if parameter.name not in fixed]
-        self.flat = flat
+        self.flat, self._shears = flat, shears
         self._replaced = [(i, p) for i, p in enumerate(self.free) if p.prior is not None]
 
         # A value is exp(exponent) + linear, and the prior a standard normal in the residuals.
@@ -105,6 +120,11 @@ class ParameterSpace(nn.Module):
                 parameter, raw[..., column]
             )
             log_prior = log_prior + density
+        for target, sources, shift in self._shears:
+            parts = list(columns(values))
+            row = self.names.index(target)
+            parts[row] = parts[row] + shift(*(parts[self.names.index(name)] for name in sources))
+            values = torch.cat(parts, -1)
         return values, log_prior
 
     def to_values(self, raw: Tensor) -> dict[str, Tensor]:
@@ -113,16 +133,22 @@ class ParameterSpace(nn.Module):
 
     def to_raw(self, values: Mapping[str, Tensor | float]) -> Tensor:
         """The raw vector of some values, which broadcast. Missing ones take their prior centre."""
-        columns = []
-        for parameter in self.free:
-            default = values.get(parameter.tied_to or "", parameter.centre)
-            value = torch.as_tensor(
-                values.get(parameter.name, default), dtype=torch.float64, device=self.device
+        given = {
+            parameter.name: self._tensor(
+                values.get(parameter.name, values.get(parameter.tied_to or "", parameter.centre))
             )
-            if self.flat and parameter.positive and parameter.prior is None:
-                columns.append(value / parameter.centre - 1)
-            else:
-                columns.append(parameter.to_raw(value))
-        if not columns:
-            return torch.zeros(0, dtype=torch.float64, device=self.device)
-        return torch.stack(torch.broadcast_tensors(*columns), -1)
+            for parameter in self.free
+        }
+        known = given | {name: self._tensor(value) for name, value in self.fixed.items()}
+        for target, sources, shift in self._shears:
+            given[target] = given[target] - shift(*(known[name] for name in sources))
+        raws = [
+            given[p.name] / p.centre - 1
+            if self.flat and p.positive and p.prior is None
+            else p.to_raw(given[p.name])
+            for p in self.free
+        ]
+        return torch.stack(torch.broadcast_tensors(*raws), -1) if raws else self._tensor([])
+
+    def _tensor(self, value: Any) -> Tensor:
+        return torch.as_tensor(value, dtype=torch.float64, device=self.device)

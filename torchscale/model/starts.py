@@ -26,8 +26,8 @@ def ranked_starts(posterior: LogPosterior, start: Mapping[str, float]) -> Tensor
     for *combination, lengthscale in itertools.product(*axes.values(), _LENGTHSCALES):
         values = dict(zip(axes, combination, strict=True))
         for model in posterior.observables:
-            own = {"noise": LOOSE_NOISE, "lengthscale0": lengthscale}
-            values |= {model.names[name]: value for name, value in own.items()}
+            loose = {"noise": LOOSE_NOISE, "lengthscale0": lengthscale}
+            values |= {model.names[name]: value for name, value in loose.items()}
         candidates.append(values)
     columns = {name: np.array([values[name] for values in candidates]) for name in candidates[0]}
     for model in posterior.observables:

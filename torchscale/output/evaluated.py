@@ -1,13 +1,11 @@
 """A result's curves as arrays. Several figures and tables show each, so they are kept."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import torch
 
 from torchscale.analysis.curves import Curve
 from torchscale.analysis.result import Result
@@ -33,17 +31,6 @@ class Rows(NamedTuple):
     used: np.ndarray
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """A curve is many small factorisations, which threads slow down, most of all on busy cores."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-
-
 def _kept_with_the_result(function: Function) -> Function:
     kept: WeakKeyDictionary[Result, dict[tuple, Any]] = WeakKeyDictionary()
 
@@ -51,8 +38,7 @@ def _kept_with_the_result(function: Function) -> Function:
     def cached(result: Result, *arguments: Any) -> Any:
         own = kept.setdefault(result, {})
         if arguments not in own:
-            with one_thread():
-                own[arguments] = function(result, *arguments)
+            own[arguments] = function(result, *arguments)
         return own[arguments]
 
     return cached  # type: ignore[return-value]

@@ -8,7 +8,7 @@ from torchscale.analysis.curves import Curve
 from torchscale.analysis.result import Result
 from torchscale.errors import InputError
 from torchscale.output import canvas, symbols
-from torchscale.output.evaluated import Rows, is_blurred, label_of, one_thread, rows_of, term
+from torchscale.output.evaluated import Rows, is_blurred, label_of, rows_of, term
 from torchscale.output.markers import add_legend, curve_layer, draw_points, size_groups
 
 _CURVE_POINTS = 120
@@ -130,8 +130,7 @@ def _draw_fitted_curves(ax: Axes, result: Result, rows: Rows, label: str) -> Non
             T = np.unique(rows.T[members & (sizes[-1] == rows.L)])
             grids.append(np.quantile(T, np.linspace(0, 1, _CURVE_POINTS)))
             colours.append(group.colour)
-    with one_thread():
-        curves = result.predict(np.array(sizes)[:, None], np.array(grids), observable=label)
+    curves = result.predict(np.array(sizes)[:, None], np.array(grids), observable=label)
     for grid, mean, colour in zip(grids, curves.mean, colours, strict=True):
         ax.plot(grid, mean, color=colour, linewidth=0.7, zorder=curve_layer(rows))
 

@@ -22,7 +22,7 @@ from torchscale.output.canvas import (
     set_label,
     styled,
 )
-from torchscale.output.tables import _csv
+from torchscale.output.tables import to_csv
 
 _SEEDS = ("seed", "data_seed")
 _PHYSICAL = ("tc", "c1", "b", "c2", "c3")
@@ -46,7 +46,7 @@ class Average(NamedTuple):
 
 def study_csv(rows: Sequence[Row]) -> str:
     """The table, with numbers in full precision."""
-    return _csv(list(rows[0]), (list(row.values()) for row in rows))
+    return to_csv(list(rows[0]), (list(row.values()) for row in rows))
 
 
 def plot_study(

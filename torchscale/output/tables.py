@@ -23,7 +23,7 @@ def parameters_csv(result: Result) -> str:
         status = "fixed" if estimate and estimate.fixed else "free"
         status = "not determined" if name in result.undetermined else status
         rows.append([name, *cells[:5], *interval, *cells[5:], status])
-    return _csv(["parameter", *numbers[:5], "low95", "high95", *numbers[5:], "status"], rows)
+    return to_csv(["parameter", *numbers[:5], "low95", "high95", *numbers[5:], "status"], rows)
 
 
 def models_csv(result: Result) -> str:
@@ -34,7 +34,7 @@ def models_csv(result: Result) -> str:
         + [getattr(s, name) for name in scores]
         for s in result.models
     )
-    return _csv(["order", "field_order", "terms", *scores], rows)
+    return to_csv(["order", "field_order", "terms", *scores], rows)
 
 
 def stability_csv(result: Result) -> str:
@@ -46,7 +46,7 @@ def stability_csv(result: Result) -> str:
         + [number for name in names for number in refit.estimates.get(name, (None, None))]
         for refit in result.stability
     )
-    return _csv([*facts, *(name + end for name in names for end in ("", "_sd"))], rows)
+    return to_csv([*facts, *(name + end for name in names for end in ("", "_sd"))], rows)
 
 
 def collapse_csv(result: Result) -> str:
@@ -54,7 +54,7 @@ def collapse_csv(result: Result) -> str:
     columns = dict(zip(Rows._fields, (column.tolist() for column in all_rows(result)), strict=True))
     if len(labels := result.data.observables) > 1:
         columns = {"observable": [labels[i] for i in result.data.observable.tolist()], **columns}
-    return _csv(list(columns), zip(*columns.values(), strict=True))
+    return to_csv(list(columns), zip(*columns.values(), strict=True))
 
 
 def scaling_function_csv(result: Result) -> str:
@@ -71,10 +71,10 @@ def scaling_function_csv(result: Result) -> str:
 
     stems = [(f"f{n}" if n else "F") + kind for kind in ("", "_map") for n in orders]
     names = [stem + end for stem in stems for end in ("", "_sd")]
-    return _csv(["observable"] * joint + ["x", *names], rows())
+    return to_csv(["observable"] * joint + ["x", *names], rows())
 
 
-def _csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_cell, header))

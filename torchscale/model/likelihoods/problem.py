@@ -1,11 +1,10 @@
 """The inputs of a marginal likelihood, and the autograd glue that both forms share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 
 class Problem(NamedTuple):
@@ -43,8 +42,9 @@ class MarginalLikelihood(torch.autograd.Function):
         return value
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("the fast likelihoods have no second derivative; ScalingGP has")
         outer = outer.unsqueeze(-1)
         *vectors, matrix = ctx.gradients
         scaled = [None if gradient is None else gradient * outer for gradient in vectors]
@@ -55,6 +55,17 @@ def differentiable(solver: Solver, problem: Problem) -> Tensor:
     """The solver's value, attached to the autograd graph of the problem."""
     wanted = torch.is_grad_enabled() and any(f is not None and f.requires_grad for f in problem)
     return MarginalLikelihood.apply(solver, wanted, *problem)
+
+
+def columns(tensor: Tensor) -> Sequence[Tensor]:
+    """Slices of width one along the last axis. At small N each operation saved counts."""
+    count = tensor.shape[-1]
+    return [tensor] if count == 1 else tensor.split_with_sizes([1] * count, -1)
+
+
+def joined(parts: Sequence[Tensor], dim: int) -> Tensor:
+    """``torch.cat``, without its copy when there is only one part."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), dim)
 
 
 def powers(x2: Tensor, count: int) -> Tensor:
