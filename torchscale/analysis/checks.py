@@ -3,18 +3,15 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
-import numpy as np
-
 from torchscale import warnings as kinds
 from torchscale.analysis.candidate import Candidate
 from torchscale.analysis.goodness import is_smooth, misses_smoothly
 from torchscale.analysis.records import Estimate, Goodness, Sampling
-from torchscale.model.conditioned import Conditioned
+from torchscale.analysis.transition import shows_transition
 from torchscale.warnings import ScalingWarning
 
 Estimates = Mapping[str, Estimate]
 
-_LEAST_SHARPENING = 1.12  # of the largest size's curve over the smallest's
 _PRIOR_SHARE = 0.75  # of the prior's width that the posterior may keep
 _RIVAL_WITHIN = 3.0  # in log evidence
 _MOST_SCATTER = 1.45
@@ -27,7 +24,7 @@ def check(
 ) -> list[ScalingWarning]:
     """All warnings about a fit, the gravest first."""
     return [
-        *_no_transition(candidate, estimates),
+        *_no_transition(candidate, estimates, goodness),
         *_not_converged(candidate, estimates, sampling),
         *_tc_outside_range(candidate, estimates),
         *_multimodal(candidate),
@@ -66,35 +63,14 @@ def _prior_dominated(candidate: Candidate, estimates: Estimates) -> Iterator[Sca
         )
 
 
-def _no_transition(candidate: Candidate, estimates: Estimates) -> Iterator[ScalingWarning]:
-    frame = candidate.processes[0].frame
-    c1 = estimates.get("c1")
-    flat = c1 is not None and not c1.fixed
-    flat = (
-        flat and (frame.l_max / frame.l_min) ** min(estimates["c1"].value, 10) < _LEAST_SHARPENING
-    )
-    if flat or not any(_crosses_or_sharpens(candidate, process) for process in candidate.processes):
+def _no_transition(
+    candidate: Candidate, estimates: Estimates, goodness: Goodness
+) -> Iterator[ScalingWarning]:
+    if not shows_transition(candidate, estimates.get("c1"), goodness):
         yield kinds.NoTransitionWarning(
             "The curves neither cross nor sharpen with size, so the data show no transition and "
             "the estimates mean nothing. Look at the raw data, and widen the range of T or of L."
         )
-
-
-def _crosses_or_sharpens(candidate: Candidate, process: Conditioned) -> bool:
-    """Judged on the data themselves, for the extreme sizes over their common range of T."""
-    points, data = process.model.points, candidate.posterior.data
-    scaled = data.A[process.model.rows] / process.scaled.log_scale.exp()
-    noise = process.residuals().noise / process.scaled.log_scale.exp()
-    L, T, y, dy = (column.cpu().numpy() for column in (points.L, points.T, scaled, noise))
-    ends = [np.flatnonzero(size == L)[np.argsort(T[size == L])] for size in (L.min(), L.max())]
-    low, high = max(T[rows].min() for rows in ends), min(T[rows].max() for rows in ends)
-    if low >= high:
-        return True
-    grid = np.linspace(low, high, 50)
-    small, large = (np.interp(grid, T[rows], y[rows]) for rows in ends)
-    margin = 3 * np.hypot(*(np.interp(grid, T[rows], dy[rows]) for rows in ends))
-    crosses = (large - small > margin).any() and (small - large > margin).any()
-    return bool(crosses or np.ptp(large) > _LEAST_SHARPENING * np.ptp(small))
 
 
 def _tc_outside_range(candidate: Candidate, estimates: Estimates) -> Iterator[ScalingWarning]:
@@ -161,6 +137,8 @@ def _unstable(candidate: Candidate, estimates: Estimates) -> Iterator[ScalingWar
     ratios = {
         name: (estimates[name].systematic or 0.0) / (estimates[name].sd or math.inf)
         for name in candidate.key_names
+        # Flat tails can pin c2 to 1e-5. A few times that is still nothing to an exponent.
+        if not (name.startswith("c2") and (estimates[name].systematic or 0.0) < 1e-3)
     }
     if moving := [name for name, ratio in ratios.items() if ratio > _MOST_SYSTEMATIC]:
         yield kinds.UnstableWarning(

@@ -21,6 +21,8 @@ ORDERS = (0, 1, 2)
 _TERM_MUST_GAIN, _A_MUST_GAIN = 2.0, -2.0
 _RESHUFFLING_GAIN = 10.0  # a term that gains more may change the ranking of the orders
 _CHECKED_WITHIN, _MOST_CHECKED = 5.0, 3
+# Tried before the orders are, these would soak up what the simplest model misses.
+_SETTLED_LAST = ("background", "error_scale", "correlation", "c2_hat")
 _MOST_CORRELATED_POINTS = 400  # a learned correlation needs the dense likelihood
 
 Cell = tuple[int, int]  # (order, field order)
@@ -86,9 +88,9 @@ class Chooser:
         self._report("Searching for starts")
         base = first_fit(simplest, self.options)
         if not (self.exact or self._pinned):
-            # The warp changes the kernel, not the physics, so it can be settled first.
-            warped = self._toggled(base, "warp") if "warp" in self._terms(base) else base
-            base = warped if warped.score > base.score + _TERM_MUST_GAIN else base
+            for term in self._terms(base):
+                other = base if term in _SETTLED_LAST else self._toggled(base, term)
+                base = other if other.score > base.score + _TERM_MUST_GAIN else base
         return self._settle_terms(self._grid(base, {}))
 
     def compare_again(self, earlier: Comparison, rows: Tensor, fitted: Candidate) -> Comparison:

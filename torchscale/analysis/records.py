@@ -76,7 +76,7 @@ class Refit:
 
     Attributes:
         kind: ``"chosen"`` for the result's own fit; ``"model"`` for another model and ``"mode"``
-            for another optimum, on the same rows; ``"sizes"`` and ``"window"`` for fewer rows;
+            for another region of the posterior, on the same rows; ``"sizes"`` and ``"window"`` for fewer rows;
             ``"wider"`` for a fit to more rows that was given up.
         label: What differs, in words.
         points: The number of rows.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from torchscale.analysis.candidate import Candidate
+from torchscale.analysis.candidate import Candidate, best_of
 from torchscale.analysis.choice import Chooser, Comparison
 from torchscale.analysis.cuts import Cut, cuts, leaves, scaling_variable
 from torchscale.analysis.goodness import judge, misses_smoothly
@@ -13,6 +13,7 @@ from torchscale.analysis.systematics import tension
 
 _DECISIVE_TENSION = 4.0
 _MOST_NARROWINGS = 5
+_HIDDEN_AMPLITUDE, _HIDDEN_PRIOR_MASS = 0.05, 0.35  # the mass within a factor e of it
 _FEWEST_SIZES, _FEWEST_POINTS = 3, 30  # of a fit that is reported, not only compared
 
 
@@ -47,9 +48,24 @@ def scan(comparison: Comparison, chooser: Chooser, report: Callable[[str], None]
     for mode in chosen.rivals:
         rival = Candidate(chosen.posterior, mode)
         refits.append(_record(rival, "mode", "another optimum", rival.score - chosen.score))
+    if chosen.model.order == 0 and (hidden := _hidden_correction(chosen)):
+        log_odds = hidden.score - chosen.score + math.log(_HIDDEN_PRIOR_MASS)
+        refits.append(_record(hidden, "mode", "a correction hidden in the noise", log_odds))
     refits += [_record(candidate, cut.kind, cut.label) for cut, candidate in refitted]
     refits += [_record(candidate, "wider", "before narrowing") for candidate in reversed(wider)]
     return Scan(comparison, refits)
+
+
+def _hidden_correction(chosen: Candidate) -> Candidate | None:
+    """Order 1 with a correction of typical size.
+
+    Where none shows, order 1 has its maximum at a vanishing amplitude. Laplace's method then
+    misses the broad region in which a correction and other exponents cancel.
+    """
+    fix = {"amplitude1": _HIDDEN_AMPLITUDE, **chosen.posterior.specification.fix}
+    posterior = chosen.posterior.variant(order=1, fix=fix)
+    hidden = best_of(posterior, [chosen.start_for(posterior)])
+    return hidden if hidden.mode.converged else None
 
 
 def _under_cuts(candidate: Candidate, report: Callable[[str], None]) -> list[tuple[Cut, Candidate]]:

@@ -31,39 +31,42 @@ def systematic_errors(
     if not refits:
         return {}, []
     chosen = refits[0]
-    weights = _model_weights(refits)
+    plain, tempered = _model_weights(refits, 1.0), _model_weights(refits, 0.5)
     doubt = _doubt(refits, key_names)
     families = [_cut_weights(refits, kind, key_names) for kind in ("sizes", "window")]
 
-    def spread(name: str, shares: Sequence[float]) -> float:
-        pairs = [
-            (share, (refit.estimates[name][0] - chosen.estimates[name][0]) ** 2)
+    def spread(name: str, shares: Sequence[float], with_widths: bool = False) -> float:
+        value, sd = chosen.estimates[name]
+        rows = [
+            (share, *refit.estimates[name])
             for share, refit in zip(shares, refits, strict=True)
             if share > 0 and name in refit.estimates
         ]
-        return sum(w * square for w, square in pairs) / sum(w for w, _ in pairs) if pairs else 0.0
+        excess = sum(w * ((v - value) ** 2 + with_widths * (s**2 - sd**2)) for w, v, s in rows)
+        return excess / sum(w for w, _, _ in rows) if rows else 0.0
 
-    # Both kinds of cut probe the same neglected terms, so the larger spread stands for both.
-    errors = {
-        name: math.sqrt(spread(name, weights) + doubt * max(spread(name, f) for f in families))
-        for name in chosen.estimates
-    }
-    shares = [w + doubt * (a + b) for w, a, b in zip(weights, *families, strict=True)]
+    errors = {}
+    for name in chosen.estimates:
+        of_models = max(spread(name, plain, with_widths=True), spread(name, tempered))
+        # Both kinds of cut probe the same neglected terms, so the larger spread stands for both.
+        of_cuts = max(spread(name, family) for family in families)
+        errors[name] = math.sqrt(of_models + doubt * of_cuts)
+    shares = [w + doubt * (a + b) for w, a, b in zip(tempered, *families, strict=True)]
     return errors, [replace(r, weight=share) for r, share in zip(refits, shares, strict=True)]
 
 
-def _model_weights(refits: Sequence[Refit]) -> list[float]:
+def _model_weights(refits: Sequence[Refit], penalty: float) -> list[float]:
     """Posterior probabilities of the fits to the same rows.
 
-    A model that extends the chosen one loses evidence in proportion to the width of its extra
-    priors, which are deliberately weak, so only half of that loss counts.
+    A model that extends the chosen one loses evidence with the width of its extra priors, which
+    are deliberately weak. ``penalty`` is the share of that loss that counts.
     """
     own = set(refits[0].estimates)
-    logs = [-math.inf if refit.log_odds is None else refit.log_odds for refit in refits]
-    logs = [
-        log / 2 if log < 0 and set(refit.estimates) > own else log
-        for log, refit in zip(logs, refits, strict=True)
-    ]
+    logs = []
+    for refit in refits:
+        log = -math.inf if refit.log_odds is None else refit.log_odds
+        extends = refit.kind == "model" and set(refit.estimates) > own
+        logs.append(log * penalty if extends and log < 0 else log)
     return _normalised([math.exp(log - max(logs)) for log in logs])
 
 

@@ -19,7 +19,7 @@ class BKTLaw(ScalingLaw):
     The sign lets either side be the disordered one. sigma is held at 1/2 unless it is
     freed. The logarithmic factor is an optional term, and stands for all logarithmic
     corrections: over a practical range of L, a series in 1/ln L could mimic any c2. So L^-c3 is
-    the lattice's correction, with c3 near 2.
+    the lattice's correction, with c3 held at 2.
     """
 
     x_label = r"$\pm {L}\,/\,\xi$"
@@ -36,7 +36,7 @@ class BKTLaw(ScalingLaw):
             Parameter("c2_hat", 0.0, 0.125, held=0.0, optional=True, shared=False),
         ]
         if self.order:
-            parameters.append(Parameter("c3", 2.0, 0.3, positive=True))
+            parameters.append(Parameter("c3", 2.0, 0.3, positive=True, held=2.0))
         return parameters
 
     def forward(self, points: Points, p: Values) -> Scaled:

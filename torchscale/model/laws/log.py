@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torchscale.errors import InputError
@@ -53,7 +54,10 @@ class LogLaw(ScalingLaw):
         x2 = (-p["c3"] * log_log_ratio(points, self.frame.l_min)).exp() if self.order else None
         log_scale, background = self.regular_parts(points, p, p["c2"] * power + p["c2_hat"] * log)
         if "log_term" in p:
-            background = p["log_term"] * power + (0.0 if background is None else background)
+            # The analytic factor multiplies the whole singular part, this term included.
+            factor = self.regular_parts(points, p, torch.zeros_like(power))[0].exp()
+            term = p["log_term"] * power * factor
+            background = term if background is None else background + term
         return Scaled(x1, x2, log_scale, background)
 
     def guesses(self) -> dict[str, Sequence[float]]:

@@ -1,0 +1,59 @@
+"""Whether the data show a transition at all."""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from torchscale.analysis.candidate import Candidate
+from torchscale.analysis.goodness import misses_smoothly
+from torchscale.analysis.records import Estimate, Goodness
+from torchscale.model.conditioned import Conditioned
+
+_LEAST_SHARPENING = 1.12  # of the largest size's curve over the smallest's
+
+
+def shows_transition(candidate: Candidate, c1: Estimate | None, goodness: Goodness) -> bool:
+    """Curves must cross or sharpen. Off to one side they may not, and a good collapse will do."""
+    frame = candidate.processes[0].frame
+    determined = True
+    if c1 is not None and not c1.fixed:
+        if c1.value * math.log(frame.l_max / frame.l_min) < math.log(_LEAST_SHARPENING):
+            return False
+        determined = c1.value > 5 * (c1.total or math.inf)
+    shapes = {_shape(candidate, process) for process in candidate.processes}
+    collapses = determined and not misses_smoothly(goodness, candidate.posterior.points)
+    if "critical" in shapes:
+        return True
+    # Parallel curves collapse for a vanishing c1, which only a free c1 can rule out.
+    return collapses and ("changing" in shapes or (c1 is not None and not c1.fixed))
+
+
+def _shape(candidate: Candidate, process: Conditioned) -> Literal["critical", "changing", "same"]:
+    """How the scaled curves of the extreme sizes differ, over their common range of T."""
+    points, residuals = process.model.points, process.residuals()
+    A, scale = candidate.posterior.data.A[process.model.rows], process.scaled.log_scale.exp()
+    columns = (
+        points.L,
+        points.T,
+        A / scale,
+        (A - residuals.misfit) / scale,
+        residuals.noise / scale,
+    )
+    L, T, measured, fitted, noise = (column.cpu().numpy() for column in columns)
+    ends = [np.flatnonzero(size == L)[np.argsort(T[size == L])] for size in (L.min(), L.max())]
+    low, high = max(T[rows].min() for rows in ends), min(T[rows].max() for rows in ends)
+    if np.ptp(fitted) < 2 * np.median(noise):  # nothing but noise
+        return "same"
+    if low >= high:
+        return "changing"
+
+    def on_grid(column: np.ndarray) -> list[np.ndarray]:
+        return [np.interp(np.linspace(low, high, 50), T[rows], column[rows]) for rows in ends]
+
+    small, large = on_grid(measured)
+    margin = 3 * np.hypot(*on_grid(noise))
+    crosses = (large - small > margin).any() and (small - large > margin).any()
+    if crosses or np.ptp(large) > _LEAST_SHARPENING * np.ptp(small):
+        return "critical"
+    return "changing" if np.ptp(small) > _LEAST_SHARPENING * np.ptp(large) else "same"
