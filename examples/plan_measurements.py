@@ -1,0 +1,83 @@
+"""Spend one budget in two ways, as result.suggest() advises and on an even grid, and refit.
+
+    python examples/plan_measurements.py
+
+The "simulation" is the paper's first artificial set. Every point has the same error, and costs
+(L / 24)^2. Both plans draw on the same sizes and the same window.
+"""
+
+import argparse
+from itertools import accumulate
+
+import numpy as np
+
+import torchscale as ts
+from torchscale.data.artificial import artificial_curve
+
+KIND, ERROR, Z = 1, 1e-3, 2.0
+SIZES = np.array([6.0, 8.0, 12.0, 16.0, 24.0])
+POINTS = 9  # of each size, in the first round and again in the even grid
+BUDGET = POINTS * ((SIZES / SIZES.max()) ** Z).sum()
+
+Plan = tuple[np.ndarray, np.ndarray]  # sizes and temperatures
+
+
+def fit(data: ts.ScalingData) -> ts.Result:
+    """One fixed model, so that only the choice of points differs between the plans."""
+    return ts.fit(data, fix={"c2": 0}, order=1, field_order=0, scan=False, draws=0)
+
+
+def cost(plan: Plan) -> float:
+    return float(((plan[0] / SIZES.max()) ** Z).sum())
+
+
+def even_plan() -> Plan:
+    """The same number of points for each size, spread evenly over the window."""
+    grid = ts.artificial_data(KIND, sizes=SIZES, points=POINTS)
+    return grid.L.numpy(), grid.T.numpy()
+
+
+def suggested_plan(result: ts.Result, parameter: str) -> Plan:
+    """The ranked suggestions, as far down the list as the budget reaches."""
+    cheapest = (SIZES.min() / SIZES.max()) ** Z
+    ranked = result.suggest(parameter, L=SIZES, z=Z, count=int(BUDGET / cheapest))
+    spent = accumulate(point.cost for point in ranked)
+    bought = [point for point, total in zip(ranked, spent, strict=True) if total <= BUDGET]
+    return np.array([point.L for point in bought]), np.array([point.T for point in bought])
+
+
+def extended(data: ts.ScalingData, plan: Plan, rng: np.random.Generator) -> ts.ScalingData:
+    """The table with the plan's measurements added."""
+    new = (*plan, rng.normal(artificial_curve(KIND, *plan), ERROR))
+    old = (data.L, data.T, data.A)
+    return ts.ScalingData(*(np.append(a, b) for a, b in zip(old, new, strict=True)), ERROR)
+
+
+def compare(parameter: str, seed: int) -> dict[str, tuple[float, ts.Result]]:
+    """The further cost and the fit of the first round, and of each way to continue it."""
+    data = ts.artificial_data(KIND, ERROR, seed, sizes=SIZES, points=POINTS)
+    first, rng = fit(data), np.random.default_rng([seed, 1])
+    plans = {"even grid": even_plan(), "suggested": suggested_plan(first, parameter)}
+    refits = {name: (cost(plan), fit(extended(data, plan, rng))) for name, plan in plans.items()}
+    return {"first round": (0.0, first), **refits}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--parameter", choices=("tc", "c1", "c3"), default="tc")
+    parser.add_argument("--seeds", type=int, default=8)
+    args = parser.parse_args()
+
+    runs = [compare(args.parameter, seed) for seed in range(args.seeds)]
+    truth = ts.artificial_truth(KIND)[args.parameter]
+    print(f"{args.parameter:12} further cost   mean sd   rms miss   (over {args.seeds} seeds)")
+    for name in runs[0]:
+        costs, results = zip(*(run[name] for run in runs), strict=True)
+        estimates = [result.parameters[args.parameter] for result in results]
+        sd = np.mean([estimate.sd for estimate in estimates])
+        miss = np.sqrt(np.mean([(estimate.value - truth) ** 2 for estimate in estimates]))
+        print(f"{name:12} {np.mean(costs):12.1f} {sd:9.4f} {miss:10.4f}")
+
+
+if __name__ == "__main__":
+    main()
