@@ -1,0 +1,57 @@
+site_name: torchscale
+site_description: Finite-size scaling with Gaussian processes
+
+theme:
+  name: readthedocs
+  highlightjs: false  # it would be loaded from the network
+
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - How to:
+      - Train in a torch loop: training-loop.md
+      - Write a scaling law: own-law.md
+      - Find an error-correction threshold: threshold.md
+      - Run a study of many fits: studies.md
+      - Move from another tool: migrating.md
+  - Reference:
+      - Input: input.md
+      - The command: command.md
+      - Results: results.md
+      - Scaling laws: laws.md
+      - Warnings: warnings.md
+      - API: api.md
+  - Background:
+      - Method: method.md
+      - Judging a fit: judging.md
+      - Validation: validation.md
+      - Performance: performance.md
+      - Architecture: architecture.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - toc:
+      permalink: true
+  - pymdownx.superfences
+  - pymdownx.highlight:
+      noclasses: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            members_order: source
+            separate_signature: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            merge_init_into_class: true
+            docstring_section_style: list

@@ -1,0 +1,53 @@
+"""The python and bash blocks of the README and the manual run as they are written.
+
+The blocks of one page run in order, in one namespace and one folder, which holds copies of
+examples/ and configs/. Blocks in any other language, such as text and sh, are only shown.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sysconfig
+import textwrap
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+FENCED = re.compile(r"^( *)(`{3,})(\w*)[^\n]*\n(.*?)^\1\2 *$", re.MULTILINE | re.DOTALL)
+
+
+def blocks(text):
+    """The language, first line and code of each block that runs."""
+    return [
+        (match[3], text.count("\n", 0, match.start(4)) + 1, textwrap.dedent(match[4]))
+        for match in FENCED.finditer(text)
+        if match[3] in ("python", "bash")
+    ]
+
+
+def test_finds_the_blocks_that_run():
+    page = "```sh\nno\n```\n```python\nx = 1\n```\n- item\n  ```bash\n  true\n  ```\n```\nno\n```\n"
+    assert blocks(page) == [("python", 5, "x = 1\n"), ("bash", 9, "true\n")]
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page.read_text("utf-8"))], ids=lambda page: page.name
+)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    for folder in ("examples", "configs"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
+    namespace = {"__name__": "__main__"}
+    for language, line, code in blocks(page.read_text("utf-8")):
+        if language == "python":
+            # The padding makes a traceback point at the line of the page.
+            exec(compile("\n" * (line - 1) + code, page, "exec"), namespace)
+        else:
+            shell = ["bash", "-e", "-o", "pipefail", "-c", code]
+            status = subprocess.run(shell, stdin=subprocess.DEVNULL).returncode
+            assert status == 0, f"the block at {page.name}:{line} exited with {status}"
