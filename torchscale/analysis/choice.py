@@ -102,6 +102,9 @@ class Chooser:
     def _grid(self, base: Candidate, hints: dict[Cell, list[Candidate]]) -> Comparison:
         cells = {(0, 0): base}
         start = self.options.start
+        # The maximum of a model that misses the data may be no guide to those of better models.
+        astray = not hints and (judge(base, by_size=False).scatter or math.inf) > 1.2
+        astray = astray or not (hints or base.posterior.observables[0].law.brackets_tc)
         for order, terms in self._cells[1:]:
             self._report(f"Fitting order {order}, field order {terms}")
             posterior = base.posterior.variant(order=order, field_order=terms)
@@ -109,7 +112,9 @@ class Chooser:
             if order != 1 or hints:
                 # Only the first correction opens new modes; otherwise the best parent will do.
                 simpler = [max(simpler, key=lambda candidate: candidate.score)]
-            fresh = from_grid(posterior, self.options) if order + terms == 1 and not hints else []
+            fresh = from_grid(posterior, self.options) if order + terms == 1 and astray else []
+            if posterior.observables[0].law.brackets_tc:
+                fresh = fresh[:1]
             relatives = hints.get((order, terms), []) + simpler
             cells[order, terms] = from_relatives(posterior, relatives, start, fresh)
         chosen = max((cells[cell] for cell in self._allowed), key=lambda c: c.score)

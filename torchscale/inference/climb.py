@@ -39,27 +39,47 @@ def climb(
         factors = whiten(density, points, rough.expand(count, size, size))[0]
     factors = factors.clone()
     converged = torch.zeros_like(values, dtype=torch.bool)
+    own = torch.arange(count, device=starts.device)
+    leaders = own.clone()  # a start that runs into a higher one's mode is dropped in its favour
     for _ in range(rounds):
-        active = (~converged & values.isfinite()).nonzero().squeeze(-1)
-        if len(active) == 0:
+        active = ~converged & values.isfinite() & (leaders == own)
+        if not active.any():
             break
-        state = (points[active], values[active], gradients[active])
-        inverse = factors[active] @ factors[active].mT
-        moving = torch.ones_like(state[1])
+        inverse, lengths, moving = factors @ factors.mT, torch.ones_like(values), active.clone()
         for _ in range(3 + size):
-            state, inverse, moving = bfgs_steps(density, state, inverse, moving, _STRETCH)
-            remaining = _quadratic(inverse, state[2])
-            if bool(((remaining < TOLERANCE / 2) | (moving < 1e-3)).all()):
+            i = moving.nonzero().squeeze(-1)
+            if len(i) == 0:
                 break
-        points[active], values[active], gradients[active] = state
-        root, failed = torch.linalg.cholesky_ex(inverse)
-        root = torch.where(failed.bool()[:, None, None], factors[active], root)
-        factors[active], settled = whiten(density, state[0], root)
-        remaining = (state[2].unsqueeze(-2) @ factors[active]).square().sum((-1, -2))
-        converged[active] = settled & (remaining < 10 * TOLERANCE)
-    return [
-        Mode(*row) for row in zip(points, values.tolist(), factors, converged.tolist(), strict=True)
-    ]
+            state = (points[i], values[i], gradients[i])
+            state, inverse[i], lengths[i] = bfgs_steps(
+                density, state, inverse[i], lengths[i], _STRETCH
+            )
+            points[i], values[i], gradients[i] = state
+            arrived = _quadratic(inverse, gradients) < TOLERANCE / 2
+            if count > 1:
+                leaders = _merged(leaders, points, values, inverse, arrived)
+            moving &= ~arrived & (lengths > 1e-3) & (leaders == own)
+        i = (active & (leaders == own)).nonzero().squeeze(-1)
+        if len(i):
+            root, failed = torch.linalg.cholesky_ex(inverse[i])
+            root = torch.where(failed.bool()[:, None, None], factors[i], root)
+            factors[i], settled = whiten(density, points[i], root)
+            remaining = (gradients[i].unsqueeze(-2) @ factors[i]).square().sum((-1, -2))
+            converged[i] = settled & (remaining < 10 * TOLERANCE)
+    return [Mode(points[i], float(values[i]), factors[i], bool(converged[i])) for i in leaders]
+
+
+def _merged(
+    leaders: Tensor, points: Tensor, values: Tensor, inverse: Tensor, arrived: Tensor
+) -> Tensor:
+    """Hand each start that lies in the bulk of a higher mode over to it."""
+    own = torch.arange(len(leaders), device=leaders.device)
+    offsets = (points - points.unsqueeze(1)).mT  # from each mode, to each start
+    distances = (offsets * torch.linalg.solve_ex(inverse, offsets)[0]).sum(-2).abs()
+    absorbs = (distances < 4) & (values[:, None] > values) & (arrived & (leaders == own))[:, None]
+    highest = torch.where(absorbs, values[:, None], -torch.inf).argmax(0)
+    leaders = torch.where(absorbs.any(0), highest, leaders)
+    return leaders[leaders]
 
 
 def bfgs_steps(
