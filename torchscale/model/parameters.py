@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, biject_to, constraints
 from torch.distributions.transforms import AffineTransform, ComposeTransform, ExpTransform
+
+from torchscale.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class Parameter:
                 f"parameter {self.name!r} needs a positive width, "
                 "and a positive centre if it is positive itself"
             )
+        if self.positive and self.bounds[1] <= 0:
+            raise InputError(f"{self.name} is positive, but its prior allows no positive value")
 
     @property
     def unit(self) -> float:
@@ -51,22 +56,44 @@ class Parameter:
         return 1.0 if self.positive else self.step or self.width
 
     @property
+    def bounds(self) -> tuple[float, float]:
+        """The open interval in which the value lies."""
+        support = None if self.prior is None else self.prior.support
+        low = float(getattr(support, "lower_bound", -math.inf))
+        high = float(getattr(support, "upper_bound", math.inf))
+        return max(low, 0.0) if self.positive else low, high
+
+    @property
     def link(self) -> Transform:
         """The bijection from the raw number to the value."""
-        support = constraints.real if self.prior is None else self.prior.support
-        if support is not constraints.real:
-            return biject_to(support)
+        if self.prior is not None and self.prior.support is not constraints.real:
+            # From plain numbers: the prior's own tensors have a device and a dtype.
+            low, high = self.bounds
+            if math.isfinite(high - low):
+                return biject_to(constraints.interval(low, high))
+            if math.isfinite(low):
+                return biject_to(constraints.greater_than(low))
+            if math.isfinite(high):
+                return biject_to(constraints.less_than(high))
         if self.positive:
             return ComposeTransform([AffineTransform(math.log(self.centre), 1.0), ExpTransform()])
         return AffineTransform(self.centre, self.unit)
 
+    def checked(self, value: Any) -> Tensor:
+        """A value that a user assigns, as a tensor, provided that it lies within the bounds."""
+        value = torch.as_tensor(value, dtype=torch.float64)
+        low, high = self.bounds
+        if not ((value > low) & (value < high)).all():
+            raise InputError(
+                f"{self.name} cannot be {value.tolist()}; it lies between {low:g} and {high:g}"
+            )
+        return value
+
     def to_raw(self, value: Tensor) -> Tensor:
         """The raw number of a value. A value outside the prior's support is moved inside."""
-        support = None if self.prior is None else self.prior.support
-        low, high = (
-            float(getattr(support, end, math.nan)) for end in ("lower_bound", "upper_bound")
-        )
-        margin = 0.01 * (self.unit if math.isnan(high - low) else high - low)
-        value = torch.where(value <= low, low + margin, value)
-        value = torch.where(value >= high, high - margin, value)
+        if self.prior is not None:
+            low, high = self.bounds
+            margin = 0.01 * (high - low if math.isfinite(high - low) else self.unit)
+            value = torch.where(value <= low, low + margin, value)
+            value = torch.where(value >= high, high - margin, value)
         return self.link.inv(value)

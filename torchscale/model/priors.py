@@ -1,10 +1,12 @@
 """Priors that replace the default ones."""
 
+import copy
 import re
+from functools import lru_cache
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, LogNormal, Normal, Uniform, constraints
+from torch.distributions import Distribution, LogNormal, Normal, Uniform
 
 from torchscale.errors import InputError
 from torchscale.model.parameters import Parameter
@@ -17,6 +19,8 @@ def as_prior(name: str, prior: str | Distribution) -> Distribution:
     if isinstance(prior, Distribution):
         if (prior.batch_shape + prior.event_shape) != ():
             raise InputError(f"the prior of {name} must be a distribution of one number")
+        if getattr(prior.support, "is_discrete", False):
+            raise InputError(f"the prior of {name} must be a continuous distribution")
         return prior
     match = re.fullmatch(r"\s*(\w+)\s*\(([^,]+),([^,]+)\)\s*", str(prior))
     try:
@@ -38,8 +42,24 @@ def replaced_log_prior(parameter: Parameter, raw: Tensor) -> tuple[Tensor, Tenso
     link = parameter.link
     value = link(raw)
     # torch raises outside the support, where a sampler expects a rejected step.
-    inside = raw.abs() < 30 if parameter.positive else value.isfinite()
-    inside = inside & (parameter.prior.support or constraints.real).check(value)
+    low, high = parameter.bounds
+    inside = (value > low) & (value < high)
+    if parameter.positive:
+        inside = inside & (raw.abs() < 30)
     safe = torch.where(inside, value, link(torch.zeros_like(raw)))
-    density = parameter.prior.log_prob(safe) + link.log_abs_det_jacobian(raw, value)
+    prior = _on_device(parameter.prior, raw.device)
+    density = prior.log_prob(safe) + link.log_abs_det_jacobian(raw, value)
     return value, torch.where(inside, density, -torch.inf)
+
+
+@lru_cache(maxsize=64)
+def _on_device(prior: Distribution, device: torch.device) -> Distribution:
+    """A copy on the device, without torch's validation, which waits for it at every call."""
+    moved = copy.copy(prior)
+    for name, part in vars(prior).items():
+        if isinstance(part, Tensor):
+            vars(moved)[name] = part.to(device)
+        elif isinstance(part, Distribution):
+            vars(moved)[name] = _on_device(part, device)
+    moved._validate_args = False
+    return moved
