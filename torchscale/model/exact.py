@@ -9,6 +9,7 @@ import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from linear_operator import to_linear_operator
 from torch import Tensor
 
@@ -21,6 +22,7 @@ def exact_algebra() -> Iterator[None]:
         settings.fast_pred_var(False),
         settings.cholesky_jitter(double_value=0.0),
         settings.lazily_evaluate_kernels(False),
+        settings.detach_test_caches(False),  # or predictions would have wrong gradients
         settings.debug(False),
     ):
         yield
@@ -47,13 +49,24 @@ class ExactNormal(MultivariateNormal):
         return self.lazy_covariance_matrix.diagonal().clamp_min(0).expand(self.mean.shape)
 
 
+class _Variances(FixedGaussianNoise):
+    def __getstate__(self) -> dict[str, Any]:
+        # They may hang on a network's graph, which cannot be copied.
+        return super().__getstate__() | {"noise": self.noise.detach()}
+
+
 class MeasuredErrors(FixedNoiseGaussianLikelihood):
     """The quoted variances, or a covariance, exactly as they are; GPyTorch floors them at 1e-6."""
 
     def __init__(self, variances: Tensor, covariance: Tensor | None) -> None:
         super().__init__(torch.ones_like(variances))
+        self.noise_covar = _Variances(self.noise)
         self.noise_covar.noise = variances
         self.register_buffer("covariance", covariance, persistent=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        covariance = None if self.covariance is None else self.covariance.detach()
+        return super().__getstate__() | {"_buffers": {"covariance": covariance}}
 
     def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
         if self.covariance is None or "noise" in kwargs or base_shape[-1] != len(self.covariance):

@@ -1,6 +1,6 @@
 """The model as a GPyTorch ``ExactGP``, for use in an ordinary training loop."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import gpytorch
@@ -28,6 +28,11 @@ class JointPrior(Prior, nn.Module):
         nn.Module.__init__(self)
         self.space = space
 
+    def _apply(self, move: Callable[[Tensor], Tensor], recurse: bool = True) -> "JointPrior":
+        """Follow ``.to()`` to another device, but stay in float64, as the raw vector does."""
+        self.space.to(move(torch.empty(0, device=self.space.device)).device)
+        return self
+
     def __repr__(self) -> str:
         return f"JointPrior({', '.join(parameter.name for parameter in self.space.free)})"
 
@@ -41,7 +46,8 @@ class ScalingGP(gpytorch.models.ExactGP):
     With s = (L/Lmax)^c2, A has the mean s Y0 and the covariance Ry^2 s s' (K + noise^2), to
     which the likelihood adds the measured errors. So the marginal likelihood is a density of
     the measured A, and the stock GPyTorch loop trains it. Parameters are float64, of order
-    one, and start at the best point of a coarse grid.
+    one, and start at the best point of a coarse grid. They are relative to the table's ranges,
+    so load a ``state_dict`` into a model that was built from the same table and options.
 
     Args:
         data: The measurements of one observable.
@@ -70,8 +76,7 @@ class ScalingGP(gpytorch.models.ExactGP):
         free: Iterable[str] = (),
         priors: Mapping[str, Distribution | str] | None = None,
     ) -> None:
-        if len(data.observables) > 1:
-            raise InputError("ScalingGP models one observable; use LogPosterior for a joint fit")
+        training_set = _training_set(data)
         covar_module = CompositeKernel(order).to(data.device, torch.float64)
         posterior = LogPosterior(
             data.detach(),
@@ -85,7 +90,7 @@ class ScalingGP(gpytorch.models.ExactGP):
         posterior.check_settings(start or {})
         if of_errors := {"error_scale", "correlation"} & set(posterior.space.names):
             raise InputError(f"ScalingGP takes the errors as given, so it has no {min(of_errors)}")
-        super().__init__(*_training_set(data))
+        super().__init__(*training_set)
         self.covar_module = covar_module
         self.transform = posterior.observables[0].law
         subset = posterior.variant(thinned_rows(posterior, SEARCH_POINTS))
@@ -93,20 +98,27 @@ class ScalingGP(gpytorch.models.ExactGP):
         self.register_prior("prior", JointPrior(posterior.space), _raw_vector)
 
     def _own(self, posterior: LogPosterior, values: Mapping[str, Tensor]) -> None:
-        self.raw_noise = nn.Parameter(values["noise"].new_zeros(()))
         for parameter in posterior.observables[0].parameters:
             name, value = parameter.name, values[parameter.name].clone()
             fixed = name in posterior.space.fixed
-            raw = getattr(self if name == "noise" else self.covar_module, f"raw_{name}", None)
-            if raw is None:
-                self.transform.learn(parameter, value, fixed)
+            if name == "noise":
+                self._bounded_noise = None if fixed or parameter.prior is None else parameter
+                raw = value.log() if self._bounded_noise is None else parameter.to_raw(value)
+                self.raw_noise = nn.Parameter(raw, requires_grad=not fixed)
+            elif hasattr(self.covar_module, f"raw_{name}"):
+                self.covar_module.learn(parameter, value, fixed)
             else:
-                raw.requires_grad_(not fixed).data.copy_(value.log())
+                self.transform.learn(parameter, value, fixed)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Measurements may hang on a network's graph, which cannot be copied.
+        return super().__getstate__() | {"_train_targets": self.train_targets.detach()}
 
     @property
     def noise(self) -> Tensor:
         """The learned noise, beyond the quoted errors, in the paper's normalised units."""
-        return self.raw_noise.exp()
+        link = torch.exp if self._bounded_noise is None else self._bounded_noise.link
+        return link(self.raw_noise)
 
     def values(self) -> dict[str, Tensor]:
         """Every parameter's current value by name, as ``fit`` and ``LogPosterior`` name them."""
@@ -122,9 +134,10 @@ class ScalingGP(gpytorch.models.ExactGP):
         Call it at each step when a network produces A, so that gradients reach the network.
         """
         inputs, targets, likelihood = _training_set(data)
+        likelihood.to(self.raw_noise)
         self.likelihood.noise_covar.noise = likelihood.noise
         self.likelihood.covariance = likelihood.covariance
-        self.set_train_data(inputs, targets, strict=False)
+        self.set_train_data(inputs.to(self.raw_noise), targets.to(self.raw_noise), strict=False)
 
     def forward(self, inputs: Tensor) -> ExactNormal:
         """The prior of A at inputs of shape (..., N, 2), whose columns are L and T."""
@@ -142,7 +155,8 @@ class ScalingGP(gpytorch.models.ExactGP):
     def __call__(self, *inputs: Tensor, **kwargs: Any) -> ExactNormal:
         # GPyTorch keeps solves from earlier predictions, which a changed parameter makes wrong.
         self.prediction_strategy = None
-        inputs = tuple(torch.as_tensor(x, dtype=self.raw_noise.dtype) for x in inputs)
+        like = self.raw_noise
+        inputs = tuple(torch.as_tensor(x, dtype=like.dtype, device=like.device) for x in inputs)
         with exact_algebra():
             output = super().__call__(*inputs, **kwargs)
             output = ExactNormal(output.mean, to_linear_operator(output.covariance_matrix))
@@ -151,6 +165,8 @@ class ScalingGP(gpytorch.models.ExactGP):
 
 
 def _training_set(data: ScalingData) -> tuple[Tensor, Tensor, MeasuredErrors]:
+    if len(data.observables) > 1:
+        raise InputError("ScalingGP models one observable; use LogPosterior for a joint fit")
     inputs = torch.stack([data.L, data.T], -1)
     return inputs, data.A, MeasuredErrors(data.dA.square(), data.covariance)
 

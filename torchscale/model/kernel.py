@@ -8,6 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from torchscale.errors import InputError
+from torchscale.model.parameters import Parameter
 
 
 class CompositeKernel(Kernel):
@@ -27,6 +28,7 @@ class CompositeKernel(Kernel):
             raise InputError(f"order must be a whole number, 0 or more, not {order!r}")
         super().__init__(**kwargs)
         self.order = order
+        self._bounded: dict[str, Parameter] = {}
         for n in range(order + 1):
             for name, start in (("amplitude", math.exp(-2) if n else 1.0), ("lengthscale", 1.0)):
                 raw = torch.full((*self.batch_shape, 1), math.log(start))
@@ -35,7 +37,7 @@ class CompositeKernel(Kernel):
     @property
     def amplitudes(self) -> Tensor:
         """Shape (..., order + 1); can be assigned to."""
-        return torch.cat(self._raw("amplitude"), -1).exp()
+        return torch.cat(self._logs("amplitude"), -1).exp()
 
     @amplitudes.setter
     def amplitudes(self, values: Any) -> None:
@@ -44,21 +46,37 @@ class CompositeKernel(Kernel):
     @property
     def lengthscales(self) -> Tensor:
         """Shape (..., order + 1); can be assigned to."""
-        return torch.cat(self._raw("lengthscale"), -1).exp()
+        return torch.cat(self._logs("lengthscale"), -1).exp()
 
     @lengthscales.setter
     def lengthscales(self, values: Any) -> None:
         self._assign("lengthscale", values)
 
-    def _raw(self, name: str) -> list[Tensor]:
-        return [getattr(self, f"raw_{name}{n}") for n in range(self.order + 1)]
+    def learn(self, parameter: Parameter, value: Tensor, fixed: bool) -> None:
+        """Set one parameter. With a prior of its own, its raw number keeps it in the support."""
+        if parameter.prior is not None and not fixed:
+            self._bounded[parameter.name] = parameter
+        self._set(parameter.name, value)
+        getattr(self, f"raw_{parameter.name}").requires_grad_(not fixed)
 
-    def _assign(self, name: str, values: Any) -> None:
-        logs = torch.as_tensor(values, dtype=torch.float64).log()
-        logs = logs.expand(*self.batch_shape, self.order + 1)
+    def _logs(self, kind: str) -> list[Tensor]:
+        logs = []
+        for name in (f"{kind}{n}" for n in range(self.order + 1)):
+            raw = getattr(self, f"raw_{name}")
+            logs.append(self._bounded[name].link(raw).log() if name in self._bounded else raw)
+        return logs
+
+    def _assign(self, kind: str, values: Any) -> None:
+        values = torch.as_tensor(values, dtype=torch.float64)
+        for n, value in enumerate(values.expand(*self.batch_shape, self.order + 1).split(1, -1)):
+            name = f"{kind}{n}"
+            parameter = self._bounded.get(name, Parameter(name, 1.0, positive=True))
+            self._set(name, parameter.checked(value))
+
+    def _set(self, name: str, value: Tensor) -> None:
+        raw = self._bounded[name].to_raw(value) if name in self._bounded else value.log()
         with torch.no_grad():
-            for raw, log in zip(self._raw(name), logs.split(1, -1), strict=True):
-                raw.copy_(log)
+            getattr(self, f"raw_{name}").copy_(raw)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """The kernel between rows of ``x1``, shape (..., n, d), and of ``x2``, (..., m, d)."""
@@ -72,7 +90,7 @@ class CompositeKernel(Kernel):
         squares = (x1[..., :columns] - x2[..., :columns]).square().sum(-1)
         product = (x1[..., columns:] * x2[..., columns:]).sum(-1)
         total = torch.zeros_like(squares)
-        pairs = list(zip(self._raw("amplitude"), self._raw("lengthscale"), strict=True))
+        pairs = list(zip(self._logs("amplitude"), self._logs("lengthscale"), strict=True))
         for log_amplitude, log_lengthscale in reversed(pairs):
             if not diag:
                 log_amplitude, log_lengthscale = (

@@ -125,9 +125,9 @@ class ScalingLaw(nn.Module):
         if name not in self.__dict__.get("_learned", ()):
             super().__setattr__(name, value)
             return
-        value = torch.as_tensor(value, dtype=torch.float64)
+        parameter = self._learned[name]
         with torch.no_grad():
             if f"fixed_{name}" in self._buffers:
-                getattr(self, f"fixed_{name}").copy_(value)
+                getattr(self, f"fixed_{name}").copy_(torch.as_tensor(value, dtype=torch.float64))
             else:
-                getattr(self, f"raw_{name}").copy_(self._learned[name].to_raw(value))
+                getattr(self, f"raw_{name}").copy_(parameter.to_raw(parameter.checked(value)))
