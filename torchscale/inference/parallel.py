@@ -6,7 +6,9 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from multiprocessing.connection import Connection
+from pickle import PicklingError
 from typing import Any, TypeVar
 
 import torch
@@ -30,31 +32,40 @@ def run_in_parallel(
 ) -> list[Outcome]:
     """The outcomes, in order. This process takes a share itself, and reports its progress.
 
+    It also takes the share of a worker that cannot start, as when a task cannot be pickled.
     A worker that dies raises ``AnalysisError``. No worker outlives the call.
     """
     if multiprocessing.current_process().daemon:  # which may not have children
         workers = 1
     workers = max(1, min(workers, len(tasks)))
     outcomes: list[Any] = [None] * len(tasks)
-    running = []
+    running = {}
     try:
         for worker in range(1, workers):
-            context = _context()
-            receiver, sender = context.Pipe(duplex=False)
-            arguments = (tasks[worker::workers], sender, os.getpid())
-            process = context.Process(target=_work, args=arguments, daemon=True)
-            process.start()
-            running.append((process, receiver))
-            sender.close()  # so that the worker's death ends the pipe
-        outcomes[::workers] = _run_share(tasks[::workers], progress or (lambda share: None))
-        for worker, (process, receiver) in enumerate(running, 1):
+            with suppress(PicklingError, TypeError, OSError):
+                running[worker] = _start(tasks[worker::workers])
+        own = [index for index in range(len(tasks)) if index % workers not in running]
+        done = _run_share([tasks[index] for index in own], progress or (lambda share: None))
+        for index, outcome in zip(own, done, strict=True):
+            outcomes[index] = outcome
+        for worker, (process, receiver) in running.items():
             outcomes[worker::workers] = _receive(process, receiver)
     finally:
-        for process, receiver in running:
+        for process, receiver in running.values():
             process.terminate()
             process.join()
             receiver.close()
     return outcomes
+
+
+def _start(tasks: Sequence[Task[Outcome]]) -> tuple[Any, Connection]:
+    context = _context()
+    receiver, sender = context.Pipe(duplex=False)
+    with sender:  # closed here, so that the worker's death ends the pipe
+        arguments = (tasks, receiver, sender, os.getpid())
+        process = context.Process(target=_work, args=arguments, daemon=True)
+        process.start()
+    return process, receiver
 
 
 def _context() -> Any:
@@ -78,9 +89,12 @@ def _run_share(tasks: Sequence[Task[Outcome]], progress: Progress) -> list[Outco
     ]
 
 
-def _work(tasks: Sequence[Task[Outcome]], sender: Connection, parent: int) -> None:
+def _work(
+    tasks: Sequence[Task[Outcome]], receiver: Connection, sender: Connection, parent: int
+) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    receiver.close()  # or, once the parent is gone, a long message would wait for ever
     torch.set_num_threads(1)
 
     def leave_if_orphaned(share: float) -> None:
@@ -90,7 +104,8 @@ def _work(tasks: Sequence[Task[Outcome]], sender: Connection, parent: int) -> No
     try:
         sender.send(_run_share(tasks, leave_if_orphaned))
     except Exception as error:
-        sender.send(f"{type(error).__name__}: {error}")
+        with suppress(BrokenPipeError):
+            sender.send(f"{type(error).__name__}: {error}")
 
 
 def _receive(process: Any, receiver: Connection) -> list[Any]:
