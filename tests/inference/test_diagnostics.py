@@ -1,0 +1,62 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from torchscale.inference.diagnostics import effective_sample_size, r_hat
+
+
+def autoregressive(memory, chains=4, draws=500):
+    values = np.random.default_rng(0).normal(size=(chains, draws))
+    for step in range(1, draws):
+        values[:, step] = memory * values[:, step - 1] + math.sqrt(1 - memory**2) * values[:, step]
+    return values
+
+
+CHAINS = {
+    "independent": autoregressive(0),
+    "slow": autoregressive(0.9),
+    "antithetic": autoregressive(-0.3),
+    "capped": autoregressive(-0.9),
+    "heavy tails": np.exp(5 * autoregressive(0.5)),
+    "ties": autoregressive(0.5, draws=250).repeat(2, axis=1),
+    "odd length": autoregressive(0.5, chains=2, draws=301),
+    "shifted": autoregressive(0.3) + [[0], [0], [0], [1]],
+    "stretched": autoregressive(0.3) * [[1], [1], [1], [4]],
+    "drifting": autoregressive(0.3) + np.linspace(0, 2, 500),
+    **{f"short, {n} draws": autoregressive(0.2, chains=2, draws=n) for n in (20, 50, 100)},
+}
+
+
+@pytest.mark.parametrize("name", CHAINS)
+def test_agreement_with_arviz(name, device):
+    arviz = pytest.importorskip("arviz")
+    arviz.Numba.disable_numba()  # whose compiling takes seconds
+    chains = torch.tensor(CHAINS[name], device=device)
+    assert r_hat(chains) == pytest.approx(float(arviz.rhat(CHAINS[name])), rel=1e-3)
+    sizes = effective_sample_size(chains), float(arviz.ess(CHAINS[name]))
+    if name in ("shifted", "drifting"):
+        # The sum then runs to long lags, which Pyro divides by N - lag, and ArviZ by N.
+        assert max(sizes) < 50
+    else:
+        assert sizes[0] == pytest.approx(sizes[1], rel=0.05)
+
+
+@pytest.mark.parametrize("memory", [0, 0.5, 0.8])
+def test_the_known_size_of_an_autoregressive_chain(memory, device):
+    chains = torch.tensor(autoregressive(memory, chains=16, draws=5000), device=device)
+    expected = chains.numel() * (1 - memory) / (1 + memory)
+    assert effective_sample_size(chains) == pytest.approx(expected, rel=0.12)
+
+
+def test_one_chain_is_compared_with_itself(device):
+    steady, drifting = (torch.tensor(CHAINS[n][:1]).to(device) for n in ("independent", "drifting"))
+    assert r_hat(steady) < 1.01 < 1.1 < r_hat(drifting)
+
+
+@pytest.mark.parametrize("places", [[0.0, 0.0], [0.0, 1.0]])
+def test_chains_that_never_move_do_not_look_converged(places, device):
+    chains = torch.tensor(places, dtype=torch.float64, device=device)[:, None].expand(2, 100)
+    assert not r_hat(chains) < 1.1
+    assert not effective_sample_size(chains) > 10
