@@ -10,6 +10,7 @@ from torchscale.analysis.candidate import Candidate
 from torchscale.analysis.records import Goodness
 
 _MOST_HELD_OUT_SIZES = 12
+_NORMAL_QUANTILE = 1.2816  # 80% of a standard normal lie within it
 
 
 def leave_one_out(candidate: Candidate) -> Tensor:
@@ -31,9 +32,13 @@ def judge(candidate: Candidate, by_size: bool = True) -> Goodness:
     )
     rms = float(np.sqrt(np.mean(left_out**2)))
 
-    # The learned noise lifts the smallest errors first. The median asks about a typical point.
-    quoted = dA > 0
-    scatter = rms * float(np.median(noise[quoted] / dA[quoted])) if quoted.any() else None
+    scatter, quoted = None, dA > 0
+    if quoted.any():
+        # Quantiles, since a few tiny errors mean little. The first figure asks about a typical
+        # point; the second notices a misfit in the precise tails alone.
+        typical = rms * np.median(noise[quoted] / dA[quoted])
+        tails = np.quantile(np.abs(misfit[quoted] / dA[quoted]), 0.8) / _NORMAL_QUANTILE
+        scatter = float(max(typical, tails))
 
     order = np.lexsort((T, L, observable))
     misses = (misfit / noise)[order]
