@@ -1,6 +1,6 @@
 """Fit every real data set with a known answer, with default options, and tabulate the pulls.
 
-    TORCHSCALE_DATA=/folder/of/public/data python benchmarks/validation.py --update docs/validation.md
+    TORCHSCALE_DATA=FOLDER python benchmarks/validation.py --update docs/validation.md
 
 Without the variable, only the project's own data are fitted.
 """

@@ -235,7 +235,6 @@ def test_far_from_the_data_the_prior_returns(points, device, assert_close):
     assert_close(variance, problem.amplitudes.square().expand(3))
 
 
-@pytest.mark.xfail(strict=True, reason="distant places are moved onto one another")
 def test_places_far_from_the_data_and_from_each_other_are_independent(device):
     problem = make_problem(device, order=0)
     x1 = problem.x1.new_tensor([100, 200])

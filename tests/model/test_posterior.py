@@ -186,10 +186,7 @@ def test_priors_are_normalised_densities_of_the_raw_number(name, prior, mean, ta
     [
         "lognormal(-1, 1)",
         "normal(1, 2)",
-        pytest.param(
-            "uniform(0.1, 5)",
-            marks=pytest.mark.xfail(strict=True, reason="the tie reads a logit as a logarithm"),
-        ),
+        "uniform(0.1, 5)",
     ],
 )
 def test_lengthscales_stay_tied_under_a_replaced_prior(prior, table):
@@ -234,11 +231,7 @@ def test_a_value_outside_its_prior_starts_inside(table):
         ({"priors": {"Tc": "normal(0, 1)"}}, "Did you mean 'tc'"),
         ({"fix": {"c3": 1}, "order": 0}, "unknown parameter"),
         ({"fix": {"c1": 0}}, "must be positive"),
-        pytest.param(
-            {"fix": {"lengthscale0": 0}},
-            "must be positive",
-            marks=pytest.mark.xfail(strict=True, reason="its logarithm is taken before the check"),
-        ),
+        ({"fix": {"lengthscale0": 0}}, "must be positive"),
         ({"law": int}, "subclass of ScalingLaw"),
     ],
 )

@@ -25,14 +25,17 @@ def shows_transition(candidate: Candidate, c1: Estimate | None, goodness: Goodne
     collapses = determined and not misses_smoothly(goodness, candidate.posterior.points)
     if "critical" in shapes:
         return True
-    # Parallel curves collapse for a vanishing c1, which only a free c1 can rule out.
-    return collapses and ("changing" in shapes or (c1 is not None and not c1.fixed))
+    # Parallel curves collapse too, for a vanishing c1 or a distant tc.
+    tc = float(candidate.values.get("tc", frame.t_mid))
+    near = max(frame.t_low - tc, tc - frame.t_high) < 0.25 * frame.t_span
+    return collapses and ("changing" in shapes or (c1 is not None and not c1.fixed and near))
 
 
 def _shape(candidate: Candidate, process: Conditioned) -> Literal["critical", "changing", "same"]:
     """How the scaled curves of the extreme sizes differ, over their common range of T."""
     points, residuals = process.model.points, process.residuals()
-    A, scale = candidate.posterior.data.A[process.model.rows], process.scaled.log_scale.exp()
+    A = candidate.posterior.data.A[process.model.rows]
+    scale = process.model.law(points, process.p).log_scale.exp()  # without fitted corrections
     columns = (
         points.L,
         points.T,

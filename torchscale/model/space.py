@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchscale.errors import InputError
 from torchscale.model.likelihoods.problem import columns
 from torchscale.model.parameters import Parameter
 from torchscale.model.priors import replaced_log_prior
@@ -57,6 +58,7 @@ class ParameterSpace(nn.Module):
         self._matrix = torch.zeros(sum(self._sections), len(self.free), dtype=torch.float64)
         self._offset = torch.zeros(sum(self._sections), dtype=torch.float64)
         self._log_norm = 0.0
+        self._late_ties: list[tuple[int, int, float]] = []
         self._fill_value_rows()
         if not flat:
             self._fill_prior_rows()
@@ -98,7 +100,14 @@ class ParameterSpace(nn.Module):
             self._log_norm += math.log(precision / math.sqrt(2 * math.pi))
             if parameter.tied_to is not None:
                 anchor = self.names.index(parameter.tied_to)
+                if any(p.name == parameter.tied_to for _, p in self._replaced):
+                    # Under a prior of its own, the anchor's logarithm need not be affine.
+                    self._late_ties.append((column, anchor, precision))
+                    self._offset[row] = precision * math.log(parameter.centre)
+                    continue
                 fixed = self.fixed.get(parameter.tied_to)
+                if fixed is not None and not fixed > 0:
+                    raise InputError(f"{parameter.tied_to} must be positive, not {fixed:g}")
                 log_anchor = float(self._offset[anchor]) if fixed is None else math.log(fixed)
                 self._matrix[row] -= precision * self._matrix[anchor]
                 self._offset[row] = precision * (math.log(parameter.centre) - log_anchor)
@@ -120,6 +129,9 @@ class ParameterSpace(nn.Module):
                 parameter, raw[..., column]
             )
             log_prior = log_prior + density
+        for column, anchor, precision in self._late_ties:
+            pull = precision * values[..., anchor].log()
+            log_prior = log_prior + pull * (residual[..., column] - pull / 2)
         for target, sources, shift in self._shears:
             parts = list(columns(values))
             row = self.names.index(target)

@@ -77,7 +77,8 @@ class ScalingLaw(nn.Module):
 
     def guesses(self) -> dict[str, Sequence[float]]:
         """Values to try in the search for starts; every combination is scored."""
-        return {"tc": [self.frame.t_mid + self.frame.t_half * k / 6 for k in range(-6, 7)]}
+        places = [-2.5, -1.5, *(k / 6 for k in range(-6, 7)), 1.5, 2.5]
+        return {"tc": [self.frame.t_mid + self.frame.t_half * place for place in places]}
 
     def units(self, p: Values) -> tuple[Tensor | float, Tensor | float]:
         """The factors that turn x1 and the prefactor into the user's units."""

@@ -36,8 +36,9 @@ def prediction(
         The mean, shape (n,), and the variance, shape (n,), or if ``joint`` the covariance.
     """
     # Nine lengthscales from the data the prior is back, so further places need no features.
-    reach = 9 * problem.lengthscales.max()
-    x1 = x1.clamp(problem.x1.min() - reach, problem.x1.max() + reach)
+    if not joint:  # which would correlate the places that land on one another
+        reach = 9 * problem.lengthscales.max()
+        x1 = x1.clamp(problem.x1.min() - reach, problem.x1.max() + reach)
     harmonics = _harmonics_if_cheaper(problem, torch.cat([problem.x1, x1]))
     if harmonics is None:
         return dense_prediction(problem, x1, weights, joint)

@@ -1,0 +1,256 @@
+"""fit() from no guess: recovery, options, and the promises about state."""
+
+import json
+import random
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torchscale as ts
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")
+PLAIN = {"field_order": 0, "scan": False, "draws": 0}
+BETA_C = 0.44068679
+
+
+def pulls(result, truth, error="sd"):
+    estimates = {name: result.parameters.get(name) for name in truth}
+    return {
+        name: (estimate.value - truth[name]) / getattr(estimate, error)
+        for name, estimate in estimates.items()
+        if estimate and not estimate.fixed
+    }
+
+
+@pytest.fixture(scope="module")
+def small():
+    return ts.artificial_data(1, points=9, correction=0)
+
+
+@pytest.fixture(scope="module")
+def reference(small):
+    return ts.fit(small, order=0, **PLAIN)
+
+
+@pytest.mark.parametrize("kind", [1, 2, 3])
+def test_order_one_recovers_every_exponent_and_order_zero_misses(kind):
+    data, truth = ts.artificial_data(kind, precision=2e-4), ts.artificial_truth(kind)
+    # Set 2 has a curved ridge in c2 and c3, whose length Laplace's method underestimates.
+    draws = 200 if kind == 2 else 0
+    found = pulls(ts.fit(data, order=1, scan=False, draws=draws, chains=1, warmup=50), truth)
+    assert set(found) == {"tc", "c1", "c2", "c3"}
+    assert max(map(abs, found.values())) < 3
+    assert max(map(abs, pulls(ts.fit(data, order=0, **PLAIN), truth).values())) > 5
+
+
+def test_draws_agree_with_the_laplace_approximation(small, reference):
+    result = ts.fit(small, order=0, field_order=0, scan=False, draws=300, workers=1)
+    assert result.sampling.draws == len(result.draws["c1"]) == 300
+    for name in ("tc", "c1", "c2"):
+        sampled, laplace = result.parameters[name], reference.parameters[name]
+        assert abs(sampled.value - laplace.value) < 0.3 * laplace.sd
+        assert sampled.sd == pytest.approx(laplace.sd, rel=0.25)
+        assert sampled.ess > 150 and sampled.r_hat < 1.05
+        assert sampled.interval[0] < sampled.value < sampled.interval[1]
+    assert result.derived["nu"].value == pytest.approx(float((1 / result.draws["c1"]).mean()))
+    ratio = result.draws["c2"] / result.draws["c1"]
+    assert result.derived["c2/c1"].sd == pytest.approx(float(ratio.std()))
+    assert reference.draws == {} and reference.parameters["tc"].ess is None
+
+
+@settings(max_examples=6)
+@given(
+    shift=st.floats(-1e3, 1e3),
+    stretch=st.sampled_from([1e-5, -1.0, 300.0]),
+    gain=st.sampled_from([1e-9, -2.0, 1e7]),
+    seed=st.integers(0, 99),
+)
+def test_units_and_row_order_change_only_what_they_should(
+    small, reference, shift, stretch, gain, seed
+):
+    rows = np.random.default_rng(seed).permutation(len(small))
+    L, T, A, dA = (column[rows] for column in (small.L, small.T, small.A, small.dA))
+    result = ts.fit(
+        ts.ScalingData(L, shift + stretch * T, gain * A, abs(gain) * dA), order=0, **PLAIN
+    )
+    tc, expected = result.parameters["tc"], reference.parameters["tc"]
+    assert (tc.value - shift) / stretch == pytest.approx(expected.value, abs=0.01 * expected.sd)
+    assert tc.sd / abs(stretch) == pytest.approx(expected.sd, rel=0.01)
+    for name in ("c1", "c2"):
+        expected = reference.parameters[name]
+        assert result.parameters[name].value == pytest.approx(
+            expected.value, abs=0.01 * expected.sd
+        )
+    jacobian = len(small) * np.log(abs(gain))
+    assert result.log_likelihood == pytest.approx(reference.log_likelihood - jacobian, abs=0.01)
+
+
+def test_one_seed_gives_one_result_and_leaves_the_callers_state(small):
+    options = {"order": 0, "field_order": 0, "scan": False, "draws": 20, "warmup": 10, "workers": 1}
+    torch.set_num_threads(2)
+    before = torch.get_rng_state(), np.random.get_state()[1], random.getstate()  # noqa: NPY002
+    with torch.no_grad():
+        first = ts.fit(small, seed=3, **options)
+    assert torch.get_num_threads() == 2
+    torch.set_num_threads(1)
+    assert torch.equal(torch.get_rng_state(), before[0]) and random.getstate() == before[2]
+    assert (np.random.get_state()[1] == before[1]).all()  # noqa: NPY002
+    assert torch.equal(first.draws["tc"], ts.fit(small, seed=3, **options).draws["tc"])
+    assert not torch.equal(first.draws["tc"], ts.fit(small, seed=4, **options).draws["tc"])
+
+
+def test_a_fixed_parameter_stays_out_of_the_sampling(small):
+    fix = {"c2": 0, "tc": 0.001, "noise": 0}
+    result = ts.fit(
+        small, order=0, field_order=0, scan=False, fix=fix, draws=20, warmup=10, workers=1
+    )
+    for name, value in fix.items():
+        estimate = result.parameters[name]
+        assert estimate.fixed and estimate.value == value and estimate.sd is None
+        assert (result.draws[name] == value).all()
+    assert result.derived["c2/c1"].fixed and not result.derived["nu"].fixed
+
+
+@pytest.mark.parametrize("prior", ["normal(1.6, 0.001)", torch.distributions.Uniform(1.599, 1.601)])
+def test_a_replaced_prior_rules_the_estimate(small, prior):
+    result = ts.fit(small, order=0, priors={"c1": prior}, **PLAIN)
+    assert result.parameters["c1"].value == pytest.approx(1.6, abs=3e-3)
+
+
+@pytest.mark.parametrize("start", [{"tc": 25, "c1": 0.2}, {"c2": 3, "lengthscale0": 0.01}])
+def test_a_bad_start_does_no_harm(small, reference, start):
+    result = ts.fit(small, order=0, start=start, **PLAIN)
+    assert result.log_likelihood == pytest.approx(reference.log_likelihood, abs=0.01)
+
+
+def test_another_optimizer_finds_the_same_maximum(small, reference):
+    result = ts.fit(small, order=0, optimizer=torch.optim.Adam, **PLAIN)
+    expected = reference.parameters["c1"]
+    assert result.parameters["c1"].map == pytest.approx(expected.map, abs=0.05 * expected.sd)
+
+
+def test_the_device_is_an_option(small, reference, device):
+    result = ts.fit(small, order=0, device=device, **PLAIN)
+    assert result.log_likelihood == pytest.approx(reference.log_likelihood, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"fix": {"c11": 1}}, "unknown parameter 'c11'. Did you mean 'c1'"),
+        ({"start": {"c1": -1}}, "c1 must be positive"),
+        ({"start": {"noise": 0}}, "cannot start at 0"),
+        ({"fix": {"c1": "fast"}}, "not a finite number"),
+        ({"fix": {"c1": 1}, "start": {"c1": 2}}, "both fix and start"),
+        ({"oder": 1}, "Did you mean 'order'"),
+        ({"order": -1}, "order must be 'auto' or from 0"),
+        ({"draws": 3}, "at least 4 for each"),
+        ({"law": "cubic"}, "unknown law"),
+        ({"paper": True, "field_order": 1}, "field order 0"),
+        ({"priors": {"c1": "cauchy(0, 1)"}}, "none of normal"),
+        ({"sizes": (100, None)}, "no rows are left"),
+        ({"device": "meta"}, "float64"),
+    ],
+)
+def test_bad_options_are_refused(small, options, message):
+    with pytest.raises(ts.InputError, match=message):
+        ts.fit(small, **options)
+
+
+def test_a_setting_for_an_absent_parameter_is_noted(small):
+    result = ts.fit(small, order=0, fix={"c3": 0.8}, **PLAIN)
+    assert "no c3" in result.notes[0]
+
+
+def test_a_singular_covariance_is_an_analysis_error(small):
+    twice = ts.ScalingData(*(torch.cat([c, c]) for c in (small.L, small.T, small.A)), 0.0)
+    with pytest.raises(ts.AnalysisError, match="singular"):
+        ts.fit(twice, order=0, fix={"noise": 0}, **PLAIN)
+
+
+def test_sizes_need_not_share_temperatures_and_a_long_table_is_binned():
+    generator = np.random.default_rng(0)
+    L = generator.choice([8.0, 12.0, 16.0, 24.0], 4000)
+    x = generator.uniform(-2, 2, 4000)
+    A = np.tanh(x) + 0.01 * generator.standard_normal(4000)
+    result = ts.fit(ts.ScalingData(L, 2 + x / L**1.2, A, 0.01), order=0, fix={"c2": 0}, **PLAIN)
+    assert max(map(abs, pulls(result, {"tc": 2, "c1": 1.2}).values())) < 3
+    assert int(result.used.sum()) == 4000 and "bins" in result.notes[0]
+    assert result.parameters["c1"].sd < 3e-3
+
+
+def test_a_joint_fit_shares_tc_and_c1():
+    one = ts.artificial_data(1, points=11, correction=0)
+    other = ts.artificial_data(2, points=11, correction=0, seed=1)
+    growth = other.L**0.5
+    columns = zip(
+        (one.L, one.T, one.A, one.dA),
+        (other.L, other.T, other.A * growth, other.dA * growth),
+        strict=True,
+    )
+    labels = ["flat"] * len(one) + ["growing"] * len(other)
+    result = ts.fit(ts.ScalingData(*map(torch.cat, columns), observable=labels), order=0, **PLAIN)
+    found = pulls(result, {"tc": 0, "c1": 1.5, "c2_flat": 0, "c2_growing": 0.5})
+    assert len(found) == 4 and max(map(abs, found.values())) < 3
+    alone = ts.fit(one, order=0, **PLAIN).parameters["c1"].sd
+    assert result.parameters["c1"].sd == pytest.approx(alone / 2**0.5, rel=0.2)
+    assert float(result.predict(16, 0.0, observable="growing").mean) == pytest.approx(2, abs=0.01)
+    with pytest.raises(ts.InputError, match="joint fit"):
+        result.scaling_function()
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_bkt_from_one_side_only(side):
+    L = np.repeat([16.0, 32.0, 64.0, 128.0], 12)
+    t = np.tile(np.linspace(0.06, 0.4, 12), 4)
+    A = L**1.75 / (1 + (L / np.exp(1.5 / np.sqrt(t))) ** 1.75)
+    noisy = A * (1 + 2e-3 * np.random.default_rng(0).standard_normal(48))
+    result = ts.fit(ts.ScalingData(L, 1 + side * t, noisy, 2e-3 * A), law="bkt", order=0, draws=0)
+    assert max(map(abs, pulls(result, {"tc": 1, "c2": 1.75, "b": 1.5}, "total").values())) < 3
+    assert result.parameters["tc"].total < 0.01
+    assert result.parameters["sigma"].fixed
+    assert "tc-outside-range" not in [warning.code for warning in result.warnings]
+
+
+def test_the_log_law_finds_multiplicative_logarithms():
+    L = np.repeat([8.0, 16.0, 32.0, 64.0, 128.0], 11)
+    x = np.tile(np.linspace(-2, 2, 11), 5)
+    A = L**2 * np.log(L) ** 0.5 / (1 + (x - 0.5) ** 2)
+    noisy = A * (1 + 1e-3 * np.random.default_rng(0).standard_normal(55))
+    data = ts.ScalingData(L, 6.68 + x / (L**2 * np.log(L) ** (1 / 6)), noisy, 1e-3 * A)
+    result = ts.fit(data, law="log", order=0, **PLAIN)
+    truth = {"tc": 6.68, "c1": 2, "c2": 2, "c1_hat": 1 / 6, "c2_hat": 0.5}
+    assert max(map(abs, pulls(result, truth).values())) < 3
+    assert result.parameters["c2_hat"].sd < 0.02
+
+
+def test_the_shipped_binder_ratio_gives_the_known_critical_point():
+    result = ts.fit(ts.read(ts.example_path()), fix={"c2": 0}, order=1, draws=0)
+    assert result.parameters["tc"].total <= 5e-5 and result.parameters["c1"].total <= 0.015
+    assert max(map(abs, pulls(result, {"tc": 0.221654626, "c1": 1.5873}, "total").values())) < 2
+
+
+def test_paper_mode_reproduces_the_authors_likelihoods(outside_data):
+    for case in json.loads((outside_data / "reference-likelihoods.json").read_text()):
+        data = ts.read(outside_data / case["file"])
+        result = ts.fit(data, paper=True, order=case["order"], fix=case["parameters"], draws=0)
+        assert result.log_likelihood == pytest.approx(case["log_likelihood"], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "c2", "limits"),
+    [
+        ("B", 0, (3e-5, 0.01, 0.01)),
+        ("M", -1 / 8, (6e-5, 0.02, 0.006)),
+        ("X", 7 / 4, (2e-4, 0.05, 0.06)),
+    ],
+)
+def test_the_square_ising_model_from_no_guess(outside_data, name, c2, limits):
+    result = ts.fit(ts.read(outside_data / "ising2d" / f"ising-square-{name}.dat"), draws=0)
+    truth = {"tc": BETA_C, "c1": 1, "c2": c2}
+    assert max(map(abs, pulls(result, truth, "total").values())) < 2
+    assert all(result.parameters[k].total < limit for k, limit in zip(truth, limits, strict=True))
+    assert result.warnings == ()
