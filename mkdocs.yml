@@ -5,6 +5,8 @@ theme:
   name: readthedocs
   highlightjs: false  # it would be loaded from the network
 
+extra_css: [manual.css]
+
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
