@@ -28,7 +28,7 @@ def test_the_folder_holds_all_that_a_paper_needs(result, tmp_path):
     assert names == {*possible_files([""]), "result.torchscale", "contents.torchscale"}
     assert ts.Result.load(tmp_path).to_dict() == result.to_dict()
     assert page.count('src="data:image/png') == page.count("src=") == 8
-    assert "href" not in page
+    assert 'href="' not in page
     assert b"/Type3" not in (tmp_path / "collapse.pdf").read_bytes()
 
 

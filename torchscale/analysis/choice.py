@@ -132,7 +132,8 @@ class Chooser:
             scales = [v for name, v in other.values.items() if name.startswith("error_scale")]
             if scales and max(scales) < 1:
                 continue  # errors that look too large are more often correlated than wrong
-            gain = _A_MUST_GAIN if term == "a" else _TERM_MUST_GAIN
+            mimics_c2 = term == "a" and any(name.startswith("c2") for name in best.key_names)
+            gain = _A_MUST_GAIN if mimics_c2 else _TERM_MUST_GAIN
             gain = -gain if term in best.model.terms else gain
             if other.score > best.score + gain and not self.exact:
                 best, other = other, best

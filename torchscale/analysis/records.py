@@ -76,8 +76,8 @@ class Refit:
 
     Attributes:
         kind: ``"chosen"`` for the result's own fit; ``"model"`` for another model and ``"mode"``
-            for another region of the posterior, on the same rows; ``"sizes"`` and ``"window"`` for fewer rows;
-            ``"wider"`` for a fit to more rows that was given up.
+            for another region of the posterior, on the same rows; ``"sizes"`` and ``"window"``
+            for fewer rows; ``"wider"`` for a fit to more rows that was given up.
         label: What differs, in words.
         points: The number of rows.
         smallest_size: The smallest L among them.

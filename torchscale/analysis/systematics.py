@@ -33,7 +33,9 @@ def systematic_errors(
     chosen = refits[0]
     plain, tempered = _model_weights(refits, 1.0), _model_weights(refits, 0.5)
     doubt = _doubt(refits, key_names)
-    families = [_cut_weights(refits, kind, key_names) for kind in ("sizes", "window")]
+
+    def families(names: Sequence[str]) -> list[list[float]]:
+        return [_cut_weights(refits, kind, names) for kind in ("sizes", "window")]
 
     def spread(name: str, shares: Sequence[float], with_widths: bool = False) -> float:
         value, sd = chosen.estimates[name]
@@ -49,9 +51,11 @@ def systematic_errors(
     for name in chosen.estimates:
         of_models = max(spread(name, plain, with_widths=True), spread(name, tempered))
         # Both kinds of cut probe the same neglected terms, so the larger spread stands for both.
-        of_cuts = max(spread(name, family) for family in families)
+        # A cut can keep the leading exponents sharp and lose c3 altogether.
+        judged_by = [name] if name == "c3" else key_names
+        of_cuts = max(spread(name, family) for family in families(judged_by))
         errors[name] = math.sqrt(of_models + doubt * of_cuts)
-    shares = [w + doubt * (a + b) for w, a, b in zip(tempered, *families, strict=True)]
+    shares = [w + doubt * (a + b) for w, a, b in zip(tempered, *families(key_names), strict=True)]
     return errors, [replace(r, weight=share) for r, share in zip(refits, shares, strict=True)]
 
 

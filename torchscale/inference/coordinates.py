@@ -77,8 +77,7 @@ def coordinates(density: LogDensity, mode: Mode, slow: int | None) -> Coordinate
     spread = max(float((weights @ (places - mean).square()).sqrt()), step)
     knots = (places - mean) / spread
     rows = torch.stack([_row(conditional) for conditional in modes])
-    table = torch.linalg.pinv(_basis(knots[:, None], knots), rtol=1e-9) @ rows
-    return Bent(slow, mean, spread, knots, table)
+    return Bent(slow, mean, spread, knots, _spline(knots, rows))
 
 
 def _follow(
@@ -118,8 +117,16 @@ def _row(conditional: Mode) -> Tensor:
 
 
 def _basis(place: Tensor, knots: Tensor) -> Tensor:
-    """Normalised Gaussians: smooth between the knots, and constant far beyond them."""
-    return (((place - knots) / (knots[1] - knots[0])).square() * -0.3).softmax(-1)
+    cubes = (place - knots).abs() ** 3
+    return torch.cat([cubes, place, torch.ones_like(place)], -1)
+
+
+def _spline(knots: Tensor, rows: Tensor) -> Tensor:
+    """The natural cubic spline through the rows, which runs straight beyond the knots."""
+    at_knots = _basis(knots[:, None], knots)
+    straight_ends = torch.cat([at_knots[:, -2:].mT, at_knots.new_zeros(2, 2)], -1)
+    targets = torch.cat([rows, rows.new_zeros(2, rows.shape[-1])])
+    return torch.linalg.solve(torch.cat([at_knots, straight_ends]), targets)
 
 
 def _inserted(points: Tensor, index: int, column: Tensor) -> Tensor:
