@@ -21,7 +21,10 @@ GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 def temperatures(size: int) -> np.ndarray:
     """Seventeen values of beta over which the Binder ratio falls from about 2.2 to about 1.1."""
-    return np.round(0.22165 + np.linspace(-0.28, 0.38, 17) * size**-1.587, 7)
+    places = np.linspace(-0.28, 0.38, 17)
+    if size <= 8:
+        places[-1] = 0.35  # the smallest lattices order a little sooner
+    return np.round(0.22165 + places * size**-1.587, 7)
 
 
 @numba.njit(inline="always")
@@ -151,7 +154,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("runs", type=Path, help="folder for the saved runs")
     parser.add_argument("--tables", type=Path, help="folder for the tables (default: RUNS)")
-    parser.add_argument("--bins", type=int, default=80, help="bins at each point (2 or more)")
+    parser.add_argument("--bins", type=int, default=36, help="bins at each point (2 or more)")
     parser.add_argument(
         "--sizes", type=int, nargs="+", default=list(SWEEPS_PER_BIN), choices=SWEEPS_PER_BIN
     )

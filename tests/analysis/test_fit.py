@@ -152,6 +152,7 @@ def test_the_device_is_an_option(small, reference, device):
         ({"paper": True, "field_order": 1}, "field order 0"),
         ({"priors": {"c1": "cauchy(0, 1)"}}, "none of normal"),
         ({"sizes": (100, None)}, "no rows are left"),
+        ({"t_range": "100:"}, "no rows are left"),
         ({"device": "meta"}, "float64"),
     ],
 )

@@ -31,6 +31,7 @@ def check(
         *_residuals(candidate, goodness),
         *_unstable(candidate, estimates),
         *_prior_dominated(candidate, estimates),
+        *_no_errors(candidate),
     ]
 
 
@@ -166,6 +167,14 @@ def _not_converged(
         yield kinds.NotConvergedWarning(
             f"The errors may be wrong: {_listed(faults)}. Take more draws and a longer warm-up, "
             "or fix parameters that the data do not determine."
+        )
+
+
+def _no_errors(candidate: Candidate) -> Iterator[ScalingWarning]:
+    if not candidate.posterior.data.dA.any():
+        yield kinds.NoErrorsWarning(
+            "The data have no errors, so one noise level was learned for all points. Supply "
+            "errors if the precision differs from point to point."
         )
 
 

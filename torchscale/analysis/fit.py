@@ -1,7 +1,7 @@
 """The whole job: choose a model, find its maximum, sample it, and judge the answer."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import fields, replace
 from threading import RLock
 from typing import Any
@@ -15,6 +15,7 @@ from torchscale.analysis.checks import check, prior_dominated
 from torchscale.analysis.choice import ORDERS, Chooser
 from torchscale.analysis.estimates import summarise
 from torchscale.analysis.goodness import judge, leave_one_out
+from torchscale.analysis.notes import notes
 from torchscale.analysis.options import Options
 from torchscale.analysis.records import Refit, Sampling
 from torchscale.analysis.result import Result, installed_versions
@@ -22,6 +23,7 @@ from torchscale.analysis.search import checked
 from torchscale.analysis.stability import scan
 from torchscale.analysis.systematics import systematic_errors
 from torchscale.analysis.threads import one_thread
+from torchscale.data.readers.options import parse_range
 from torchscale.data.scaling_data import Range, ScalingData
 from torchscale.errors import InputError, unknown_name
 from torchscale.inference.optimize import maximise
@@ -31,7 +33,6 @@ from torchscale.model.frame import Frame
 from torchscale.model.laws import find_law
 from torchscale.model.posterior import LogPosterior
 from torchscale.model.specification import Specification
-from torchscale.warnings import NoErrorsWarning
 
 # Called with what is being done, and the finished share of it where that is known.
 Progress = Callable[[str, float | None], None]
@@ -44,9 +45,9 @@ _ONE_AT_A_TIME = RLock()
 def fit(
     data: ScalingData,
     *,
-    sizes: Range | None = None,
-    t_range: Range | None = None,
-    a_range: Range | None = None,
+    sizes: Range | str | None = None,
+    t_range: Range | str | None = None,
+    a_range: Range | str | None = None,
     progress: Progress | None = None,
     **options: Any,
 ) -> Result:
@@ -56,7 +57,7 @@ def fit(
 
     Args:
         data: The table, from ``ScalingData`` or ``read``.
-        sizes: The (low, high) range of L to use; ``None`` leaves an end open.
+        sizes: The (low, high) range of L to use; ``None`` leaves an end open. Or ``"LO:HI"``.
         t_range: The same for T.
         a_range: The same for A.
         progress: Called with a description of the work and its finished share, or ``None``.
@@ -74,8 +75,10 @@ def fit(
     if strangers := [name for name in options if name not in known]:
         raise InputError(unknown_name("option", strangers[0], known))
     settings = Options(**options)
+    given = {"sizes": sizes, "t_range": t_range, "a_range": a_range}
+    ranges = {name: parse_range(ends, name) for name, ends in given.items() if ends is not None}
     with _ONE_AT_A_TIME, one_thread(), torch.inference_mode(False), torch.enable_grad():
-        data = data.detach().select(sizes=sizes, t_range=t_range, a_range=a_range)
+        data = data.detach().select(**ranges)
         data = data.to(settings.device or data.device)
         result = _analyse(data, settings, progress or (lambda stage, share: None))
     for warning in result.warnings:
@@ -116,14 +119,6 @@ def _analyse(data: ScalingData, options: Options, progress: Progress) -> Result:
     undetermined = [name for name in prior_dominated(candidate, estimates) if name == "c3"]
     if candidate.model.order == 0 and search.order == "auto":
         undetermined = ["c3"]
-    cautions = [*check(candidate, estimates, goodness, sampling), *data.provenance.warnings]
-    if not data.dA.any():
-        cautions.append(
-            NoErrorsWarning(
-                "The data have no errors, so one noise level was learned for all points. Supply "
-                "errors if the precision differs from point to point."
-            )
-        )
     return Result(
         data=data.to("cpu"),
         used=candidate.posterior.rows.cpu(),
@@ -139,8 +134,8 @@ def _analyse(data: ScalingData, options: Options, progress: Progress) -> Result:
         models=() if options.paper else comparison.scores(),
         stability=tuple(refits),
         undetermined=tuple(undetermined),
-        warnings=tuple(cautions),
-        notes=tuple(_notes(candidate, options, refits, len(means))),
+        warnings=(*check(candidate, estimates, goodness, sampling), *data.provenance.warnings),
+        notes=tuple(notes(candidate, options, refits, len(means))),
         versions=installed_versions(),
     )
 
@@ -209,24 +204,3 @@ def _ordered(candidate: Candidate) -> list[str]:
     leading, declared = ["tc", "c1", "b", "c2", "c3"], candidate.posterior.declared
     ranks = {name: rank for rank, name in enumerate(leading)}
     return sorted(candidate.values, key=lambda name: ranks.get(declared[name].name, len(leading)))
-
-
-def _notes(candidate: Candidate, options: Options, refits: list[Refit], bins: int) -> Iterator[str]:
-    posterior = candidate.posterior
-    if posterior.points < len(posterior.data):
-        chosen, widest = refits[0], refits[-1]
-        limits = []
-        if chosen.smallest_size > widest.smallest_size:
-            limits.append(f"L >= {chosen.smallest_size:g}")
-        if posterior.points < int((chosen.smallest_size <= posterior.data.L).sum()):
-            limits.append(f"a window of |x| <= {chosen.window:.3g} in the scaling variable")
-        yield (
-            f"No model described all {len(posterior.data)} points well, so the fit uses the "
-            f"{posterior.points} with {' and '.join(limits)}."
-        )
-    if bins < len(posterior.data):
-        yield f"Models were compared on {bins} bins of neighbouring points."
-    present = {*posterior.declared, *(parameter.name for parameter in posterior.declared.values())}
-    for option in ("fix", "start", "free", "priors"):
-        if unused := [name for name in getattr(options, option) if name not in present]:
-            yield f"This model has no {', '.join(unused)}, so that part of {option} has no effect."

@@ -145,7 +145,9 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("a scheduler needs Dask: pip install 'torchscale-fss[dask]'") from None
+        raise InputError(
+            "a scheduler needs Dask: install the extra, pip install '.[dask]'"
+        ) from None
     try:
         return Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
