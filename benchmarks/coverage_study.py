@@ -43,8 +43,13 @@ def two_exponents(L: np.ndarray, T: np.ndarray) -> np.ndarray:
     return artificial_curve(1, L, T) + second
 
 
-def nonlinear_field(L: np.ndarray, T: np.ndarray) -> np.ndarray:
-    """The cubic term lies beyond any field order that is tried."""
+def rational_field(L: np.ndarray, T: np.ndarray) -> np.ndarray:
+    """No field order contains it."""
+    return artificial_curve(1, L, T / (1 - 0.012 * T))
+
+
+def cubic_field(L: np.ndarray, T: np.ndarray) -> np.ndarray:
+    """Its last term lies beyond the field orders that can be chosen, but not beyond the scan."""
     return artificial_curve(1, L, T * (1 + 4e-3 * T + 1e-4 * T**2 + 3e-6 * T**3))
 
 
@@ -66,7 +71,8 @@ CASES = {
     "set 2, c2 free": Case(2, {}),
     "set 2, plain order 1": Case(2, {**NO_C2, "order": 1, "field_order": 0, "scan": False}),
     "two correction exponents": Case(1, NO_C2, two_exponents),
-    "nonlinear field": Case(1, NO_C2, nonlinear_field),
+    "cubic field": Case(1, NO_C2, cubic_field),
+    "rational field": Case(1, NO_C2, rational_field),
     "background": Case(1, {}, susceptibility, lambda L, T: 2e-3 * susceptibility(L, T), c2=1.75),
     "errors quoted at half": Case(1, NO_C2, noise=peaked_noise, quoted_share=0.5),
 }

@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# The suite runs on several workers, whose thread pools would fight for the cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 import pytest
 import torch
 from hypothesis import settings
@@ -11,7 +14,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def one_thread():
-    """The suite runs on several workers, whose thread pools would fight for the cores."""
+    """In case a plugin imported torch before the variable above was set."""
     torch.set_num_threads(1)
 
 

@@ -1,7 +1,7 @@
 """The scan: refit on fewer rows, and give up rows that the model does not describe."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from torchscale.analysis.candidate import Candidate, best_of
@@ -13,6 +13,7 @@ from torchscale.analysis.systematics import tension
 
 _DECISIVE_TENSION = 4.0
 _MOST_NARROWINGS = 5
+_NEXT_FIELD_ORDER = 3
 _HIDDEN_AMPLITUDE, _HIDDEN_PRIOR_MASS = 0.05, 0.35  # the mass within a factor e of it
 _FEWEST_SIZES, _FEWEST_POINTS = 3, 30  # of a fit that is reported, not only compared
 
@@ -40,20 +41,31 @@ def scan(comparison: Comparison, chooser: Chooser, report: Callable[[str], None]
         if comparison.chosen.model != current.model or _tension(comparison.chosen, current) > 1:
             refitted = _under_cuts(comparison.chosen, report)
 
-    chosen = comparison.chosen
-    refits = [_record(chosen, "chosen", str(chosen.model), 0.0)]
-    for other in comparison.candidates:
-        if other is not chosen and math.isfinite(other.score):
-            refits.append(_record(other, "model", str(other.model), other.score - chosen.score))
-    for mode in chosen.rivals:
-        rival = Candidate(chosen.posterior, mode)
-        refits.append(_record(rival, "mode", "another optimum", rival.score - chosen.score))
-    if chosen.model.order == 0 and (hidden := _hidden_correction(chosen)):
-        log_odds = hidden.score - chosen.score + math.log(_HIDDEN_PRIOR_MASS)
-        refits.append(_record(hidden, "mode", "a correction hidden in the noise", log_odds))
+    refits = list(_on_the_same_rows(comparison))
     refits += [_record(candidate, cut.kind, cut.label) for cut, candidate in refitted]
     refits += [_record(candidate, "wider", "before narrowing") for candidate in reversed(wider)]
     return Scan(comparison, refits)
+
+
+def _on_the_same_rows(comparison: Comparison) -> Iterator[Refit]:
+    """The chosen fit, and everything that competes with it by evidence."""
+    chosen = comparison.chosen
+    yield _record(chosen, "chosen", str(chosen.model), 0.0)
+    models = [other for other in comparison.candidates if other is not chosen]
+    if 1 <= chosen.model.field_order < _NEXT_FIELD_ORDER:
+        # Odd and even terms bias different parameters, so a field that is seen to be nonlinear
+        # is tried with a further one of each.
+        further = chosen.posterior.variant(field_order=_NEXT_FIELD_ORDER)
+        models.append(best_of(further, [chosen.start_for(further)]))
+    for other in models:
+        if math.isfinite(other.score):
+            yield _record(other, "model", str(other.model), other.score - chosen.score)
+    for mode in chosen.rivals:
+        rival = Candidate(chosen.posterior, mode)
+        yield _record(rival, "mode", "another optimum", rival.score - chosen.score)
+    if chosen.model.order == 0 and (hidden := _hidden_correction(chosen)):
+        log_odds = hidden.score - chosen.score + math.log(_HIDDEN_PRIOR_MASS)
+        yield _record(hidden, "mode", "a correction hidden in the noise", log_odds)
 
 
 def _hidden_correction(chosen: Candidate) -> Candidate | None:
