@@ -3,16 +3,14 @@
 import math
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 
 from torch import Tensor
 
 from torchscale.analysis.candidate import Candidate, best_of
+from torchscale.analysis.comparison import Cell, Comparison
 from torchscale.analysis.goodness import is_smooth, judge
 from torchscale.analysis.options import Options
-from torchscale.analysis.records import ModelScore
 from torchscale.analysis.search import checked, first_fit, from_grid, from_relatives
-from torchscale.inference.laplace import importance_evidence
 from torchscale.model.posterior import LogPosterior
 
 ORDERS = (0, 1, 2)
@@ -20,50 +18,9 @@ ORDERS = (0, 1, 2)
 # 1 + a x2: data often cannot tell it from a change of c2, and the error of c2 should say so.
 _TERM_MUST_GAIN, _A_MUST_GAIN = 2.0, -2.0
 _RESHUFFLING_GAIN = 10.0  # a term that gains more may change the ranking of the orders
-_CHECKED_WITHIN, _MOST_CHECKED = 5.0, 3
 # Tried before the orders are, these would soak up what the simplest model misses.
 _SETTLED_LAST = ("background", "error_scale", "correlation", "c2_hat")
 _MOST_CORRELATED_POINTS = 400  # a learned correlation needs the dense likelihood
-
-Cell = tuple[int, int]  # (order, field order)
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """Models fitted to the same rows.
-
-    Attributes:
-        cells: One for each pair of orders, all with the same optional terms.
-        chosen: The best model that the options allow.
-        others: The best orders with other optional terms.
-    """
-
-    cells: dict[Cell, Candidate]
-    chosen: Candidate
-    others: list[Candidate] = field(default_factory=list)
-
-    @property
-    def candidates(self) -> list[Candidate]:
-        """All of them."""
-        every = [*self.cells.values(), *self.others, self.chosen]
-        return list({candidate.model: candidate for candidate in every}.values())
-
-    def scores(self) -> tuple[ModelScore, ...]:
-        """The table, best first, with the leading evidences checked by importance sampling."""
-        ranked = sorted(self.candidates, key=lambda candidate: -candidate.score)
-        rows = []
-        for rank, candidate in enumerate(ranked):
-            chosen, finite = candidate is self.chosen, math.isfinite(candidate.score)
-            leading = rank < _MOST_CHECKED and candidate.score > ranked[0].score - _CHECKED_WITHIN
-            sampled: tuple[float | None, float | None] = (None, None)
-            if (chosen or leading) and len(ranked) > 1 and candidate.posterior.names:
-                estimate = importance_evidence(candidate.posterior, candidate.mode)
-                sampled = estimate if math.isfinite(sum(estimate)) else sampled
-            evidence = candidate.mode.log_evidence if finite else None
-            rows.append(
-                ModelScore(candidate.model, evidence, *sampled, candidate.mode.converged, chosen)
-            )
-        return tuple(rows)
 
 
 class Chooser:

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from torchscale.analysis.candidate import Candidate, best_of
-from torchscale.analysis.choice import Chooser, Comparison
+from torchscale.analysis.choice import Chooser
+from torchscale.analysis.comparison import Comparison
 from torchscale.analysis.cuts import Cut, cuts, leaves, scaling_variable
 from torchscale.analysis.goodness import judge, misses_smoothly
 from torchscale.analysis.records import Refit

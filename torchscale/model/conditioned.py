@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchscale.model.likelihoods import Problem, log_likelihood, prediction
 from torchscale.model.likelihoods.problem import powers
-from torchscale.model.observable import ObservableModel, warped
+from torchscale.model.observable import ObservableModel
+from torchscale.model.terms import warped
 
 
 class Residuals(NamedTuple):

@@ -15,10 +15,10 @@ from torchscale.errors import InputError
 from torchscale.model.exact import ExactNormal, MeasuredErrors, exact_algebra
 from torchscale.model.kernel import CompositeKernel
 from torchscale.model.laws import ScalingLaw
-from torchscale.model.observable import amplified, warped
 from torchscale.model.posterior import LogPosterior
 from torchscale.model.space import ParameterSpace
 from torchscale.model.starts import SEARCH_POINTS, ranked_starts, thinned_rows
+from torchscale.model.terms import amplified, warped
 
 
 class JointPrior(Prior, nn.Module):
