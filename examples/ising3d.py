@@ -154,7 +154,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("runs", type=Path, help="folder for the saved runs")
     parser.add_argument("--tables", type=Path, help="folder for the tables (default: RUNS)")
-    parser.add_argument("--bins", type=int, default=36, help="bins at each point (2 or more)")
+    parser.add_argument("--bins", type=int, default=64, help="bins at each point (2 or more)")
     parser.add_argument(
         "--sizes", type=int, nargs="+", default=list(SWEEPS_PER_BIN), choices=SWEEPS_PER_BIN
     )
