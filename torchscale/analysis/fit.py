@@ -38,6 +38,7 @@ from torchscale.model.specification import Specification
 Progress = Callable[[str, float | None], None]
 
 _LAPLACE_DRAWS = 1000
+_ALONG_RIDGES = ("b", "c3")  # data leave these loose, and the other parameters bend with them
 # Pyro draws from torch's global generator, so fits in two threads have to take turns.
 _ONE_AT_A_TIME = RLock()
 
@@ -192,7 +193,7 @@ def _sample(
         sampler=options.sampler,
         seed=options.seed,
         workers=options.workers or available_cores(),
-        slow=names.index("c3") if "c3" in names else None,
+        slow=next((names.index(name) for name in _ALONG_RIDGES if name in names), None),
         progress=lambda share: progress("Sampling", share),
     )
     count = chains.draws.shape[:2].numel()
