@@ -143,8 +143,8 @@ def _unstable(candidate: Candidate, estimates: Estimates) -> Iterator[ScalingWar
     }
     if moving := [name for name, ratio in ratios.items() if ratio > _MOST_SYSTEMATIC]:
         yield kinds.UnstableWarning(
-            f"Other models, sizes or windows move {_listed(moving)} by up to "
-            f"{max(ratios.values()):.0f} standard deviations. Quote the total error, never sd "
+            f"Other models, sizes or windows move {_listed(moving)}: the systematic error reaches "
+            f"{max(ratios.values()):.0f} times sd. Quote the total error, never sd "
             "alone, and add larger sizes if you can."
         )
 
