@@ -51,7 +51,7 @@ def test_predictions_at_any_size(points, options, table, conditioned, assert_clo
 def test_residuals_equal_those_of_refits(layout, table, conditioned, assert_close):
     data = table(kind=3, precision=0.1, **layout)
     process, known = conditioned(data, free=["warp", "a", "background"])
-    residuals, rows = process.residuals(), np.arange(len(data))
+    residuals, rows = process.residuals, np.arange(len(data))
     moments, checked = known.moments(), rows[:: len(data) // 7 + 1]
     expected = np.concatenate([left_out(*moments, rows == row) for row in checked])
     assert_close(residuals.leave_one_out[checked], expected, 1e-7)

@@ -105,7 +105,7 @@ def test_predictions_and_residuals(points):
     with StaysOnDevice():
         process = Conditioned(posterior.observables[0], values)
         outputs = [*process.observable(meta(3), meta(3), True), *process.term(1, meta(3))]
-        outputs += process.residuals()
+        outputs += process.residuals
     assert all(output.is_meta for output in outputs)
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchscale.analysis.threads import one_thread
+from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import AnalysisError, InputError, unknown_name
 from torchscale.model.conditioned import Conditioned
 from torchscale.model.observable import ObservableModel
@@ -70,12 +71,7 @@ class Curves:
 
     def model(self, observable: str | None) -> ObservableModel:
         """The model of one observable, by its label."""
-        models = {model.label: model for model in self.posterior.observables}
-        if observable is None and len(models) > 1:
-            raise InputError(f"this is a joint fit; pass observable=, one of {', '.join(models)}")
-        if observable is not None and str(observable) not in models:
-            raise InputError(unknown_name("observable", observable, models))
-        return self.posterior.observables[0] if observable is None else models[str(observable)]
+        return self.posterior.observables[observable_index(self.posterior.data, observable)]
 
     def term(self, n: int, x: Any, observable: str | None) -> Curve:
         """f_n against the scaling variable."""
@@ -131,6 +127,16 @@ class Curves:
             raise AnalysisError("the model cannot be evaluated there at any posterior draw")
         variance = variances.mean(0) + means.var(0, correction=0)
         return Curve(x, means.mean(0).reshape(x.shape), variance.sqrt().reshape(x.shape))
+
+
+def observable_index(data: ScalingData, observable: str | None) -> int:
+    """Which observable is meant, which a joint fit must be told."""
+    labels = data.observables
+    if observable is None and len(labels) > 1:
+        raise InputError(f"this is a joint fit; pass observable=, one of {', '.join(labels)}")
+    if observable is not None and str(observable) not in labels:
+        raise InputError(unknown_name("observable", observable, labels))
+    return 0 if observable is None else labels.index(str(observable))
 
 
 def as_points(L: Any, T: Any) -> tuple[Tensor, Tensor]:

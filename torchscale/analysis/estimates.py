@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchscale.analysis.candidate import Candidate, quantities
-from torchscale.analysis.records import Estimate
+from torchscale.analysis.records import Estimate, finite
 from torchscale.inference.diagnostics import effective_sample_size, r_hat
 
 _Z95 = 1.959964
@@ -26,15 +26,15 @@ def summarise(
             estimates[name] = Estimate(at_mode, None, None, at_mode, None, None, None, True)
         elif draws is None:
             interval = intervals.get(name, (at_mode - _Z95 * sd, at_mode + _Z95 * sd))
-            finite = interval if math.isfinite(sum(interval)) else None
+            bounded = interval if math.isfinite(sum(interval)) else None
             estimates[name] = Estimate(
-                at_mode, _finite(sd), systematic, at_mode, finite, None, None, False
+                at_mode, finite(sd), systematic, at_mode, bounded, None, None, False
             )
         else:
             values = draws[name].cpu()
             low, high = values.quantile(values.new_tensor([0.025, 0.975])).tolist()
-            ess, r = _finite(effective_sample_size(values)), _finite(r_hat(values))
-            mean, spread = float(values.mean()), _finite(float(values.std()))
+            ess, r = finite(effective_sample_size(values)), finite(r_hat(values))
+            mean, spread = float(values.mean()), finite(float(values.std()))
             estimates[name] = Estimate(
                 mean, spread, systematic, at_mode, (low, high), ess, r, False
             )
@@ -62,7 +62,3 @@ def _laplace_intervals(candidate: Candidate) -> dict[str, tuple[float, float]]:
     if "c1" in ends:
         ends["nu"] = 1 / ends["c1"]
     return {name: (float(pair.min()), float(pair.max())) for name, pair in ends.items()}
-
-
-def _finite(number: float) -> float | None:
-    return number if math.isfinite(number) else None

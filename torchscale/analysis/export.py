@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import asdict, is_dataclass
 from typing import TYPE_CHECKING, Any
 
+from torchscale.analysis.records import finite
 from torchscale.errors import InputError
+from torchscale.warnings import ScalingWarning
 
 if TYPE_CHECKING:
     from torchscale.analysis.result import Result
@@ -27,7 +28,7 @@ def as_dict(result: Result) -> dict[str, Any]:
             "parameters": result.parameters,
             "derived": result.derived,
             "undetermined": result.undetermined,
-            "warnings": [{"code": w.code, "message": w.message} for w in result.warnings],
+            "warnings": result.warnings,
             "notes": result.notes,
             "models": result.models,
             "stability": result.stability,
@@ -38,14 +39,16 @@ def as_dict(result: Result) -> dict[str, Any]:
 
 
 def plain(value: Any) -> Any:
-    """Records as dicts, tuples as lists, and ``None`` for a number that JSON does not have."""
+    """Records and warnings as dicts, tuples as lists, and ``None`` for NaN or infinity."""
+    if isinstance(value, ScalingWarning):
+        return {"code": value.code, "message": value.message}
     if is_dataclass(value) and not isinstance(value, type):
         value = asdict(value)
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return finite(value) if isinstance(value, float) else value
 
 
 def as_arviz(result: Result) -> Any:

@@ -17,7 +17,7 @@ from torchscale.analysis.estimates import summarise
 from torchscale.analysis.goodness import judge, leave_one_out
 from torchscale.analysis.notes import notes
 from torchscale.analysis.options import Options
-from torchscale.analysis.records import Refit, Sampling
+from torchscale.analysis.records import LEADING, Refit, Sampling
 from torchscale.analysis.result import Result, installed_versions
 from torchscale.analysis.search import checked
 from torchscale.analysis.stability import scan
@@ -202,6 +202,6 @@ def _sample(
 
 def _ordered(candidate: Candidate) -> list[str]:
     """The physical parameters first."""
-    leading, declared = ["tc", "c1", "b", "c2", "c3"], candidate.posterior.declared
-    ranks = {name: rank for rank, name in enumerate(leading)}
-    return sorted(candidate.values, key=lambda name: ranks.get(declared[name].name, len(leading)))
+    declared = candidate.posterior.declared
+    ranks = {name: rank for rank, name in enumerate(LEADING)}
+    return sorted(candidate.values, key=lambda name: ranks.get(declared[name].name, len(LEADING)))

@@ -17,7 +17,7 @@ def leave_one_out(candidate: Candidate) -> Tensor:
     """Each row's standardised leave-one-out residual; NaN for a row that was not fitted."""
     residuals = torch.full_like(candidate.posterior.data.A, torch.nan)
     for process in candidate.processes:
-        residuals[process.model.rows] = process.residuals().leave_one_out
+        residuals[process.model.rows] = process.residuals.leave_one_out
     return residuals
 
 
@@ -25,7 +25,7 @@ def judge(candidate: Candidate, by_size: bool = True) -> Goodness:
     """The summary of a fit's residuals. Holding out sizes costs a factorisation for each."""
     data = candidate.posterior.data
     rows = torch.cat([process.model.rows for process in candidate.processes])
-    parts = zip(*(process.residuals() for process in candidate.processes), strict=True)
+    parts = zip(*(process.residuals for process in candidate.processes), strict=True)
     left_out, misfit, noise = (torch.cat(part).cpu().numpy() for part in parts)
     L, T, dA, observable = (
         c[rows].cpu().numpy() for c in (data.L, data.T, data.dA, data.observable)

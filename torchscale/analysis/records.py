@@ -4,6 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+# The critical point and the exponents, in the order in which they are listed.
+LEADING = ("tc", "c1", "b", "c2", "c3")
+
+
+def finite(number: float) -> float | None:
+    """The number, or ``None`` if it is NaN or infinite."""
+    return number if math.isfinite(number) else None
+
 
 @dataclass(frozen=True)
 class Estimate:

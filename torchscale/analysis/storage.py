@@ -55,13 +55,13 @@ def encode(result: Result) -> bytes:
         **{name: getattr(result, name) for name in _RECORDS},
         "options": described_options(result),
         "own_law": not _is_built_in(result.options.law),
-        "warnings": _listed(result.warnings),
+        "warnings": result.warnings,
         "samples": list(result.samples),
         "data": {
             "observables": data.observables,
             "has_errors": data.has_errors,
             **{name: getattr(origin, name) for name in ("sources", "names", "notes")},
-            "warnings": _listed(origin.warnings),
+            "warnings": origin.warnings,
         },
     }
     tensors = {
@@ -168,10 +168,6 @@ def _check_consistent(saved: dict[str, Any]) -> None:
         shape[0] != sampling.draws or sampling.chains < 1 or shape[0] % sampling.chains
     ):
         raise ValueError("its samples do not match its chains")
-
-
-def _listed(warnings: tuple[ScalingWarning, ...]) -> list[dict[str, str]]:
-    return [{"code": warning.code, "message": warning.message} for warning in warnings]
 
 
 def _warnings(saved: Any) -> tuple[ScalingWarning, ...]:

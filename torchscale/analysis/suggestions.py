@@ -98,7 +98,7 @@ def _expected_errors(process: Conditioned, L: Tensor, T: Tensor) -> Tensor:
     """The noise of the nearest fitted size, at the same scaling variable, in scaled terms."""
     scaled = process.model.scale(process.frame.points(L, T), process.p)
     fitted_L, fitted_x = process.model.points.L.numpy(), process.scaled.x1.numpy()
-    noise = (process.residuals().noise / process.scaled.log_scale.exp()).numpy()
+    noise = (process.residuals.noise / process.scaled.log_scale.exp()).numpy()
     sizes = np.unique(fitted_L)
     nearest = sizes[np.abs(np.log(L.numpy()[:, None] / sizes)).argmin(1)]
     errors = np.empty(len(L))

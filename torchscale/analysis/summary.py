@@ -6,7 +6,7 @@ import re
 from typing import TYPE_CHECKING, NamedTuple
 
 from torchscale.analysis.notation import interval_notation, notation
-from torchscale.analysis.records import Estimate, ModelScore
+from torchscale.analysis.records import LEADING, Estimate, ModelScore
 
 if TYPE_CHECKING:
     from torchscale.analysis.result import Result
@@ -14,7 +14,6 @@ if TYPE_CHECKING:
 NOT_DETERMINED = "not determined"
 _OF_THE_PROCESS = ("noise", "amplitude", "lengthscale", "warp", "error_scale", "correlation")
 _OF_REGULAR_PARTS = r"a|[bg]\d+|background|log_term"
-_LEADING = ("tc", "c1", "b", "c2", "c3")
 
 
 class Table(NamedTuple):
@@ -39,7 +38,7 @@ def quantities(result: Result) -> dict[str, Estimate | None]:
 
     A parameter that the chosen model leaves out, because the data do not determine it, is ``None``.
     """
-    leading = {n: e for n, e in result.parameters.items() if bare_name(result, n)[0] in _LEADING}
+    leading = {n: e for n, e in result.parameters.items() if bare_name(result, n)[0] in LEADING}
     absent = dict.fromkeys(name for name in result.undetermined if name not in result.parameters)
     physical = {n: e for n, e in result.parameters.items() if is_physical(result, n)}
     return {**leading, **absent, **result.derived, **physical, **result.parameters}

@@ -33,7 +33,7 @@ def shows_transition(candidate: Candidate, c1: Estimate | None, goodness: Goodne
 
 def _shape(candidate: Candidate, process: Conditioned) -> Literal["critical", "changing", "same"]:
     """How the scaled curves of the extreme sizes differ, over their common range of T."""
-    points, residuals = process.model.points, process.residuals()
+    points, residuals = process.model.points, process.residuals
     A = candidate.posterior.data.A[process.model.rows]
     scale = process.model.law(points, process.p).log_scale.exp()  # without fitted corrections
     columns = (

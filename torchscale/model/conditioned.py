@@ -1,6 +1,7 @@
 """The Gaussian process of one observable, conditioned on the data at given parameter values."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -61,6 +62,7 @@ class Conditioned:
         spread = spread * unit * (unit[:, None] if joint else unit)
         return mean if scaled.background is None else mean + scaled.background, spread
 
+    @cached_property
     def residuals(self) -> Residuals:
         """In closed form, from gradients that both forms of the likelihood already have."""
         with torch.enable_grad():

@@ -57,8 +57,7 @@ class ObservableModel:
         rows: Tensor | None = None,
         frame: Frame | None = None,
     ) -> None:
-        self.label = data.observables[index]
-        self._suffix = f"_{self.label}" if len(data.observables) > 1 else ""
+        self._suffix = f"_{data.observables[index]}" if len(data.observables) > 1 else ""
         self.frame = frame or Frame.of(data, index)
         self.order = specification.order
         dimensionless = self.lookup(specification.fix, "c2") == 0

@@ -7,9 +7,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from torchscale.analysis.curves import Curve
+from torchscale.analysis.curves import Curve, observable_index
 from torchscale.analysis.result import Result
-from torchscale.errors import InputError, unknown_name
 
 _MOST_BLUR = 0.1  # of the range of F
 
@@ -46,12 +45,7 @@ def _kept_with_the_result(function: Function) -> Function:
 
 def label_of(result: Result, observable: str | None) -> str:
     """The label of the observable that is meant, which a joint fit must be told."""
-    labels = result.data.observables
-    if observable is None and len(labels) > 1:
-        raise InputError(f"this is a joint fit; pass observable=, one of {', '.join(labels)}")
-    if observable is not None and str(observable) not in labels:
-        raise InputError(unknown_name("observable", observable, labels))
-    return labels[0] if observable is None else str(observable)
+    return result.data.observables[observable_index(result.data, observable)]
 
 
 @_kept_with_the_result

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
+from torchscale.analysis.records import LEADING
 from torchscale.analysis.studies.table import Row
 from torchscale.errors import InputError, unknown_name
 from torchscale.output.canvas import (
@@ -25,7 +26,6 @@ from torchscale.output.canvas import (
 from torchscale.output.tables import to_csv
 
 _SEEDS = ("seed", "data_seed")
-_PHYSICAL = ("tc", "c1", "b", "c2", "c3")
 _SHAPES = "osD^v<>"
 _MOST_IN_LEGEND = 24
 
@@ -150,12 +150,12 @@ def _parameters(learned: list[Row], wanted: Sequence[str] | None) -> list[str]:
     if not present:
         raise InputError("no fit of this study has an estimate to plot")
     if wanted is None:
-        physical = [name for name in present if re.split(r"\W", name)[0] in _PHYSICAL]
+        physical = [name for name in present if re.split(r"\W", name)[0] in LEADING]
         return [name for name in physical if "/" not in name] or present[:3]
     if not isinstance(wanted, list | tuple) or not wanted:
         raise InputError(f"parameters must be a list of names, not {wanted!r}")
     # A shortened grid may lack a parameter, such as c3, that the full one has.
-    if strangers := [name for name in wanted if name not in (*present, *_PHYSICAL)]:
+    if strangers := [name for name in wanted if name not in (*present, *LEADING)]:
         raise InputError(unknown_name("parameter", strangers[0], present))
     return [name for name in wanted if name in present] or _parameters(learned, None)
 

@@ -1,6 +1,5 @@
 """One fit of a study: all that a worker is sent, and what it sends back."""
 
-import math
 import warnings
 from dataclasses import dataclass
 from threading import Lock
@@ -10,6 +9,7 @@ import cloudpickle
 import torch
 
 import torchscale
+from torchscale.analysis.export import plain
 from torchscale.analysis.fit import fit
 from torchscale.analysis.options import Options
 from torchscale.analysis.records import Estimate
@@ -64,26 +64,22 @@ def _summary(result: Result) -> Outcome:
     estimates = result.parameters | result.derived
     return {
         "status": "ok",
-        "model": {
-            "law": result.model.law,
-            "order": result.model.order,
-            "field_order": result.model.field_order,
-            "terms": list(result.model.terms),
-        },
+        "model": plain(result.model),
         "points": int(result.used.sum()),
         "parameters": {
             name: _estimate(estimate, name not in result.undetermined)
             for name, estimate in estimates.items()
         },
-        "warnings": [{"code": w.code, "message": w.message} for w in result.warnings],
+        "warnings": plain(result.warnings),
     }
 
 
 def _estimate(estimate: Estimate, determined: bool) -> dict[str, Any]:
     low, high = estimate.interval or (None, None)
     numbers = {name: getattr(estimate, name) for name in ("value", "sd", "systematic", "total")}
-    numbers = {name: _finite(x) for name, x in (numbers | {"low": low, "high": high}).items()}
-    return numbers | {"fixed": estimate.fixed, "determined": determined}
+    return plain(
+        numbers | {"low": low, "high": high, "fixed": estimate.fixed, "determined": determined}
+    )
 
 
 def _curves(result: Result) -> dict[str, Any]:
@@ -94,15 +90,7 @@ def _curves(result: Result) -> dict[str, Any]:
         rows = (data.observable == index) & result.used
         function = result.scaling_function(observable=label)
         curves[label] = {
-            "function": {name: _listed(column) for name, column in vars(function).items()},
-            "points": {name: _listed(column[rows]) for name, column in points.items()},
+            "function": {name: plain(column.tolist()) for name, column in vars(function).items()},
+            "points": {name: plain(column[rows].tolist()) for name, column in points.items()},
         }
     return curves
-
-
-def _listed(column: torch.Tensor) -> list[float | None]:
-    return [_finite(value) for value in column.tolist()]
-
-
-def _finite(value: float | None) -> float | None:
-    return float(value) if value is not None and math.isfinite(value) else None
