@@ -1,7 +1,9 @@
 """The grid, its table, and what a rerun does."""
 
 import json
+import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ import torch
 import torchscale as ts
 from torchscale.studies import run_study, study, task
 from torchscale.studies.grid import build_grid
-from torchscale.studies.store import fingerprint
+from torchscale.studies.store import fingerprint, numerical_files
 
 EXACT = {"order": 0, "field_order": 0, "scan": False, "draws": 0, "fix": {"c2": 0}}
 SMALL = {"artificial": 1, "points": 5, "correction": 0.0}
@@ -215,6 +217,17 @@ def test_objects_among_the_options_are_told_apart_by_content():
 
     assert keys(0.1) == keys(0.1)
     assert len({*keys(0.1), *keys(0.2)}) == 8
+
+
+def test_a_key_covers_every_file_that_a_fit_runs():
+    (job,), ran = tasks_of(options={"draws": 8, "warmup": 2, "scan": False}), set()
+    sys.setprofile(lambda frame, event, argument: ran.add(frame.f_code.co_filename))
+    try:
+        assert job.run()["status"] == "ok"
+    finally:
+        sys.setprofile(None)
+    ours = {path for path in map(Path, ran) if path.is_relative_to(Path(ts.__file__).parent)}
+    assert "pool.py" in {path.name for path in ours} and ours <= set(numerical_files())
 
 
 @pytest.mark.parametrize(

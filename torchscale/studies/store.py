@@ -18,18 +18,15 @@ from torchscale.studies.entries import Labels
 from torchscale.studies.task import Outcome, Task
 
 FORMAT = 1
-_NUMERICS = (
-    "model/**/*.py",
-    "inference/**/*.py",
-    "analysis/**/*.py",
-    "crosschecks/*.py",
-    "studies/task.py",
-)
+# A key covers all code but these folders, which only read input or show results. A study's key
+# holds the numbers that were read.
+_NOT_NUMERICS = ("cli", "output", "series", "data/readers")
 _LIBRARIES = ("torchscale", "torch", "gpytorch", "pyro", "builtins", "abc", "typing")
 
 # What the releases put into their names: the digest of their numerics, and their default options.
 _FIRST_DIGEST = "2e54a39558bc83a9185b42102477ae8525ca87e97f1156757d2225c7a85b9e87"
 _SECOND_DIGEST = "669b9ffb73fe29013a14ed4e9581537d214efc94af6456849997946379fb8dbf"
+_THIRD_DIGEST = "0eb47153d5702d765be490e13a9dc58c5e9e53eab3c327d7b4db127853ee3d59"
 _FIRST_DEFAULTS: dict[str, Any] = {
     **{"order": "auto", "field_order": "auto", "law": "power", "paper": False, "scan": True},
     **{"fix": {}, "start": {}, "free": (), "priors": {}, "seed": 0},
@@ -40,6 +37,7 @@ _SECOND_DEFAULTS = _FIRST_DEFAULTS | {
     **{"warmup": 30, "sampler": "batched"},
     **{"peaks": False, "dim": None, "universality": None},
 }
+_THIRD_DEFAULTS = _SECOND_DEFAULTS | {"control": None, "plain": False}
 
 
 class Store:
@@ -98,6 +96,8 @@ def released_fingerprints(task: Task) -> Iterator[str]:
     """The names under which the releases that could make this fit saved it, the newest first."""
     defaults, data = vars(Options()), task.data
     asked = {name: value for name, value in vars(task.options).items() if value != defaults[name]}
+    if asked.keys() <= _THIRD_DEFAULTS.keys():
+        yield _hashed(task, ["0.1.0", _THIRD_DIGEST], data.blocks, _THIRD_DEFAULTS | asked)
     if asked.keys() <= _SECOND_DEFAULTS.keys():
         yield _hashed(task, ["0.1.0", _SECOND_DIGEST], data.blocks, _SECOND_DEFAULTS | asked)
     fits_in_a_matrix = data.blocks is None or len(data) <= MOST_IN_A_BLOCK
@@ -122,10 +122,18 @@ def _hashed(task: Task, software: list[str], covariance: Any, options: Mapping[s
 
 @cache
 def _source_digest() -> str:
-    """In a checkout the numerics change while the version number stays."""
+    """Hash the code that computes fits, which in a checkout changes while the version stays."""
+    return hashlib.sha256(b"".join(path.read_bytes() for path in numerical_files())).hexdigest()
+
+
+def numerical_files() -> list[Path]:
+    """List the source files on which the outcome of a fit may depend."""
     package = Path(torchscale.__file__).parent
-    paths = sorted(path for pattern in _NUMERICS for path in package.glob(pattern))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+    return [
+        path
+        for path in sorted(package.rglob("*.py"))
+        if not any(path.is_relative_to(package / folder) for folder in _NOT_NUMERICS)
+    ]
 
 
 def _describe(value: Any, within: tuple[int, ...]) -> Any:
