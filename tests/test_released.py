@@ -14,6 +14,7 @@ import torch
 
 import torchscale as ts
 from torchscale.data.artificial import artificial_curve
+from torchscale.results.layer import Fits
 from torchscale.studies import run_study
 from torchscale.warnings import EarlierFitsWarning
 
@@ -21,7 +22,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")
 ROOT = Path(__file__).parents[1]
 FOLDER = ROOT / "tests" / "fixtures" / "released"
 SECOND = FOLDER.with_name("released-2")
-SAVED = {f: json.loads((f / "expected.json").read_text()) for f in (FOLDER, SECOND)}
+THIRD = FOLDER.with_name("released-3")
+SAVED = {f: json.loads((f / "expected.json").read_text()) for f in (FOLDER, SECOND, THIRD)}
 MAKERS = {folder: runpy.run_path(str(folder / "make.py")) for folder in SAVED}
 EXPECTED, CASES = SAVED[FOLDER], MAKERS[FOLDER]["cases"]()
 RESULTS = sorted(file.parent for folder in SAVED for file in folder.glob("*/result.torchscale"))
@@ -65,6 +67,31 @@ def test_explicit_orders_have_the_maximum_and_the_likelihood_that_they_had(name)
         assert (
             abs(result.parameters[key].map - at_map[key]) < 1e-3 * before["parameters"][key]["sd"]
         )
+
+
+@pytest.mark.parametrize("name", ["sampled", "stated", "prior", "joint", "dynamic"])
+def test_a_saved_plan_gives_on_a_resample_what_it_gave(name):
+    found = MAKERS[THIRD]["replayed"](ts.Result.load(THIRD / name))
+    for key, (value, total) in SAVED[THIRD][name]["replayed"].items():
+        assert found[key] == pytest.approx([value, total], abs=0.01 * total), key
+
+
+@pytest.mark.parametrize("name", ["sampled", "stated"])
+def test_a_saved_state_of_a_layer_loads(name):
+    result, before = ts.Result.load(THIRD / name), SAVED[THIRD][name]["layer"]
+    state = {k: torch.tensor(v, dtype=torch.float64) for k, v in before["state_dict"].items()}
+    layer = ts.FitLayer(result, follow=True)
+    layer.load_state_dict(state)
+    assert all(torch.equal(layer.state_dict()[key], state[key]) for key in state)
+    out = layer(MAKERS[THIRD]["resample"](result.data).A)
+    found = [out.value["tc"].item(), out.total["tc"].item()]
+    assert found == pytest.approx(before["tc"], abs=0.01 * before["tc"][1])
+
+
+def test_a_plans_family_has_the_attributes_that_it_had():
+    family = ts.Result.load(THIRD / "prior").plan.family
+    assert (family.law, family.order, family.field_order, family.pooled) == ("power", 3, 2, True)
+    assert (dict(family.fix)["c2"], family.free, family.priors) == (0, ("warp",), ("c3",))
 
 
 @pytest.mark.parametrize("folder", SAVED, ids=lambda folder: folder.name)
@@ -113,7 +140,7 @@ def in_use():
         frame.points(result.data.L, result.data.T),
     ]
     types = [kind for thing in (result, *returned) for kind in type(thing).__mro__]
-    others = [run_study, artificial_curve, *(getattr(ts, name) for name in ts.__all__)]
+    others = [Fits, run_study, artificial_curve, *(getattr(ts, name) for name in ts.__all__)]
     return {thing.__name__: thing for thing in (*types, *others)}
 
 
@@ -123,7 +150,12 @@ def test_a_released_import_path_gives_what_the_package_uses(path, in_use):
 
 
 @pytest.mark.parametrize(
-    ("path", "names"), json.loads((SECOND / "keywords.json").read_text()).items()
+    ("path", "names"),
+    [
+        item
+        for f in (SECOND, THIRD)
+        for item in json.loads((f / "keywords.json").read_text()).items()
+    ],
 )
 def test_a_released_import_path_takes_the_arguments_it_took(path, names):
     inspect.signature(imported(path)).bind_partial(**dict.fromkeys(names))
@@ -138,3 +170,8 @@ def test_the_classes_that_a_pickled_model_names_are_found():
     ]
     for name in (*names, "specification.Specification", "terms.hidden_exponent"):
         assert imported(f"torchscale.model.{name}").__name__ == name.partition(".")[2]
+
+
+def test_every_released_module_still_imports():
+    for path in SAVED[THIRD]["modules"]:
+        assert import_module(path).__name__ == path
