@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from torchscale.data.table_file import MeasuredTable
-from torchscale.series.formulas import parse_observables
 from torchscale.series.jackknife import Bins, jackknife
+from torchscale.series.observables import parse_observables
 from torchscale.series.quantities import Quantities
 from torchscale.series.tabulation import Block, tabulate
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from paper import artificial, ising
 
 from torchscale.cli.exits import exit_status
-from torchscale.cli.study import load_study, run_grid
+from torchscale.cli.study_command import load_study, run_grid
 from torchscale.output.canvas import rendered
 
 CONFIGS = Path(__file__).resolve().parents[1] / "configs"

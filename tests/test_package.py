@@ -18,8 +18,8 @@ import torchscale as ts
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 LAYERS = [
-    *("errors", "warnings", "old_paths", "data", "series", "model", "inference", "results"),
-    *("crosschecks", "analysis", "studies", "output", "cli"),
+    *("errors", "warnings", "old_paths", "data", "series", "model", "inference", "fitting"),
+    *("results", "crosschecks", "analysis", "studies", "output", "cli"),
 ]
 
 # Run in a new interpreter, since this one has imported the package already.
@@ -145,6 +145,11 @@ def test_no_import_runs_in_a_circle():
         for name, path in modules.items()
     }
     assert len(list(TopologicalSorter(needs).static_order())) >= len(modules)
+
+
+def test_no_two_files_share_a_name():
+    names = [path.name for path in (ROOT / "torchscale").rglob("[!_]*.py")]
+    assert [name for name in names if names.count(name) > 1] == []
 
 
 def test_every_import_is_a_declared_dependency():

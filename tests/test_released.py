@@ -14,7 +14,8 @@ import torch
 
 import torchscale as ts
 from torchscale.data.artificial import artificial_curve
-from torchscale.results.layer import Fits
+from torchscale.fitting.layer import Fits
+from torchscale.old_paths import OLD_PATHS
 from torchscale.studies import run_study
 from torchscale.warnings import EarlierFitsWarning
 
@@ -175,3 +176,7 @@ def test_the_classes_that_a_pickled_model_names_are_found():
 def test_every_released_module_still_imports():
     for path in SAVED[THIRD]["modules"]:
         assert import_module(path).__name__ == path
+    for old, present in OLD_PATHS.items():
+        module = import_module(f"torchscale.{present}")
+        name = next(name for name in vars(module) if not name.startswith("_"))
+        assert imported(f"torchscale.{old}.{name}") is getattr(module, name)

@@ -26,9 +26,9 @@ _HOMES = {
     "PowerLaw": "model.laws.power",
     "Scaled": "model.laws.base",
     "ScalingLaw": "model.laws.base",
-    "Options": "results.options",
-    "FitPlan": "results.plan",
-    "FitLayer": "results.layer",
+    "Options": "fitting.options",
+    "FitPlan": "fitting.plan",
+    "FitLayer": "fitting.layer",
     "Result": "results.result",
     "fit": "analysis.fit",
     "crossings": "crosschecks.crossings",
@@ -62,6 +62,9 @@ if TYPE_CHECKING:
     from torchscale.data.scaling_data import ScalingData as ScalingData
     from torchscale.errors import AnalysisError as AnalysisError
     from torchscale.errors import InputError as InputError
+    from torchscale.fitting.layer import FitLayer as FitLayer
+    from torchscale.fitting.options import Options as Options
+    from torchscale.fitting.plan import FitPlan as FitPlan
     from torchscale.model.gp import ScalingGP as ScalingGP
     from torchscale.model.kernel import CompositeKernel as CompositeKernel
     from torchscale.model.laws.base import Scaled as Scaled
@@ -83,9 +86,6 @@ if TYPE_CHECKING:
     from torchscale.output.study_plot import plot_study as plot_study
     from torchscale.output.study_plot import study_csv as study_csv
     from torchscale.output.write import write_report as write_report
-    from torchscale.results.layer import FitLayer as FitLayer
-    from torchscale.results.options import Options as Options
-    from torchscale.results.plan import FitPlan as FitPlan
     from torchscale.results.result import Result as Result
     from torchscale.series.measure import measure as measure
     from torchscale.series.measure import measure_table as measure_table

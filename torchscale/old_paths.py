@@ -6,24 +6,57 @@ from types import ModuleType
 from typing import Any
 
 _OF_RESULTS = (
-    *("archive", "curves", "display", "export", "folder", "notation", "options"),
-    *("rebuild", "records", "result", "storage", "suggestions", "summary"),
+    *("archive", "display", "export", "folder", "notation", "rebuild", "records", "result"),
+    *("storage", "suggestions", "summary"),
 )
-_OF_STUDIES = ("datasets", "entries", "executors", "grid", "run", "store", "table", "task")
-# A pickled model names these modules.
-_OF_THE_MODEL = {
-    **{name: f"definition.{name}" for name in ("space", "specification", "terms")},
-    "observable": "definition.specification",
-    "exact": "modules.exact",
-    "foreign": "modules.user_model",
-}
-# From the old name under torchscale to the present one.
+_OF_STUDIES = ("datasets", "entries", "executors", "grid", "run", "store", "task")
+_COMMANDS = ("crossings", "example", "fit", "inspect", "measure", "report", "study")
+
+# From the old name under torchscale to the present one. A pickled model names some of them.
 OLD_PATHS = {
     **{f"analysis.{name}": f"results.{name}" for name in _OF_RESULTS},
     "analysis.studies": "studies",
     **{f"analysis.studies.{name}": f"studies.{name}" for name in _OF_STUDIES},
+    **{f"cli.{name}": f"cli.{name}_command" for name in _COMMANDS},
+    "analysis.binning": "data.binning",
+    "analysis.curves": "results.predictions",
+    "analysis.errors": "fitting.pool_summary",
+    "analysis.estimate": "fitting.estimate",
+    "analysis.family": "analysis.planning.members",
+    "analysis.judge": "analysis.checks.judge",
+    "analysis.options": "fitting.options",
+    "analysis.plan": "analysis.planning.planner",
+    "analysis.reasons": "analysis.planning.reasons",
+    "analysis.rows": "analysis.planning.row_choice",
+    "analysis.search": "analysis.planning.search",
     "analysis.studies.fingerprint": "studies.store",
-    **{f"model.{old}": f"model.{new}" for old, new in _OF_THE_MODEL.items()},
+    "analysis.studies.table": "studies.tidy_table",
+    "analysis.terms": "analysis.planning.optional_terms",
+    "analysis.transition": "analysis.checks.transition",
+    "analysis.wrong_law": "analysis.checks.wrong_law",
+    "crosschecks.review": "analysis.checks.review",
+    "data.readers.formats.records": "data.readers.formats.nested_records",
+    "data.readers.options": "data.readers.read_options",
+    "data.readers.parameters": "data.readers.implied_columns",
+    "model.evaluation.density": "model.evaluation.base_posterior",
+    "model.evaluation.rows": "model.evaluation.fitted_rows",
+    "model.exact": "model.modules.exact",
+    "model.foreign": "model.modules.user_model",
+    "model.modules.tables": "model.modules.training_data",
+    "model.observable": "model.definition.specification",
+    "model.space": "model.definition.space",
+    "model.specification": "model.definition.specification",
+    "model.terms": "model.definition.terms",
+    "results.crossings": "results.crossing_records",
+    "results.curves": "results.predictions",
+    "results.layer": "fitting.layer",
+    "results.layout": "results.text_tables",
+    "results.options": "fitting.options",
+    "results.plan": "fitting.plan",
+    "results.pool": "fitting.pool",
+    "series.distribution": "series.histograms",
+    "series.formulas": "series.observables",
+    "studies.table": "studies.tidy_table",
 }
 
 
@@ -38,10 +71,11 @@ class _Forwarding(ModuleType):
 
 
 def forward_old_paths(package: str) -> None:
-    """Make each old path within a package importable."""
+    """Make importable each old path that lay directly in a package, and the old paths below it."""
     for old in OLD_PATHS:
-        if not (path := f"torchscale.{old}").startswith(package):
-            continue
+        path = f"torchscale.{old}"
         parent, _, name = path.rpartition(".")
-        sys.modules[path] = _Forwarding(path)
-        setattr(sys.modules[parent], name, sys.modules[path])
+        if parent == package:
+            sys.modules[path] = _Forwarding(path)
+            setattr(sys.modules[package], name, sys.modules[path])
+            forward_old_paths(path)

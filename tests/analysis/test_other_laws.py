@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchscale as ts
-from torchscale.analysis.wrong_law import wrong_law
+from torchscale.analysis.checks.wrong_law import wrong_law
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")
 

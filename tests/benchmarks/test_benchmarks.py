@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torchscale as ts
-from torchscale.analysis.wrong_law import wrong_law
+from torchscale.analysis.checks.wrong_law import wrong_law
 
 
 @pytest.fixture

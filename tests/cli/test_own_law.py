@@ -10,7 +10,7 @@ import pytest
 
 import torchscale as ts
 from torchscale.cli.main import run
-from torchscale.cli.study import load_study
+from torchscale.cli.study_command import load_study
 from torchscale.output import write
 from torchscale.studies.grid import build_grid
 

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pytest
 
-from torchscale.cli import fit as fit_command
+from torchscale.cli import fit_command
 from torchscale.cli.main import run
 from torchscale.cli.settings import Settings
 from torchscale.errors import InputError
-from torchscale.results.options import Options
+from torchscale.fitting.options import Options
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 

@@ -10,7 +10,7 @@ import torch
 
 import torchscale as ts
 from torchscale.cli.main import run
-from torchscale.cli.study import load_study
+from torchscale.cli.study_command import load_study
 from torchscale.output.study_plot import averages, plot_study
 from torchscale.studies import Fit, tabulate
 
@@ -98,7 +98,7 @@ def test_a_config_names_an_optimizer(config):
 
 
 def test_the_command_loads_without_torch():
-    code = "import sys, torchscale.cli.study; sys.exit('torch' in sys.modules)"
+    code = "import sys, torchscale.cli.study_command; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -7,12 +7,12 @@ import pytest
 import torch
 
 import torchscale as ts
+from torchscale.analysis.checks.review import cross_checked
 from torchscale.crosschecks.catalogue import classes_of, find_class
-from torchscale.crosschecks.review import cross_checked
 from torchscale.crosschecks.universality import with_class
 from torchscale.data.scaling_data import Provenance
+from torchscale.fitting.uncertainty import Estimate
 from torchscale.model.laws import LAWS
-from torchscale.results.records import Estimate
 from torchscale.warnings import NotConvergedWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from matplotlib.image import imread
 
-from torchscale.cli.study import load_study
+from torchscale.cli.study_command import load_study
 from torchscale.studies.grid import build_grid
 
 ROOT = Path(__file__).parents[2]

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchscale as ts
-from torchscale.crosschecks.review import cross_checked
+from torchscale.analysis.checks.review import cross_checked
 from torchscale.data.scaling_data import Provenance
 
 

@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import torchscale as ts
 from torchscale.cli.main import run
-from torchscale.series.distribution import LogBins
+from torchscale.series.histograms import LogBins
 from torchscale.series.measure import measure_table
 
 

@@ -5,8 +5,8 @@ import pytest
 
 from torchscale import InputError, ScalingData
 from torchscale.data.table_file import load_table
-from torchscale.series.formulas import BUILT_IN
 from torchscale.series.measure import measure, measure_table
+from torchscale.series.observables import BUILT_IN
 
 
 @pytest.fixture

@@ -9,22 +9,22 @@ import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
-from torchscale.analysis.estimate import estimate
-from torchscale.analysis.plan import make_plan
+from torchscale.analysis.checks.review import cross_checked
+from torchscale.analysis.planning.planner import make_plan
 from torchscale.analysis.record import result_of
 from torchscale.analysis.request import Request, request_of
 from torchscale.crosschecks.against_size import against_size, is_against_size
-from torchscale.crosschecks.review import cross_checked
 from torchscale.crosschecks.universality import with_class
 from torchscale.data.scaling_data import Range, ScalingData
+from torchscale.fitting.estimate import estimate
+from torchscale.fitting.options import Options, Order
+from torchscale.fitting.plan import FitPlan
+from torchscale.fitting.pool import Pool
 from torchscale.inference.optimize import MakeOptimizer
 from torchscale.inference.sampling import Chains, sample
 from torchscale.inference.threads import one_thread
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import ScalingLaw
-from torchscale.results.options import Options, Order
-from torchscale.results.plan import FitPlan
-from torchscale.results.pool import Pool
 from torchscale.results.result import Result
 
 # Called with what is being done, and the finished share of it where that is known.

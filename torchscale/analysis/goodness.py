@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchscale.analysis import policy
-from torchscale.results.pool import Pool
+from torchscale.fitting.pool import Pool
 from torchscale.results.records import Goodness
 
 _MOST_HELD_OUT_SIZES = 12

@@ -6,18 +6,19 @@ from typing import Any
 
 import torch
 
-from torchscale.analysis import errors
-from torchscale.analysis.estimate import Estimated
+from torchscale.analysis.checks.judge import Case, judge, undetermined
 from torchscale.analysis.goodness import goodness_of, leave_one_out
-from torchscale.analysis.judge import Case, judge, undetermined
+from torchscale.analysis.planning.row_choice import scaling_variable
 from torchscale.analysis.request import Request
-from torchscale.analysis.rows import scaling_variable
+from torchscale.fitting import pool_summary
+from torchscale.fitting.estimate import Estimated
+from torchscale.fitting.options import Options
+from torchscale.fitting.plan import FitPlan
+from torchscale.fitting.pool import Pool
+from torchscale.fitting.uncertainty import finite
 from torchscale.inference.sampling import Chains
 from torchscale.model.laws import law_name
-from torchscale.results.options import Options
-from torchscale.results.plan import FitPlan
-from torchscale.results.pool import Pool
-from torchscale.results.records import LEADING, Model, ModelScore, Refit, Sampling, finite
+from torchscale.results.records import LEADING, Model, ModelScore, Refit, Sampling
 from torchscale.results.result import Result, installed_versions
 
 
@@ -28,11 +29,13 @@ def result_of(
     (data, options, _), pool = request, estimated.pool
     posterior, lead = pool.posterior, pool.lead
     found = (
-        errors.from_modes(pool, options.seed) if chains is None else errors.from_draws(pool, chains)
+        pool_summary.from_modes(pool, options.seed)
+        if chains is None
+        else pool_summary.from_draws(pool, chains)
     )
     estimates = found.estimates
     if estimated.reference is not None:
-        estimates = errors.against(estimates, pool, estimated.reference)
+        estimates = pool_summary.against(estimates, pool, estimated.reference)
     sampling = None if chains is None else _sampling(options, chains)
     case = Case(plan, estimated, estimates, goodness_of(pool, by_size=True), sampling)
     ranks = {name: rank for rank, name in enumerate(LEADING)}

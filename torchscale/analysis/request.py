@@ -5,19 +5,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from torchscale.analysis.family import specification_of
+from torchscale.analysis.planning.members import specification_of
 from torchscale.crosschecks.against_size import is_against_size
 from torchscale.data.repairs import repaired
 from torchscale.data.rows import parse_range
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError, unknown_name
+from torchscale.fitting.options import PLANNED, Options
+from torchscale.fitting.plan import FitPlan, digest
 from torchscale.model.definition.noise import check_block_sizes
 from torchscale.model.definition.specification import Specification
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import find_law
 from torchscale.model.posterior import LogPosterior
-from torchscale.results.options import PLANNED, Options
-from torchscale.results.plan import FitPlan, digest
 
 MOST_OBSERVABLES = 24  # each adds a dozen parameters, and the work grows as their square
 _OF_THE_MODEL = ("order", "field_order", "law", "fix", "free", "priors", "paper", "control")

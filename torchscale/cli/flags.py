@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple, get_args, get_origin
 
 import typer
 
-from torchscale.results.options import Options, Order
+from torchscale.fitting.options import Options, Order
 
 _SPELLINGS = {"priors": "prior", "universality": "class"}
 # Each entry under "Attributes:" is indented once, and its further lines twice.

@@ -8,15 +8,15 @@ from typing import Annotated, NoReturn
 import typer
 
 from torchscale import __version__
-from torchscale.cli.crossings import crossings
-from torchscale.cli.example import example
+from torchscale.cli.crossings_command import crossings
+from torchscale.cli.example_command import example
 from torchscale.cli.exits import exit_status
-from torchscale.cli.fit import fit
+from torchscale.cli.fit_command import fit
 from torchscale.cli.help import GroupedHelp
-from torchscale.cli.inspect import inspect
-from torchscale.cli.measure import measure
-from torchscale.cli.report import report
-from torchscale.cli.study import study
+from torchscale.cli.inspect_command import inspect
+from torchscale.cli.measure_command import measure
+from torchscale.cli.report_command import report
+from torchscale.cli.study_command import study
 
 app = typer.Typer(
     add_completion=False,

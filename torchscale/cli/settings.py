@@ -19,10 +19,15 @@ from torchscale.cli.flags import (
     flag_of,
     key_of,
 )
-from torchscale.data.readers.options import KEYWORDS, parse_block_sizes, parse_columns, parse_where
+from torchscale.data.readers.read_options import (
+    KEYWORDS,
+    parse_block_sizes,
+    parse_columns,
+    parse_where,
+)
 from torchscale.data.rows import parse_range
 from torchscale.errors import InputError
-from torchscale.results.options import PLAIN, Options
+from torchscale.fitting.options import PLAIN, Options
 
 _RANGES = ("sizes", "t_range", "a_range")
 READING_KEYS = KEYWORDS

@@ -14,8 +14,8 @@ from torchscale.crosschecks.peaks import critical_point, peaks_of
 from torchscale.data.rows import MIN_SIZES_AT_ONE_T
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
+from torchscale.fitting.options import Options
 from torchscale.model.laws import PowerLaw
-from torchscale.results.options import Options
 from torchscale.results.records import LEADING, Goodness, Growth, Measured, Model
 from torchscale.results.result import Result, installed_versions
 from torchscale.warnings import PoorFitWarning, ScalingWarning

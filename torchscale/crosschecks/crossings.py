@@ -14,9 +14,10 @@ from torchscale.data.curves import FEWEST_POINTS, Bracket, brackets_of, zero_of
 from torchscale.data.repairs import repaired
 from torchscale.data.scaling_data import Range, ScalingData
 from torchscale.errors import AnalysisError, InputError, listing, unknown_name
-from torchscale.results.crossings import Crossings, Pair
-from torchscale.results.options import Options
-from torchscale.results.records import Estimate, Measured
+from torchscale.fitting.options import Options
+from torchscale.fitting.uncertainty import Estimate
+from torchscale.results.crossing_records import Crossings, Pair
+from torchscale.results.records import Measured
 
 _FAINT = 2.0  # errors by which curves must differ, where no crossing is clear
 _GRID = 2000

@@ -20,9 +20,10 @@ from torchscale.crosschecks.crossings import c2_name
 from torchscale.crosschecks.estimates import Drawn, derived
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
+from torchscale.fitting.options import Options
+from torchscale.fitting.uncertainty import Estimate
 from torchscale.model.laws import LAWS, find_law
-from torchscale.results.options import Options
-from torchscale.results.records import ClassMatch, Estimate, Measured
+from torchscale.results.records import ClassMatch, Measured
 from torchscale.results.result import Result
 from torchscale.warnings import NotConvergedWarning
 

@@ -6,7 +6,7 @@ from typing import Any
 from torchscale.data.covariance import BlockCovariance
 from torchscale.data.readers.joining import Reading
 from torchscale.data.readers.layout import read_sources
-from torchscale.data.readers.options import KEYWORDS
+from torchscale.data.readers.read_options import KEYWORDS
 from torchscale.data.scaling_data import Provenance, ScalingData
 from torchscale.errors import InputError, about, listing
 

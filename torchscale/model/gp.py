@@ -18,7 +18,7 @@ from torchscale.errors import InputError
 from torchscale.model.definition.space import ParameterSpace
 from torchscale.model.definition.specification import Observable, Specification
 from torchscale.model.definition.terms import kernel_parameters
-from torchscale.model.evaluation.density import Posterior
+from torchscale.model.evaluation.base_posterior import Posterior
 from torchscale.model.evaluation.starts import first_values
 from torchscale.model.frame import Frame
 from torchscale.model.kernel import CompositeKernel
@@ -27,7 +27,7 @@ from torchscale.model.laws.base import Scaled
 from torchscale.model.modules import locations
 from torchscale.model.modules.exact import ExactNormal, JointPrior, MeasuredErrors, exactly
 from torchscale.model.modules.locations import Location, numbered
-from torchscale.model.modules.tables import extended, in_logarithms, inputs_of, table_of
+from torchscale.model.modules.training_data import extended, in_logarithms, inputs_of, table_of
 from torchscale.model.modules.user_model import UserTensor, own_prior, user_tensors_of
 from torchscale.model.parameters import Parameter, store
 

@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.model.definition.specification import Specification
-from torchscale.model.evaluation.density import Posterior
+from torchscale.model.evaluation.base_posterior import Posterior
 from torchscale.model.frame import Frame
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import ScalingLaw, find_law

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from torchscale.results.curves import Curve, observable_index
+from torchscale.results.predictions import Curve, observable_index
 from torchscale.results.result import Result
 
 _MOST_BLUR = 0.1  # of the range of F

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchscale.errors import AnalysisError
+from torchscale.fitting.layer import influences
 from torchscale.output import canvas
 from torchscale.output.evaluated import all_rows
 from torchscale.output.markers import add_legend, draw_points
 from torchscale.output.posterior_plots import chosen_names
 from torchscale.output.scaling_plots import label_x
-from torchscale.results.layer import influences
 from torchscale.results.result import Result
 
 

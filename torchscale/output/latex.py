@@ -3,10 +3,10 @@
 import re
 import unicodedata
 
+from torchscale.fitting.uncertainty import Estimate
 from torchscale.output.symbols import greek, parameter_symbol
 from torchscale.results import summary
 from torchscale.results.notation import notation, printable
-from torchscale.results.records import Estimate
 from torchscale.results.result import Result
 
 _ESCAPES = {

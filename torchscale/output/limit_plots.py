@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 
 from torchscale.crosschecks.crossings import c2_name
 from torchscale.errors import InputError
+from torchscale.fitting.uncertainty import Estimate
 from torchscale.output import canvas, symbols
-from torchscale.results.crossings import Crossings
-from torchscale.results.curves import observable_index
-from torchscale.results.records import Estimate, Measured
+from torchscale.results.crossing_records import Crossings
+from torchscale.results.predictions import observable_index
+from torchscale.results.records import Measured
 from torchscale.results.result import Result
 
 _MOST_PANELS = 4

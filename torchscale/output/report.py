@@ -7,16 +7,16 @@ from importlib.resources import files
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from torchscale.fitting.options import Options
 from torchscale.output.gallery import Picture
 from torchscale.output.methods import methods_paragraph
 from torchscale.output.sliders import slider_panels
 from torchscale.results import summary
-from torchscale.results.layout import Table
 from torchscale.results.notation import with_errors
-from torchscale.results.options import Options
 from torchscale.results.result import Result
 from torchscale.results.storage import described_options
 from torchscale.results.summary import optional
+from torchscale.results.text_tables import Table
 
 
 def report_html(result: Result, pictures: Sequence[Picture]) -> str:

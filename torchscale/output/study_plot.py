@@ -23,7 +23,7 @@ from torchscale.output.canvas import (
 )
 from torchscale.output.tables import to_csv
 from torchscale.results.records import LEADING
-from torchscale.studies.table import Row
+from torchscale.studies.tidy_table import Row
 
 _SEEDS = ("seed", "data_seed")
 _SHAPES = "osD^v<>"

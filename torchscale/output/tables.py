@@ -9,7 +9,7 @@ from itertools import zip_longest
 from typing import Any
 
 from torchscale.output.evaluated import ScaledRows, all_rows, term
-from torchscale.results.crossings import Crossings
+from torchscale.results.crossing_records import Crossings
 from torchscale.results.notation import printable
 from torchscale.results.records import Measured
 from torchscale.results.result import Result

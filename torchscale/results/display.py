@@ -2,7 +2,7 @@
 
 from torchscale.results import summary
 from torchscale.results.findings import Findings
-from torchscale.results.layout import Block, blocks_as_html, blocks_as_text
+from torchscale.results.text_tables import Block, blocks_as_html, blocks_as_text
 
 
 def as_text(result: Findings, *, warnings: bool = True, verbose: bool = False) -> str:

@@ -7,14 +7,15 @@ from typing import Any
 from torch import Tensor
 
 from torchscale.data.scaling_data import ScalingData
+from torchscale.errors import InputError
+from torchscale.fitting.options import Options
+from torchscale.fitting.plan import FitPlan
+from torchscale.fitting.uncertainty import Estimate
 from torchscale.model.frame import Frame
-from torchscale.results.crossings import Crossings
-from torchscale.results.options import Options
-from torchscale.results.plan import FitPlan
+from torchscale.results.crossing_records import Crossings
 from torchscale.results.records import (
     Agreement,
     ClassMatch,
-    Estimate,
     Goodness,
     Growth,
     Model,
@@ -94,3 +95,15 @@ class Findings:
     def draws(self) -> dict[str, Tensor]:
         """The sampler's draws by name, each of shape (draws,); empty for Laplace errors."""
         return {} if self.sampling is None else self.samples
+
+    def require_plan(self) -> FitPlan:
+        """Return the plan, or raise ``InputError`` if it cannot be carried out again."""
+        if self.plan is None:
+            cause = "is a fit against L alone" if self.growth else "was saved without one"
+            raise InputError(f"this needs a result with a plan, and this one {cause}; fit it again")
+        if self.own_model is not None and self.plan.model is None:
+            raise InputError(
+                f"this result was fitted with a user's own model, {self.own_model}: pass it as "
+                "Result.load(path, model=...)"
+            )
+        return self.plan

@@ -3,7 +3,8 @@
 import math
 from decimal import Decimal, localcontext
 
-from torchscale.results.records import Estimate, Measured
+from torchscale.fitting.uncertainty import Estimate
+from torchscale.results.records import Measured
 
 _PLAIN_EXPONENTS = range(-4, 6)
 _MOST_DIGITS = 17  # of a float64

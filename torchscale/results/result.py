@@ -16,18 +16,18 @@ from torch import Tensor
 
 from torchscale import __version__
 from torchscale.errors import InputError
+from torchscale.fitting.layer import influences
+from torchscale.fitting.pool import Pool, planned_pool
 from torchscale.model.definition.specification import Specification
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import LAWS, ScalingLaw, find_law
 from torchscale.model.parameters import is_prior
 from torchscale.model.posterior import LogPosterior
-from torchscale.results.curves import Collapse, Curve, Curves
 from torchscale.results.display import as_html, as_text
 from torchscale.results.export import as_arviz, as_dict
 from torchscale.results.findings import Findings
 from torchscale.results.folder import replace_contents
-from torchscale.results.layer import influences
-from torchscale.results.pool import Pool, plan_of, planned_pool
+from torchscale.results.predictions import Collapse, Curve, Curves
 from torchscale.results.storage import decode, encode
 from torchscale.results.suggestions import Suggestion, suggest
 
@@ -226,7 +226,7 @@ class Result(Findings):
 
     @cached_property
     def _pool(self) -> Pool:
-        plan = plan_of(self)
+        plan = self.require_plan()
         with torch.inference_mode(False):
             return planned_pool(self.data, plan, plan.family).refined(exact=True)
 

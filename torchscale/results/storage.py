@@ -10,19 +10,19 @@ import torch
 from torchscale.data.covariance import BlockCovariance
 from torchscale.data.scaling_data import Provenance, ScalingData
 from torchscale.errors import InputError
+from torchscale.fitting.options import Options
+from torchscale.fitting.plan import FitPlan
+from torchscale.fitting.uncertainty import Estimate
 from torchscale.model.frame import Frame
 from torchscale.model.laws import LAWS, ScalingLaw, find_law, law_name
 from torchscale.results.archive import damaged, pack, unpack
-from torchscale.results.crossings import Crossings
+from torchscale.results.crossing_records import Crossings
 from torchscale.results.findings import Findings
 from torchscale.results.folder import RESULT_FILE
-from torchscale.results.options import Options
-from torchscale.results.plan import FitPlan
 from torchscale.results.rebuild import rebuild
 from torchscale.results.records import (
     Agreement,
     ClassMatch,
-    Estimate,
     Goodness,
     Growth,
     Model,

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchscale.errors import InputError, unknown_name
 from torchscale.inference.threads import one_thread
 from torchscale.model.evaluation.conditioned import Conditioned
-from torchscale.results.curves import Curves, as_points, observable_index
+from torchscale.results.predictions import Curves, as_points, observable_index
 
 _PLACES = 21  # default candidates of each size
 _MOST_SIZES, _MOST_CANDIDATES = 12, 5_000

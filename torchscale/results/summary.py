@@ -2,11 +2,12 @@
 
 import re
 
+from torchscale.fitting.uncertainty import Estimate
 from torchscale.model.definition.terms import DRIFTS
 from torchscale.results.findings import Findings
-from torchscale.results.layout import Table
 from torchscale.results.notation import interval_notation, measured_notation, notation, with_errors
-from torchscale.results.records import LEADING, Estimate, ModelScore
+from torchscale.results.records import LEADING, ModelScore
+from torchscale.results.text_tables import Table
 from torchscale.warnings import FirstOrderWarning
 
 NOT_DETERMINED = "not determined"

@@ -13,15 +13,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchscale.data.readers.joining import shared_notes
-from torchscale.data.readers.options import parse_columns
+from torchscale.data.readers.read_options import parse_columns
 from torchscale.data.rows import Bounds, parse_range
 from torchscale.data.table_file import MeasuredTable
 from torchscale.errors import InputError
 from torchscale.series import reweighting
 from torchscale.series.diagnosis import diagnose, findings, mismatched_histograms
-from torchscale.series.distribution import LogBins, density_of
-from torchscale.series.formulas import FunctionOfMeans, parse_observables
 from torchscale.series.gathering import collect, control_of, points_of
+from torchscale.series.histograms import LogBins, density_of
+from torchscale.series.observables import FunctionOfMeans, parse_observables
 from torchscale.series.quantities import Quantities
 from torchscale.series.runs import Run
 from torchscale.series.splitting import read_samples

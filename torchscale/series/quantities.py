@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from torchscale.errors import InputError
-from torchscale.series.formulas import FunctionOfMeans, Means
 from torchscale.series.jackknife import Evaluate
+from torchscale.series.observables import FunctionOfMeans, Means
 
 
 @dataclass(frozen=True)

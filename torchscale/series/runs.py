@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from torchscale.errors import InputError
-from torchscale.series.formulas import parsed
 from torchscale.series.jackknife import Bins
+from torchscale.series.observables import parsed
 
 BINS = 2**14  # for one point; they fix its errors to 1% if tau is short
 CHUNK = 2**14  # samples at a time, which bounds the memory

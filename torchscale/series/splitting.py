@@ -10,7 +10,7 @@ from torchscale.data.readers import vocabulary
 from torchscale.data.readers.experiments import is_declared, is_named_setting
 from torchscale.data.readers.extract import Extract
 from torchscale.data.readers.layout import one_by_one, read_rows
-from torchscale.data.readers.options import ReadOptions, parse_columns
+from torchscale.data.readers.read_options import ReadOptions, parse_columns
 from torchscale.data.readers.sources import gather
 from torchscale.data.readers.table import Column
 from torchscale.data.repairs import Copies

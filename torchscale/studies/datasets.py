@@ -9,7 +9,7 @@ from typing import Any
 
 from torchscale.data.artificial import artificial_data, artificial_truth
 from torchscale.data.read import read
-from torchscale.data.readers.options import KEYWORDS
+from torchscale.data.readers.read_options import KEYWORDS
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError, about
 from torchscale.studies.entries import Labels, labels_of, number, seeds_of, settings_of, several

@@ -16,7 +16,7 @@ import loky
 
 import torchscale
 from torchscale.errors import AnalysisError, InputError
-from torchscale.results.options import Options
+from torchscale.fitting.options import Options
 from torchscale.studies.task import Outcome, Task, UnfitMachineError, run_packed
 
 Tasks = Mapping[str, Task]

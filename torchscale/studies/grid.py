@@ -7,12 +7,12 @@ from typing import Any
 
 from torchscale.data.rows import RANGES, parse_ranges
 from torchscale.errors import InputError, about
+from torchscale.fitting.options import Options
 from torchscale.model.laws import find_law
-from torchscale.results.options import Options
 from torchscale.studies.datasets import Dataset, load_datasets
 from torchscale.studies.entries import Labels, labels_of, seeds_of, settings_of
-from torchscale.studies.table import COLUMNS
 from torchscale.studies.task import Task
+from torchscale.studies.tidy_table import COLUMNS
 
 _OPTIONS = tuple(option.name for option in fields(Options))
 _MERGED_BY_NAME = ("fix", "start", "priors")

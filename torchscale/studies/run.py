@@ -8,8 +8,8 @@ from typing import Any
 from torchscale.studies.executors import check_executor, execute
 from torchscale.studies.grid import Cell, build_grid
 from torchscale.studies.store import Store, fingerprint, released_fingerprints
-from torchscale.studies.table import Fit, Row, tabulate
 from torchscale.studies.task import Outcome
+from torchscale.studies.tidy_table import Fit, Row, tabulate
 from torchscale.warnings import EarlierFitsWarning
 
 Axis = Mapping[str, Mapping[str, Any]]

@@ -12,8 +12,8 @@ from typing import Any
 
 import torchscale
 from torchscale.errors import AnalysisError, InputError
+from torchscale.fitting.options import Options
 from torchscale.model.definition.noise import MOST_IN_A_BLOCK
-from torchscale.results.options import Options
 from torchscale.studies.entries import Labels
 from torchscale.studies.task import Outcome, Task
 

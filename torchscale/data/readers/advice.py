@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
-from torchscale.data.readers.options import ReadOptions, as_flags
+from torchscale.data.readers.read_options import ReadOptions, as_flags
 from torchscale.errors import InputError
 
 _MOST_SHOWN, _MOST_TRIES = 4, 40

@@ -6,8 +6,8 @@ import numpy as np
 
 from torchscale.data.readers import advice
 from torchscale.data.readers import vocabulary as words
-from torchscale.data.readers.options import ReadOptions
-from torchscale.data.readers.parameters import count_blocks, likely_controls, names_its_size
+from torchscale.data.readers.implied_columns import count_blocks, likely_controls, names_its_size
+from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import Column, RawTable, titles
 
 Roles = dict[str, Column | None]

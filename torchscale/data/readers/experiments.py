@@ -18,8 +18,8 @@ import numpy as np
 from torchscale.data.curves import disagreement
 from torchscale.data.readers import advice, vocabulary
 from torchscale.data.readers.extract import Assignment, Extract
-from torchscale.data.readers.options import ReadOptions
 from torchscale.data.readers.paths import form_of, masked, name_parts, split_source
+from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import GIVEN, NAMED, Column, Decision, RawTable, spread
 from torchscale.data.rows import Values, codes, take_rows
 from torchscale.errors import InputError, listing

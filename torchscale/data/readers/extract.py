@@ -10,8 +10,8 @@ import numpy as np
 from torchscale.data.formulas import Formula
 from torchscale.data.readers.advice import NothingSelectedError
 from torchscale.data.readers.cells import number_text, parse_cell
-from torchscale.data.readers.options import ReadOptions
-from torchscale.data.readers.parameters import linear_sizes
+from torchscale.data.readers.implied_columns import linear_sizes
+from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import Column, Decision, RawTable
 from torchscale.data.rows import Values, take_rows, within
 from torchscale.errors import about, listing

@@ -12,8 +12,8 @@ from torchscale.data.readers import advice, vocabulary
 from torchscale.data.readers.by_name import Roles, roles_by_name
 from torchscale.data.readers.by_position import roles_by_position
 from torchscale.data.readers.extract import Assignment, TableLayout, matching_rows
-from torchscale.data.readers.options import ROLES, ReadOptions
-from torchscale.data.readers.parameters import GEOMETRIC_MEAN, SIDES, names_its_size
+from torchscale.data.readers.implied_columns import GEOMETRIC_MEAN, SIDES, names_its_size
+from torchscale.data.readers.read_options import ROLES, ReadOptions
 from torchscale.data.readers.table import GIVEN, Column, Decision, RawTable, titles
 from torchscale.errors import InputError, listing
 

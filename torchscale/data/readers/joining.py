@@ -8,7 +8,7 @@ import numpy as np
 
 from torchscale.data.readers import experiments, vocabulary
 from torchscale.data.readers.extract import Extract, count_estimates
-from torchscale.data.readers.options import ReadOptions
+from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import Column, strings
 from torchscale.data.repairs import Copies, find_repairs
 from torchscale.data.rows import Values, check_coverage, codes, rows_within, take_rows

@@ -13,10 +13,10 @@ from torchscale.data.readers import advice, sources
 from torchscale.data.readers.experiments import with_error_files
 from torchscale.data.readers.extract import Extract, TableLayout, extract, measured_points
 from torchscale.data.readers.guess import guess_layout
+from torchscale.data.readers.implied_columns import with_parameters
 from torchscale.data.readers.joining import Reading, join
-from torchscale.data.readers.options import ROLES, ReadOptions, as_flags
-from torchscale.data.readers.parameters import with_parameters
 from torchscale.data.readers.paths import path_parameters
+from torchscale.data.readers.read_options import ROLES, ReadOptions, as_flags
 from torchscale.data.readers.reshaping import with_joined_arrays
 from torchscale.data.readers.table import RawTable
 from torchscale.errors import InputError, listing

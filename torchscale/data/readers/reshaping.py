@@ -13,8 +13,8 @@ from torchscale.data.readers.cells import number_text
 from torchscale.data.readers.formats.arrays import from_mapping
 from torchscale.data.readers.formats.dialect import without_corner
 from torchscale.data.readers.formats.groups import with_shared_axes
-from torchscale.data.readers.options import ReadOptions
 from torchscale.data.readers.paths import number
+from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import Column, RawTable, strings
 from torchscale.errors import listing
 

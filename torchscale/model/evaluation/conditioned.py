@@ -10,8 +10,8 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from torchscale.model.definition.specification import Observable
-from torchscale.model.evaluation.density import Posterior
-from torchscale.model.evaluation.rows import ObservableRows
+from torchscale.model.evaluation.base_posterior import Posterior
+from torchscale.model.evaluation.fitted_rows import ObservableRows
 from torchscale.model.frame import Points
 from torchscale.model.laws.base import Scaled, Values
 from torchscale.model.likelihoods import Query, System, gradients, prediction

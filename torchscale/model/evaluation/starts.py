@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscale.model.evaluation.density import Posterior
-from torchscale.model.evaluation.rows import ObservableRows
+from torchscale.model.evaluation.base_posterior import Posterior
+from torchscale.model.evaluation.fitted_rows import ObservableRows
 
 # A loose noise lets a rough collapse score well, so that a coarse grid is enough.
 LOOSE_NOISE = math.exp(-3)

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchscale.data.readers import vocabulary
 from torchscale.data.readers.cells import decimal_mark
-from torchscale.data.readers.options import ReadOptions
+from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import Column, Decision, RawTable, check_limits, spread, strings
 from torchscale.data.readers.vocabulary import role_of
 from torchscale.data.table_file import MeasuredTable

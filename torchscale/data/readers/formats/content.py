@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from torchscale.data.readers.formats import arrays, groups, records
+from torchscale.data.readers.formats import arrays, groups, nested_records
 from torchscale.data.readers.formats.dialect import decode
 from torchscale.data.readers.formats.text import parse_text, read_long_text, without_brackets
 from torchscale.data.readers.formats.workbook import read_workbook
-from torchscale.data.readers.options import ReadOptions
+from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import LIMITS, RawTable, check_limits
 from torchscale.data.table_file import load_table
 from torchscale.errors import InputError
@@ -42,14 +42,14 @@ def read_content(content: bytes, source: str, options: ReadOptions) -> list[RawT
         (rb"(?:.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n", "HDF5", groups.read_hdf5),
         (rb"CDF[\x01\x02]", "netCDF", groups.read_netcdf3),
         (rb"MATLAB 5", "MATLAB", groups.read_matlab),
-        (rb"PAR1", "Parquet", records.read_parquet),
+        (rb"PAR1", "Parquet", nested_records.read_parquet),
     ):
         if re.match(start, content, re.DOTALL):
             with _damage_reported(source, kind):
                 return adapter(content, source, options)
     text, form = decode(content, source, options.encoding)
     text = without_brackets(text)
-    table = records.read_json(text, source, options)
+    table = nested_records.read_json(text, source, options)
     return [table or parse_text(text, RawTable(source, form=form), options)]
 
 

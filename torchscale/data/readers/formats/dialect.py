@@ -15,7 +15,7 @@ from torchscale.data.readers.cells import (
     is_plus_minus,
     parse_cell,
 )
-from torchscale.data.readers.options import SEPARATORS
+from torchscale.data.readers.read_options import SEPARATORS
 from torchscale.data.readers.table import Decision
 from torchscale.data.readers.vocabulary import Keys, with_statistic_last
 from torchscale.errors import InputError

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchscale.data.readers import vocabulary
 from torchscale.data.readers.formats.arrays import Dims, from_mapping
-from torchscale.data.readers.options import ReadOptions
+from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import RawTable, check_limits
 from torchscale.errors import InputError, listing
 

@@ -20,8 +20,8 @@ from torchscale.data.readers.cells import (
 from torchscale.data.readers.formats import dialect
 from torchscale.data.readers.formats.arrays import nested
 from torchscale.data.readers.formats.dialect import BLANKS, split
-from torchscale.data.readers.formats.records import from_records
-from torchscale.data.readers.options import DECIMAL_MARKS, SEPARATORS, ReadOptions
+from torchscale.data.readers.formats.nested_records import from_records
+from torchscale.data.readers.read_options import DECIMAL_MARKS, SEPARATORS, ReadOptions
 from torchscale.data.readers.table import Column, Decision, RawTable, check_limits, spread, strings
 from torchscale.errors import InputError, listing
 

@@ -4,11 +4,11 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from torchscale.analysis import policy
-from torchscale.analysis.family import given_names
 from torchscale.analysis.goodness import goodness_of, is_smooth
-from torchscale.analysis.search import moved
-from torchscale.results.plan import Reason
-from torchscale.results.pool import Pool
+from torchscale.analysis.planning.members import given_names
+from torchscale.analysis.planning.search import moved
+from torchscale.fitting.plan import Reason
+from torchscale.fitting.pool import Pool
 
 _OF_THE_ERRORS = ("error_scale", "correlation")
 _NEVER_TRIED = ("a", "warp")  # the drifts include the first, and the second is always on

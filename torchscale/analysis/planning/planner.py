@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchscale.analysis import policy, reasons, search
-from torchscale.analysis.binning import binned
-from torchscale.analysis.family import (
+from torchscale.analysis import policy
+from torchscale.analysis.planning import reasons, search
+from torchscale.analysis.planning.members import (
     default_specification,
     given_names,
     logarithmic_specification,
@@ -18,16 +18,23 @@ from torchscale.analysis.family import (
     shared_by_members,
     specification_of,
 )
+from torchscale.analysis.planning.optional_terms import too_large_errors, with_terms
+from torchscale.analysis.planning.row_choice import (
+    Cut,
+    critical_window,
+    cuts_of,
+    narrowed,
+    window_of_law,
+)
 from torchscale.analysis.request import Request
-from torchscale.analysis.rows import Cut, critical_window, cuts_of, narrowed, window_of_law
-from torchscale.analysis.terms import too_large_errors, with_terms
+from torchscale.data.binning import binned
 from torchscale.data.scaling_data import ScalingData
+from torchscale.fitting.plan import Check, Family, FitPlan, Member, Reason, Rows, digest
+from torchscale.fitting.pool import Pool, posterior_of
 from torchscale.model.definition.specification import Specification
 from torchscale.model.frame import Frame
 from torchscale.model.laws import PowerLaw, law_name
 from torchscale.model.posterior import LogPosterior
-from torchscale.results.plan import Check, Family, FitPlan, Member, Reason, Rows, digest
-from torchscale.results.pool import Pool, posterior_of
 
 
 class _Survey(NamedTuple):
@@ -43,7 +50,7 @@ class _Survey(NamedTuple):
 def make_plan(request: Request) -> FitPlan:
     """Decide the rows, the terms and the members, and what the answer is to be checked against."""
     data, options, model = request
-    bins, bin_of_row = binned(data)
+    bins, bin_of_row = binned(data, policy.MOST_POINTS, policy.BINS)
     given = given_names(specification_of(options))
     is_stated = options.paper or "auto" not in (options.order, options.field_order)
     survey = (_as_stated if is_stated else _from_data)(request, bins, given)

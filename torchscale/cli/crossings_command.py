@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from torchscale.cli.console import say, show
-from torchscale.cli.fit import SHARED_FLAGS
+from torchscale.cli.fit_command import SHARED_FLAGS
 from torchscale.cli.flags import OF_OPTIONS, with_flags
 from torchscale.cli.reading import option, read_data
 from torchscale.cli.settings import Settings

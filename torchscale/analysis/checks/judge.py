@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 from torchscale import warnings as kinds
 from torchscale.analysis import policy
-from torchscale.analysis.estimate import Estimated
+from torchscale.analysis.checks.transition import shows_transition
+from torchscale.analysis.checks.wrong_law import sizes_apart, wrong_law
 from torchscale.analysis.goodness import is_smooth, misses_smoothly
-from torchscale.analysis.search import crossing_of_largest
-from torchscale.analysis.transition import shows_transition
-from torchscale.analysis.wrong_law import sizes_apart, wrong_law
+from torchscale.analysis.planning.search import crossing_of_largest
+from torchscale.fitting.estimate import Estimated
+from torchscale.fitting.plan import FitPlan
+from torchscale.fitting.pool import Pool
+from torchscale.fitting.uncertainty import Z95, Estimate
 from torchscale.results.notation import with_errors
-from torchscale.results.plan import FitPlan
-from torchscale.results.pool import Pool
-from torchscale.results.records import Z95, Estimate, Goodness, Sampling
+from torchscale.results.records import Goodness, Sampling
 from torchscale.warnings import ScalingWarning
 
 Warnings = Iterator[ScalingWarning]

@@ -10,10 +10,11 @@ from torchscale.crosschecks.crossings import c2_name, crossings_of
 from torchscale.crosschecks.interpolation import Sweep, sweeps_of
 from torchscale.crosschecks.universality import classified
 from torchscale.errors import AnalysisError
+from torchscale.fitting.uncertainty import Estimate
 from torchscale.model.laws import LAWS
-from torchscale.results.crossings import Crossings
+from torchscale.results.crossing_records import Crossings
 from torchscale.results.notation import with_errors
-from torchscale.results.records import Agreement, Estimate, Measured
+from torchscale.results.records import Agreement, Measured
 from torchscale.results.result import Result
 from torchscale.warnings import FirstOrderWarning, MethodsDisagreeWarning, WrongLawWarning
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from torch import Tensor
 
 from torchscale.data.scaling_data import ScalingData
-from torchscale.results.plan import ALTERNATIVES, FitPlan, Reason
-from torchscale.results.pool import Pool
+from torchscale.fitting.plan import ALTERNATIVES, FitPlan, Reason
+from torchscale.fitting.pool import Pool
 from torchscale.results.summary import counted
 
 

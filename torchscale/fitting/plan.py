@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchscale.data.scaling_data import ScalingData
-from torchscale.model.evaluation.rows import canonical_order
+from torchscale.fitting.options import Options
+from torchscale.model.evaluation.fitted_rows import canonical_order
 from torchscale.model.frame import Frame
 from torchscale.model.gp import ScalingGP
-from torchscale.results.options import Options
 
 ALTERNATIVES = {
     "maximum": "another maximum",

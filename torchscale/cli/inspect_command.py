@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 import typer
 
 from torchscale.cli.console import say, show
-from torchscale.cli.fit import fit
+from torchscale.cli.fit_command import fit
 from torchscale.cli.flags import with_flags
 from torchscale.cli.reading import option, switch
 from torchscale.cli.settings import READING_KEYS, Settings
-from torchscale.results.layout import Table, blocks_as_text
+from torchscale.results.text_tables import Table, blocks_as_text
 
 if TYPE_CHECKING:
     from torchscale.data.readers.joining import Reading

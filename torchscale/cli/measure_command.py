@@ -16,7 +16,7 @@ from torchscale.cli.flags import with_flags
 from torchscale.cli.reading import option, switch
 from torchscale.errors import InputError
 from torchscale.results.folder import check_folder
-from torchscale.results.layout import Table, blocks_as_text
+from torchscale.results.text_tables import Table, blocks_as_text
 from torchscale.warnings import ScalingWarning
 
 if TYPE_CHECKING:

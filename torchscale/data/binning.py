@@ -4,18 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscale.analysis import policy
 from torchscale.data.covariance import BlockCovariance
 from torchscale.data.scaling_data import ScalingData
 
 
-def binned(data: ScalingData) -> tuple[ScalingData, Tensor]:
+def binned(data: ScalingData, most_rows: int, bins: int) -> tuple[ScalingData, Tensor]:
     """Weighted means over neighbouring temperatures of one size, and each row's bin.
 
     So many bins are narrow against any lengthscale that the data resolve. The final fit uses
     the rows themselves.
     """
-    if len(data) <= policy.MOST_POINTS:
+    if len(data) <= most_rows:
         return data, torch.arange(len(data), device=data.device)
     L, T, A, dA, observable = (
         c.cpu().numpy() for c in (data.L, data.T, data.A, data.dA, data.observable)
@@ -25,7 +24,7 @@ def binned(data: ScalingData) -> tuple[ScalingData, Tensor]:
     curve = np.cumsum(new_curve) - 1
     place = np.arange(len(data)) - np.flatnonzero(new_curve)[curve]
     # A sparsely sampled size keeps its points, since wide bins would flatten its curve.
-    width = np.clip(np.bincount(curve) // 60, 1, -(-len(data) // policy.BINS))[curve]
+    width = np.clip(np.bincount(curve) // 60, 1, -(-len(data) // bins))[curve]
     index = np.empty(len(data), dtype=np.int64)
     index[order] = np.cumsum(place % width == 0) - 1
 

@@ -10,10 +10,15 @@ from torch import Tensor
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError, unknown_name
 from torchscale.model.definition.space import Variation
-from torchscale.model.evaluation.rows import AS_IN_THE_TABLE, LinkedRows, Measurements, linked_rows
+from torchscale.model.evaluation.fitted_rows import (
+    AS_IN_THE_TABLE,
+    LinkedRows,
+    Measurements,
+    linked_rows,
+)
 from torchscale.model.likelihoods import log_likelihood
 from torchscale.model.likelihoods.problem import IGNORED, columns
-from torchscale.model.modules.tables import logged_rows
+from torchscale.model.modules.training_data import logged_rows
 from torchscale.model.modules.user_model import GPModel, log_densities
 from torchscale.model.parameters import Parameter
 

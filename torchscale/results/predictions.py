@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import AnalysisError, InputError, unknown_name
+from torchscale.fitting.uncertainty import Z95
 from torchscale.inference.threads import one_thread
 from torchscale.model.evaluation.conditioned import Conditioned
 from torchscale.model.posterior import LogPosterior
-from torchscale.results.records import Z95
 
 _MOST_DRAWS, _FEWEST_DRAWS = 64, 16
 _POINT_BUDGET = 100_000  # rows times draws, beyond which fewer draws are used

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchscale.analysis import policy
-from torchscale.analysis.family import member_at
+from torchscale.analysis.planning.members import member_at
 from torchscale.crosschecks.interpolation import find_crossings
 from torchscale.errors import AnalysisError
+from torchscale.fitting.plan import Member
+from torchscale.fitting.pool import Pool, cases_of
 from torchscale.model.evaluation.starts import ranked_starts, thinned_rows
 from torchscale.model.posterior import LogPosterior
-from torchscale.results.plan import Member
-from torchscale.results.pool import Pool, cases_of
 
 Values = Mapping[str, float | Tensor]
 

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchscale.analysis import policy
 from torchscale.analysis.goodness import goodness_of, misses_smoothly
-from torchscale.analysis.search import moved
+from torchscale.analysis.planning.search import moved
 from torchscale.data.scaling_data import ScalingData
+from torchscale.fitting.plan import Rows
+from torchscale.fitting.pool import Pool
 from torchscale.model.posterior import LogPosterior
-from torchscale.results.plan import Rows
-from torchscale.results.pool import Pool
 
 
 class Cut(NamedTuple):

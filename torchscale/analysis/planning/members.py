@@ -5,12 +5,12 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from torchscale.analysis import policy
+from torchscale.fitting.options import Options
+from torchscale.fitting.plan import Member
 from torchscale.model.definition.specification import Specification
 from torchscale.model.definition.terms import DRIFTS
 from torchscale.model.laws import LogLaw, ScalingLaw, find_law
 from torchscale.model.posterior import LogPosterior
-from torchscale.results.options import Options
-from torchscale.results.plan import Member
 
 _OF_THE_KERNEL = ("amplitude", "lengthscale", "noise", "drift", "decay")
 # The members set the sizes of the drifts by their priors, and hold their own amplitude1.

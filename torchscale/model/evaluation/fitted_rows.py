@@ -15,7 +15,7 @@ from torchscale.model.frame import Points
 from torchscale.model.laws.base import Values
 from torchscale.model.likelihoods import Problem, System
 from torchscale.model.likelihoods.problem import IGNORED, joined
-from torchscale.model.modules.tables import in_logarithms
+from torchscale.model.modules.training_data import in_logarithms
 from torchscale.model.modules.user_model import GPModel
 
 

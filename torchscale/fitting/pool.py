@@ -11,22 +11,21 @@ from torch import Tensor
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
+from torchscale.fitting.plan import Family, FitPlan, Member
 from torchscale.inference.bfgs import find_modes
 from torchscale.inference.density import Densities
 from torchscale.inference.laplace import Modes
 from torchscale.inference.whitened import Whitened
 from torchscale.model.definition.specification import Specification
 from torchscale.model.definition.terms import DRIFTS
+from torchscale.model.evaluation.base_posterior import Cases
 from torchscale.model.evaluation.conditioned import Conditioned
-from torchscale.model.evaluation.density import Cases
 from torchscale.model.frame import Frame
 from torchscale.model.gp import ScalingGP
 from torchscale.model.kernel import CompositeKernel
 from torchscale.model.laws import LogLaw, find_law
 from torchscale.model.modules.locations import numbered
 from torchscale.model.posterior import LogPosterior
-from torchscale.results.findings import Findings
-from torchscale.results.plan import Family, FitPlan, Member
 
 _STEP = 1e-2  # standard deviations, for the delta method
 # Data leave these loose, and the others bend with them. The cost grows as the square of the count.
@@ -56,19 +55,6 @@ def posterior_of(
         for stem, module in (("covar_module", kernel), ("mean_module", own.mean_module)):
             setattr(model, numbered(stem, index), copy.deepcopy(module))
     return LogPosterior.viewing(model, data, rows)
-
-
-def plan_of(result: Findings) -> FitPlan:
-    """A result's plan, if it has all that is needed to carry it out again."""
-    if result.plan is None:
-        cause = "is a fit against L alone" if result.growth else "was saved without one"
-        raise InputError(f"this needs a result with a plan, and this one {cause}; fit it again")
-    if result.own_model is not None and result.plan.model is None:
-        raise InputError(
-            f"this result was fitted with a user's own model, {result.own_model}: pass it as "
-            "Result.load(path, model=...)"
-        )
-    return result.plan
 
 
 def planned_pool(data: ScalingData, plan: FitPlan, family: Family) -> "Pool":

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchscale.fitting.pool import Pool, mixed
+from torchscale.fitting.uncertainty import Z95, Estimate, finite
 from torchscale.inference.diagnostics import effective_sample_size, r_hat
 from torchscale.inference.laplace import normal
 from torchscale.inference.sampling import Chains
-from torchscale.results.pool import Pool, mixed
-from torchscale.results.records import Z95, Estimate, finite
 
 _LAPLACE_DRAWS = 1000
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 
 from torchscale.data.scaling_data import ScalingData
+from torchscale.fitting.plan import Check, FitPlan
+from torchscale.fitting.pool import Pool, densities_of, planned_pool
 from torchscale.inference.density import for_rows
 from torchscale.inference.optimize import MakeOptimizer, maximise
-from torchscale.results.plan import Check, FitPlan
-from torchscale.results.pool import Pool, densities_of, planned_pool
 
 
 class Estimated(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 from torchscale.data.readers import vocabulary
 from torchscale.data.readers.formats import arrays
 from torchscale.data.readers.formats.programs import tempered_tasks, with_panqec_counts
-from torchscale.data.readers.options import ReadOptions
+from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import RawTable, check_limits
 from torchscale.data.readers.vocabulary import Keys
 from torchscale.errors import InputError, listing

@@ -1,18 +1,27 @@
 """A fit as a torch layer: many tables at once, with gradients of the answers."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor, nn
 
+from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError, unknown_name
+from torchscale.fitting.plan import Family, FitPlan
+from torchscale.fitting.pool import Pool, delta_method, mixed, planned_pool, weighed
 from torchscale.inference.implicit import implicit_modes
 from torchscale.inference.laplace import Modes
 from torchscale.inference.threads import one_thread
-from torchscale.results.findings import Findings
-from torchscale.results.plan import Family
-from torchscale.results.pool import Pool, delta_method, mixed, plan_of, planned_pool, weighed
+
+
+@runtime_checkable
+class Fitted(Protocol):
+    """The layer needs only this much of a ``Result``."""
+
+    @property
+    def data(self) -> ScalingData: ...
+    def require_plan(self) -> FitPlan: ...
 
 
 class Fits(NamedTuple):
@@ -54,13 +63,13 @@ class FitLayer(nn.Module):
         chunk: The most tables to work on at once, which bounds the memory.
     """
 
-    def __init__(self, result: Findings, *, follow: bool = False, chunk: int = 256) -> None:
+    def __init__(self, result: Fitted, *, follow: bool = False, chunk: int = 256) -> None:
         super().__init__()
-        if not isinstance(result, Findings):
+        if not isinstance(result, Fitted):
             raise InputError(f"FitLayer takes the result of a fit, not a {type(result).__name__}")
         if not isinstance(chunk, int) or chunk < 1:
             raise InputError(f"chunk must be a whole number of at least 1, not {chunk!r}")
-        plan, self.follow, self.chunk = plan_of(result), follow, chunk
+        plan, self.follow, self.chunk = result.require_plan(), follow, chunk
         with torch.inference_mode(False):
             self.pool = _Members(result, plan.family)
             self.reference = None if plan.reference is None else _Members(result, plan.reference)
@@ -119,7 +128,7 @@ class FitLayer(nn.Module):
         return fits._replace(total=total, converged=fits.converged & other.converged)
 
 
-def influences(result: Findings, names: Sequence[str]) -> dict[str, Tensor]:
+def influences(result: Fitted, names: Sequence[str]) -> dict[str, Tensor]:
     """The derivatives of some estimates by each row's A, times that row's error."""
     with one_thread(), torch.inference_mode(False), torch.enable_grad():
         layer, A, errors = FitLayer(result), result.data.A.clone(), result.data.dA.clone()
@@ -140,9 +149,9 @@ class _Members(nn.Module):
     points: Tensor
     factors: Tensor
 
-    def __init__(self, result: Findings, family: Family) -> None:
+    def __init__(self, result: Fitted, family: Family) -> None:
         super().__init__()
-        self._source = result.data, plan_of(result), family
+        self._source = result.data, result.require_plan(), family
         self._pool = planned_pool(*self._source).refined(exact=True)
         self.physical_names = set(self._pool.physical_names)
         self.register_buffer("points", self._pool.modes.points.clone())

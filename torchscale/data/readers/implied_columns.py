@@ -9,8 +9,8 @@ import numpy as np
 
 from torchscale.data.readers import paths, vocabulary
 from torchscale.data.readers.cells import number_text
-from torchscale.data.readers.options import ROLES, ReadOptions
 from torchscale.data.readers.paths import DIGITS, SIZE, Parameters, sides
+from torchscale.data.readers.read_options import ROLES, ReadOptions
 from torchscale.data.readers.reshaping import lengthen, named_by_sizes
 from torchscale.data.readers.table import GIVEN, GUESSED, NAMED, Column, RawTable, Stated, strings
 from torchscale.errors import InputError

@@ -7,9 +7,10 @@ import numpy as np
 
 from torchscale.analysis.goodness import misses_smoothly
 from torchscale.analysis.policy import LEAST_SHARPENING
+from torchscale.fitting.pool import Pool
+from torchscale.fitting.uncertainty import Estimate
 from torchscale.model.evaluation.conditioned import Conditioned
-from torchscale.results.pool import Pool
-from torchscale.results.records import Estimate, Goodness
+from torchscale.results.records import Goodness
 
 
 def shows_transition(pool: Pool, c1: Estimate | None, goodness: Goodness) -> bool:

@@ -1,0 +1,1 @@
+"""Every warning about a fit. Start at ``judge``."""

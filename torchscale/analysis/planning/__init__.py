@@ -1,0 +1,1 @@
+"""Making a plan: every decision that a fit takes from the data."""

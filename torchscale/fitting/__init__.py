@@ -1,0 +1,1 @@
+"""Carrying a plan out: the maxima of its models, their errors, and the same as a torch layer."""
