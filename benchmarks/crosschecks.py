@@ -18,7 +18,7 @@ from solvable import MODELS
 from tables import NOISES, SET_ASIDE, Table, all_tables, exact_solutions
 
 import torchscale as ts
-from torchscale.crosschecks.against_size import against_size
+from torchscale.crosschecks.against_size import fit_against_size
 from torchscale.crosschecks.crossings import crossings
 
 METHODS = ("crossings", "one T", "peaks")
@@ -86,7 +86,9 @@ def misses(method: str, table: Table) -> list[Miss]:
         if method == "crossings":
             found = crossings(table.data, fix={"c2": truth.pop("c2", 0.0)}).parameters
         else:
-            found = against_size(table.data, ts.Options(peaks=method == "peaks")).parameters
+            found = fit_against_size(
+                table.data, ts.Options(peaks=method == "peaks")
+            ).result.parameters
     except ts.AnalysisError:
         return []
     rows = []

@@ -18,7 +18,17 @@ import torchscale as ts
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
 LAYERS = [
-    *("errors", "warnings", "old_paths", "data", "series", "model", "inference", "fitting"),
+    *(
+        "errors",
+        "warnings",
+        "old_paths",
+        "plain_data",
+        "data",
+        "series",
+        "model",
+        "inference",
+        "fitting",
+    ),
     *("results", "crosschecks", "analysis", "studies", "output", "cli"),
 ]
 

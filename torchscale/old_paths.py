@@ -6,7 +6,7 @@ from types import ModuleType
 from typing import Any
 
 _OF_RESULTS = (
-    *("archive", "display", "export", "folder", "notation", "rebuild", "records", "result"),
+    *("archive", "display", "export", "folder", "notation", "records", "result"),
     *("storage", "suggestions", "summary"),
 )
 _OF_STUDIES = ("datasets", "entries", "executors", "grid", "run", "store", "task")
@@ -21,11 +21,13 @@ OLD_PATHS = {
     "analysis.binning": "data.binning",
     "analysis.curves": "results.predictions",
     "analysis.errors": "fitting.pool_summary",
-    "analysis.estimate": "fitting.estimate",
+    "analysis.estimate": "fitting.maxima",
     "analysis.family": "analysis.planning.members",
     "analysis.judge": "analysis.checks.judge",
     "analysis.options": "fitting.options",
     "analysis.plan": "analysis.planning.planner",
+    "analysis.rebuild": "plain_data",
+    "results.rebuild": "plain_data",
     "analysis.reasons": "analysis.planning.reasons",
     "analysis.rows": "analysis.planning.row_choice",
     "analysis.search": "analysis.planning.search",
@@ -34,7 +36,8 @@ OLD_PATHS = {
     "analysis.terms": "analysis.planning.optional_terms",
     "analysis.transition": "analysis.checks.transition",
     "analysis.wrong_law": "analysis.checks.wrong_law",
-    "crosschecks.review": "analysis.checks.review",
+    "crosschecks.estimates": "crosschecks.drawn",
+    "crosschecks.review": "analysis.checks.crosscheck",
     "data.readers.formats.records": "data.readers.formats.nested_records",
     "data.readers.options": "data.readers.read_options",
     "data.readers.parameters": "data.readers.implied_columns",

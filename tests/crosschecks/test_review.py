@@ -7,11 +7,12 @@ import pytest
 import torch
 
 import torchscale as ts
-from torchscale.analysis.checks.review import cross_checked
+from torchscale.analysis.checks.crosscheck import cross_check
+from torchscale.analysis.planning.class_exponents import hold_class_exponents
+from torchscale.analysis.request import Request
 from torchscale.crosschecks.catalogue import classes_of, find_class
-from torchscale.crosschecks.universality import with_class
 from torchscale.data.scaling_data import Provenance
-from torchscale.fitting.uncertainty import Estimate
+from torchscale.fitting.estimates import Estimate
 from torchscale.model.laws import LAWS
 from torchscale.warnings import NotConvergedWarning
 
@@ -38,7 +39,7 @@ def with_estimates(result, dim=None, name="A", **numbers):
         samples=result.samples | samples,
         warnings=(),
     )
-    return cross_checked(changed)
+    return cross_check(changed)
 
 
 def codes(result):
@@ -60,7 +61,7 @@ def test_no_table_makes_the_checks_fail(saved, seed):
     L, T = generator.choice([4.0, 8, 9, 16], 36), generator.integers(0, 2 + 3 * seed, 36)
     A = generator.normal(size=36).round(seed % 3)
     data = ts.ScalingData(L, T, A, [None, 1e-9, 0.0, 1.0][seed % 4])
-    checked = cross_checked(replace(saved, data=data, options=replace(saved.options, dim=1)))
+    checked = cross_check(replace(saved, data=data, options=replace(saved.options, dim=1)))
     assert checked.parameters == saved.parameters and checked.agreement.message in checked.to_json()
 
 
@@ -174,7 +175,7 @@ def test_the_output_says_when_classes_tie_and_when_none_fits(saved):
 
 def test_a_fit_that_did_not_converge_leaves_the_ranking_to_the_crossings(saved):
     failed = replace(with_estimates(saved, c1=(1.49, 1e-9)), warnings=(NotConvergedWarning("No"),))
-    ranked = cross_checked(replace(failed, options=replace(failed.options, dim=2)))
+    ranked = cross_check(replace(failed, options=replace(failed.options, dim=2)))
     assert ranked.classes[0].name == "potts4-2d" and "did not converge" in ranked.notes[-1]
 
 
@@ -193,7 +194,7 @@ def test_a_class_holds_both_exponents_and_sharpens_tc():
 def test_a_class_with_a_well_known_omega_holds_it_unless_it_is_freed(saved):
     def held(**more):
         options = ts.Options(universality="ising-3d", fix={"c2": 0}, **more)
-        return with_class(saved.data, options, fit=None).fix
+        return hold_class_exponents(Request(saved.data, options, None)).fix
 
     assert held() == pytest.approx({"c1": 1 / 0.63002, "c2": 0, "c3": 0.832})
     assert "c3" not in held(free="c3") | held(order=0)

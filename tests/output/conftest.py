@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchscale as ts
-from torchscale.analysis.checks.review import cross_checked
+from torchscale.analysis.checks.crosscheck import cross_check
 from torchscale.data.scaling_data import Provenance
 
 
@@ -19,7 +19,7 @@ def result():
 @pytest.fixture(scope="session")
 def checked(result):
     """The same with its crossings and its classes."""
-    return cross_checked(replace(result, options=replace(result.options, dim=3)))
+    return cross_check(replace(result, options=replace(result.options, dim=3)))
 
 
 @pytest.fixture(scope="session")

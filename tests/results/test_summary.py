@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchscale as ts
-from torchscale.fitting.uncertainty import Estimate
+from torchscale.fitting.estimates import Estimate
 from torchscale.results.display import as_text
 from torchscale.results.notation import interval_notation, with_errors
 from torchscale.warnings import PoorFitWarning

@@ -9,14 +9,15 @@ import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
-from torchscale.analysis.checks.review import cross_checked
+from torchscale.analysis.checks.crosscheck import cross_check
+from torchscale.analysis.checks.judge import judge_fit_against_size
+from torchscale.analysis.planning.class_exponents import hold_class_exponents
 from torchscale.analysis.planning.planner import make_plan
-from torchscale.analysis.record import result_of
-from torchscale.analysis.request import Request, request_of
-from torchscale.crosschecks.against_size import against_size, is_against_size
-from torchscale.crosschecks.universality import with_class
+from torchscale.analysis.record import record_result
+from torchscale.analysis.request import Request, check_request
+from torchscale.crosschecks.against_size import fit_against_size, is_against_size
 from torchscale.data.scaling_data import Range, ScalingData
-from torchscale.fitting.estimate import estimate
+from torchscale.fitting.maxima import estimate
 from torchscale.fitting.options import Options, Order
 from torchscale.fitting.plan import FitPlan
 from torchscale.fitting.pool import Pool
@@ -95,16 +96,10 @@ def fit(
     arguments = dict(locals())
     report = progress or (lambda stage, share: None)
     with one_thread(), torch.inference_mode(False), torch.enable_grad():
-        request = request_of(arguments)
+        request = check_request(arguments)
         if plan is None:
-            # Which exponent a class holds for an observable may take a quick fit to find out.
-            options = with_class(
-                request.data,
-                request.options,
-                lambda quick: _analyse(request._replace(options=quick), None, report),
-            )
-            request = request._replace(options=options)
-        result = cross_checked(_analyse(request, plan, report))
+            request = request._replace(options=hold_class_exponents(request))
+        result = cross_check(_analyse(request, plan, report))
     # What the reader had to say has been said; what the fit did to the table is news.
     known = (data if isinstance(data, ScalingData) else data.data).provenance
     result = replace(
@@ -119,14 +114,14 @@ def fit(
 def _analyse(request: Request, plan: FitPlan | None, progress: Progress) -> Result:
     data, options, _ = request
     if is_against_size(data, options):
-        return against_size(data, options)
+        return judge_fit_against_size(fit_against_size(data, options))
     progress("Planning", None)
     plan = plan or make_plan(request)
     progress("Finding the maxima", None)
     estimated = estimate(data, plan, options.optimizer)
     chains = _sample(estimated.pool, options, progress)
     progress("Checking the fit", None)
-    return result_of(request, plan, estimated, chains)
+    return record_result(request, plan, estimated, chains)
 
 
 def _sample(pool: Pool, options: Options, progress: Progress) -> Chains | None:

@@ -22,15 +22,13 @@ def leave_one_out(pool: Pool) -> Tensor:
     return residuals
 
 
-def goodness_of(pool: Pool, by_size: bool = False) -> Goodness:
-    """The summary of a fit's residuals. Holding out sizes costs a factorisation for each."""
+def measure_goodness(pool: Pool, by_size: bool = False) -> Goodness:
+    """Summarise a fit's residuals. Holding out sizes costs a factorisation for each."""
     data = pool.posterior.data
     rows = torch.cat([process.rows for process in pool.processes])
     parts = zip(*(process.residuals for process in pool.processes), strict=True)
     left_out, _, noise, white = (torch.cat(part).cpu().numpy() for part in parts)
-    L, T, dA, observable = (
-        c[rows].cpu().numpy() for c in (data.L, data.T, data.dA, data.observable)
-    )
+    L, dA, observable = (c[rows].cpu().numpy() for c in (data.L, data.dA, data.observable))
     rms = float(np.sqrt(np.mean(left_out**2)))
 
     scatter, quoted = None, dA > 0
@@ -41,10 +39,8 @@ def goodness_of(pool: Pool, by_size: bool = False) -> Goodness:
         tails = np.quantile(np.abs((white * noise)[quoted] / dA[quoted]), 0.8) / _NORMAL_QUANTILE
         scatter = float(max(typical, tails))
 
-    order = np.lexsort((T, L, observable))
-    misses = white[order]
-    neighbours = (np.diff(L[order]) == 0) & (np.diff(observable[order]) == 0)
-    before, after = misses[:-1][neighbours], misses[1:][neighbours]
+    neighbours = (np.diff(L) == 0) & (np.diff(observable) == 0)  # the rows come curve by curve
+    before, after = white[:-1][neighbours], white[1:][neighbours]
     smoothness = float(before @ after / max(np.linalg.norm(before) * np.linalg.norm(after), 1e-300))
     sizes = _held_out_sizes(pool) if by_size else ()
     return Goodness(rms, float(np.abs(left_out).max()), scatter, smoothness, sizes)
@@ -52,7 +48,7 @@ def goodness_of(pool: Pool, by_size: bool = False) -> Goodness:
 
 def is_smooth(goodness: Goodness, points: int) -> bool:
     """Whether neighbouring misfits agree more than independent errors could by chance."""
-    return goodness.smoothness > max(0.25, 2.5 / math.sqrt(points))
+    return goodness.smoothness > max(policy.SMOOTH[0], policy.SMOOTH[1] / math.sqrt(points))
 
 
 def misses_smoothly(goodness: Goodness, points: int) -> bool:

@@ -1,12 +1,12 @@
-"""Every threshold of a fit, with its reason. docs/judging.md says the same to users."""
+"""The constants of planning and the thresholds of the warnings, each with its reason."""
 
 # The default family. Real corrections have c3 / c1 from about 0.3 (tricritical points) to 2 (the
 # square Ising model), and are anything from invisible to as large as the critical window.
-SPEEDS = (0.27, 0.48, 0.85, 1.5, 2.7)  # c3 / c1
-SIZES = (0.9, 0.2, 0.045, 0.01)  # of the drifts of tc, c1 and c2, on the smallest size
-SPEED_PRIOR = 0.8, 0.8  # the median of c3 / c1 over the members, and the sd of its logarithm
+RATIOS = (0.27, 0.48, 0.85, 1.5, 2.7)  # c3 / c1
+STRENGTHS = (0.9, 0.2, 0.045, 0.01)  # of the drifts of tc, c1 and c2, on the smallest size
+RATIO_PRIOR = 0.8, 0.8  # the median of c3 / c1 over the members, and the sd of its logarithm
 CELL = 0.2  # the sd of log c3 within a member: neighbours overlap, and each is nearly Gaussian
-SHAPE = 0.07  # what a correction changes besides the drifts, as a share of their size
+SHAPE = 0.07  # what a correction changes besides the drifts, as a share of their strength
 DECAY = 0.5  # the ratio of each further term to the one before
 NOISE = -1.0, 1.0  # shift and sd of its logarithm; a wider prior is far from Gaussian at the errors
 ORDER, FIELD_ORDER = 3, 2
@@ -23,6 +23,8 @@ DECISIVE = 10.0  # in log evidence, below the best: such a maximum cannot matter
 MOST_POINTS, BINS = 1_500, 600  # models of a larger table are compared on bins
 SATURATED = 1e-4, 1 / 30  # of the error at tc: what marks a full sweep, and where its window ends
 DECADE = 0.1  # the median T over the largest, in a sweep on a logarithmic scale
+LAW_WINDOW = 0.9  # a law's own window is used if it keeps less than this share of the rows
+CUT_MUST_GAIN = 0.9  # a narrower fit must bring the excess noise below this share
 WINDOWS = (0.75, 0.5)  # shares of the rows, in the cuts
 MOST_SIZE_CUTS = 3  # each is one more fit
 FEWEST_TO_COMPARE, FEWEST_TO_REPORT = (2, 12), (3, 30)  # sizes and points of each observable
@@ -35,3 +37,33 @@ REACH = 0.25  # of the range of T, by which tc may lie beyond it if its error al
 LEAST_SHARPENING = 1.12  # of the largest size's curve over the smallest's
 PRIOR_SHARE = 0.75  # of the prior's width that a posterior may keep
 MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.1, 100, 0.02  # R-hat is of chains of 100 draws or fewer
+
+# The residuals.
+SMOOTH = 0.25, 2.5  # the correlation of neighbouring misfits: its least value, and in its errors
+OUTLIER = 2.0  # standard deviations beyond the largest residual that chance would give
+BY_CHANCE = 3.0  # standard errors of the scatter, which is uncertain in a small table
+
+# Whether there is a transition.
+C1_FROM_ZERO = 5.0  # total errors; parallel curves collapse with c1 = 0
+LEAST_VARIATION = 2.0  # of the fitted curves, over the noise
+
+# Whether it is of first order. Effective exponents reach the dimension only beyond the correlation
+# length, so these shares of it will do. Both lie above every continuous class.
+FIRST_ORDER_VALUE, FIRST_ORDER_WITH_ERRORS = 0.76, 0.92
+JUMP = 0.04  # of the dimension: the beta/nu below which an order parameter does not vanish at tc
+DEEPENING = 0.25  # of the dimension: the power of L with which a dip must grow
+CUMULANT_LIMITS = 0.6, 1.05  # a cumulant tends to 2/3 or to 1 on the ordered side
+
+# Signs of a law in time, or of a distribution.
+LEAST_RANGE = 20.0  # the largest T of a curve over its smallest
+CLEARLY_NEGATIVE = 5.0  # errors below zero, where A cannot be a power law
+RECEDING_END = 3.0  # the last T of the largest size over that of the smallest
+LATE_GAP, POWER_LAW_BEND = 0.2, 0.15  # between the sizes in log A, and off a line as a share
+MOST_DENSITY = 1.5  # the area under a curve that may be a probability density
+
+# Signs of a stiffness, and of an offset.
+NEAR_THE_JUMP = 1.1, 0.1  # the stiffness over the universal jump at finite L, and the tolerance
+SLOW_FALL = 0.15  # the power of L; in three dimensions a stiffness falls as 1/L
+STRAIGHT_IN_LOG, LEAST_RISE = 0.03, 0.15  # the bend of A(ln L) over its rise, and that over A
+NO_CROSSING = 0.9  # the least share of the smallest size's A that the largest has
+OFFSET_MUST_GAIN = 1.2  # the factor in chi-squared by which offsets must beat factors

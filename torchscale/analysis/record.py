@@ -6,38 +6,44 @@ from typing import Any
 
 import torch
 
-from torchscale.analysis.checks.judge import Case, judge, undetermined
-from torchscale.analysis.goodness import goodness_of, leave_one_out
+from torchscale.analysis.checks.finished_fit import FinishedFit
+from torchscale.analysis.checks.judge import judge
+from torchscale.analysis.checks.parameter_checks import find_undetermined
+from torchscale.analysis.goodness import leave_one_out, measure_goodness
 from torchscale.analysis.planning.row_choice import scaling_variable
 from torchscale.analysis.request import Request
-from torchscale.fitting import pool_summary
-from torchscale.fitting.estimate import Estimated
+from torchscale.fitting.maxima import Estimated
 from torchscale.fitting.options import Options
 from torchscale.fitting.plan import FitPlan
 from torchscale.fitting.pool import Pool
-from torchscale.fitting.uncertainty import finite
+from torchscale.fitting.pool_summary import (
+    add_distance_from_reference,
+    summarise_draws,
+    summarise_maxima,
+)
 from torchscale.inference.sampling import Chains
 from torchscale.model.laws import law_name
+from torchscale.plain_data import finite
 from torchscale.results.records import LEADING, Model, ModelScore, Refit, Sampling
 from torchscale.results.result import Result, installed_versions
 
 
-def result_of(
+def record_result(
     request: Request, plan: FitPlan, estimated: Estimated, chains: Chains | None
 ) -> Result:
-    """The result, on the CPU."""
+    """Write the estimates, the checks and the warnings down, on the CPU."""
     (data, options, _), pool = request, estimated.pool
-    posterior, lead = pool.posterior, pool.lead
+    posterior, best = pool.posterior, pool.best
     found = (
-        pool_summary.from_modes(pool, options.seed)
-        if chains is None
-        else pool_summary.from_draws(pool, chains)
+        summarise_maxima(pool, options.seed) if chains is None else summarise_draws(pool, chains)
     )
     estimates = found.estimates
     if estimated.reference is not None:
-        estimates = pool_summary.against(estimates, pool, estimated.reference)
+        estimates = add_distance_from_reference(estimates, pool, estimated.reference)
     sampling = None if chains is None else _sampling(options, chains)
-    case = Case(plan, estimated, estimates, goodness_of(pool, by_size=True), sampling)
+    finished = FinishedFit(
+        plan, estimated, estimates, measure_goodness(pool, by_size=True), sampling
+    )
     ranks = {name: rank for rank, name in enumerate(LEADING)}
     ordered = sorted(pool.values, key=lambda n: ranks.get(posterior.declared[n].name, len(ranks)))
     own = None if posterior.is_fast else posterior.model
@@ -51,14 +57,15 @@ def result_of(
         samples=found.samples,
         sampling=sampling,
         log_likelihood=float(
-            posterior.log_likelihood(lead.modes.points, lead.cases.variation).detach()
+            posterior.log_likelihood(best.modes.points, best.cases.variation).detach()
         ),
-        goodness=case.goodness,
+        goodness=finished.goodness,
         residuals=leave_one_out(pool).cpu(),
-        models=() if options.paper else tuple(_scores(estimated, found.weights)),
+        # Flat priors give no evidence.
+        models=() if posterior.space.flat else tuple(_scores(estimated, found.weights)),
         stability=tuple(_refits(estimated, found.weights)) if plan.checks else (),
-        undetermined=("c3",) if "c3" in undetermined(case) else (),
-        warnings=(*judge(case), *data.provenance.warnings),
+        undetermined=("c3",) if "c3" in find_undetermined(finished) else (),
+        warnings=(*judge(finished), *data.provenance.warnings),
         notes=(
             *(reason.text for reason in plan.reasons if reason.noted),
             *(note for process in pool.processes for note in process.part.law.notes(process.p)),
@@ -105,7 +112,7 @@ def _scores(estimated: Estimated, weights: list[float]) -> list[ModelScore]:
         own, converged = pool is estimated.pool, pool.modes.converged.tolist()
         for at, member in enumerate(pool.members):
             chosen, weight = own and at == pool.ranking[0], weights[at] if own else 0.0
-            evidence = finite(pool.scores[at])
+            evidence = finite(pool.log_evidences[at])
             scores.append(
                 ModelScore(
                     _model(pool), evidence, None, None, converged[at], chosen, member.name, weight
@@ -118,18 +125,18 @@ def _scores(estimated: Estimated, weights: list[float]) -> list[ModelScore]:
 
 def _refits(estimated: Estimated, weights: list[float]) -> Iterator[Refit]:
     pool, reference = estimated.pool, estimated.reference
-    origin, rows = pool.lead.scores[0], pool.posterior.rows
-    fits = [(pool.at([at]), weights[at]) for at in pool.ranking]
+    origin, rows = pool.best.log_evidences[0], pool.posterior.rows
+    fits = [(pool.select([at]), weights[at]) for at in pool.ranking]
     if reference is not None:
-        fits += [(reference.at([at]), w) for at, w in enumerate(reference.weights.tolist())]
+        fits += [(reference.select([at]), w) for at, w in enumerate(reference.weights.tolist())]
     for at, (fit, weight) in enumerate(fits):
         label = fit.members[0].name or str(_model(fit))
-        if math.isfinite(fit.scores[0]):
+        if math.isfinite(fit.log_evidences[0]):
             yield _refit(
-                fit, rows, "model" if at else "chosen", label, fit.scores[0] - origin, weight
+                fit, rows, "model" if at else "chosen", label, fit.log_evidences[0] - origin, weight
             )
     if (rival := estimated.alternatives.get("maximum")) is not None:
-        yield _refit(rival, rows, "mode", "another optimum", rival.scores[0] - origin)
+        yield _refit(rival, rows, "mode", "another optimum", rival.log_evidences[0] - origin)
     for check, fit in estimated.checks:
         yield _refit(fit, check.rows.mask(pool.posterior.data), check.kind, check.rows.label)
 

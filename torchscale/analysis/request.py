@@ -31,7 +31,7 @@ class Request(NamedTuple):
     model: ScalingGP | None
 
 
-def request_of(arguments: Mapping[str, Any]) -> Request:
+def check_request(arguments: Mapping[str, Any]) -> Request:
     """From the arguments of ``fit``."""
     source, plan, defaults = arguments["data"], arguments["plan"], vars(Options())
     if not isinstance(source, ScalingData | ScalingGP):

@@ -1,6 +1,6 @@
 """Fits against L alone, A = L^c2 (a + corrections): of a table with one T, or of the peaks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchscale.crosschecks.crossings import c2_name, held_c2
-from torchscale.crosschecks.estimates import Drawn, derived
+from torchscale.crosschecks.drawn import Drawn, derived
 from torchscale.crosschecks.extrapolation import DRAWS, TERMS, Limit, corrections, extrapolate
 from torchscale.crosschecks.peaks import critical_point, peaks_of
 from torchscale.data.rows import MIN_SIZES_AT_ONE_T
@@ -18,7 +18,6 @@ from torchscale.fitting.options import Options
 from torchscale.model.laws import PowerLaw
 from torchscale.results.records import LEADING, Goodness, Growth, Measured, Model
 from torchscale.results.result import Result, installed_versions
-from torchscale.warnings import PoorFitWarning, ScalingWarning
 
 _CLEAR_OF_ZERO = 2.0  # errors, for the logarithm of a value to mean something
 _FEWEST_SIZES_TO_CHECK = 5
@@ -46,6 +45,13 @@ class PowerFit(NamedTuple):
     growth: Growth
 
 
+class SizeFit(NamedTuple):
+    """A result that has not been judged, and the factor on each observable's quoted errors."""
+
+    result: Result
+    error_factors: dict[str, float]
+
+
 def is_against_size(data: ScalingData, options: Options) -> bool:
     """Whether the peaks were asked for, or each observable has one T."""
     return options.peaks or _at_one_t(data)
@@ -56,7 +62,7 @@ def _at_one_t(data: ScalingData) -> bool:
     return all(len(T[index == own].unique()) == 1 for own in range(len(data.observables)))
 
 
-def against_size(data: ScalingData, options: Options) -> Result:
+def fit_against_size(data: ScalingData, options: Options) -> SizeFit:
     """Fit A = L^c2 (a + corrections) to each observable; the peaks give tc and c1 as well."""
     data, fix, generator = data.to("cpu"), options.fix, np.random.default_rng(options.seed)
     held = _checked_c2(data, options)
@@ -98,7 +104,7 @@ def against_size(data: ScalingData, options: Options) -> Result:
     ratios = _derived(found)
     if min(len(column.sizes) for column in columns) < _FEWEST_SIZES_TO_CHECK and order:
         notes.append("With so few sizes, the errors rest largely on the prior of the corrections.")
-    return Result(
+    result = Result(
         data=data,
         used=torch.from_numpy(used),
         options=options,
@@ -113,10 +119,14 @@ def against_size(data: ScalingData, options: Options) -> Result:
         models=(),
         stability=(),
         undetermined=tuple(c2_name(data, f.growth.observable, "c3") for f in fits if not f.c3_seen),
-        warnings=(*_warnings(columns, fits), *data.provenance.warnings),
+        warnings=data.provenance.warnings,
         notes=tuple(notes),
         versions=installed_versions(),
         growth=tuple(replace(f.growth, T=places.get(f.growth.observable, ())) for f in fits),
+    )
+    pairs = zip(columns, fits, strict=True)
+    return SizeFit(
+        result, {c.label: fit.limit.noise for c, fit in pairs if c.covariance is not None}
     )
 
 
@@ -182,16 +192,6 @@ def _goodness(fits: Sequence[PowerFit]) -> Goodness:
     ]
     rms, worst = float(np.sqrt(np.mean(misses**2))), float(np.abs(misses).max())
     return Goodness(rms, worst, None, smoothness, tuple(by_size))
-
-
-def _warnings(columns: Sequence[BySize], fits: Sequence[PowerFit]) -> Iterator[ScalingWarning]:
-    for column, fit in zip(columns, fits, strict=True):
-        if column.covariance is not None and fit.limit.noise > 1:
-            yield PoorFitWarning(
-                f"{column.label or 'A'} misses a power of L with corrections by about "
-                f"{fit.limit.noise:.2g} times its errors, which were scaled up by that. Check that "
-                "it was measured at the critical point, or drop small sizes with --sizes"
-            )
 
 
 def _power_law(

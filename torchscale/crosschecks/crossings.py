@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchscale.crosschecks.estimates import Drawn, derived
+from torchscale.crosschecks.drawn import Drawn, derived
 from torchscale.crosschecks.extrapolation import Corrections, corrections, extrapolate
 from torchscale.crosschecks.interpolation import Interpolation, Sweep, logarithm, sweeps_of
 from torchscale.data.curves import FEWEST_POINTS, Bracket, brackets_of, zero_of
 from torchscale.data.repairs import repaired
 from torchscale.data.scaling_data import Range, ScalingData
 from torchscale.errors import AnalysisError, InputError, listing, unknown_name
+from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.options import Options
-from torchscale.fitting.uncertainty import Estimate
 from torchscale.results.crossing_records import Crossings, Pair
 from torchscale.results.records import Measured
 

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from torchscale.data.curves import FEWEST_POINTS, Bracket, Sketch, brackets_of
+from torchscale.data.ordering import split_into_curves
 from torchscale.data.scaling_data import ScalingData
 
 _TERMS = 20
@@ -43,14 +44,11 @@ class Sweep:
 
 def sweeps_of(data: ScalingData, label: str, c2: float = 0.0) -> dict[float, Sweep]:
     """A / L^c2 by rising size, for the sizes that have enough values of T."""
-    L, T, A, dA = (column.numpy() for column in (data.L, data.T, data.A, data.dA))
-    own, sweeps = data.observable.numpy() == data.observables.index(label), {}
-    for size in np.unique(L[own]).tolist():
-        rows, scale = np.flatnonzero(own & (size == L)), size**c2
-        rows = rows[np.lexsort([dA[rows], A[rows], T[rows]])]  # whatever their order was
-        if len(np.unique(T[rows])) >= FEWEST_POINTS and np.ptp(A[rows]) > 0:
-            errors = dA[rows] / scale if dA[rows].all() else None
-            sweeps[size] = Sweep(label, size, rows, T[rows], A[rows] / scale, errors)
+    curves, sweeps = split_into_curves(data, data.observable == data.observables.index(label)), {}
+    for _, size, rows, T, A, dA in curves:
+        if len(np.unique(T)) >= FEWEST_POINTS and np.ptp(A) > 0:
+            errors = dA / size**c2 if dA.all() else None
+            sweeps[size] = Sweep(label, size, rows, T, A / size**c2, errors)
     return sweeps
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchscale.crosschecks.estimates import Drawn
+from torchscale.crosschecks.drawn import Drawn
 from torchscale.crosschecks.extrapolation import corrections, extrapolate
 from torchscale.crosschecks.interpolation import Interpolation, Sweep, logarithm, sweeps_of
 from torchscale.data.curves import zero_of

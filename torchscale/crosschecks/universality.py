@@ -1,80 +1,42 @@
-"""The fit's exponents against the known classes, and a class's exponents as options."""
+"""The fit's exponents against the known classes."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from torchscale.crosschecks.against_size import is_against_size
 from torchscale.crosschecks.catalogue import (
     Figure,
     Role,
     UniversalityClass,
     classes_of,
-    find_class,
     role_of,
 )
 from torchscale.crosschecks.crossings import c2_name
-from torchscale.crosschecks.estimates import Drawn, derived
+from torchscale.crosschecks.drawn import Drawn, derived
 from torchscale.data.scaling_data import ScalingData
-from torchscale.errors import InputError
-from torchscale.fitting.options import Options
-from torchscale.fitting.uncertainty import Estimate
-from torchscale.model.laws import LAWS, find_law
+from torchscale.fitting.estimates import Estimate
 from torchscale.results.records import ClassMatch, Measured
 from torchscale.results.result import Result
 from torchscale.warnings import NotConvergedWarning
 
-_WITHOUT_CLASSES = ("dynamic", "distribution", "stiffness")  # their exponents are not listed
+LAWS_WITHOUT_CLASSES = ("dynamic", "distribution", "stiffness")  # their exponents are not listed
 _RULED_OUT = 3.0  # a tension
 _TOLD_APART = 4.0  # a difference of squared tensions
 _ROUNDED = 1e-3  # how far a value that the user fixed may be from the exact one
 
 
-def with_class(data: ScalingData, options: Options, fit: Callable[[Options], Result]) -> Options:
-    """The options with the exponents of their class, if they name one, added to ``fix``.
-
-    A c2 that is free is fixed too, if a quick ``fit`` shows what kind of observable it belongs to.
-    """
-    if options.universality is None:
-        return options
-    known = find_class(options.universality, options.dim)
-    law, fix = find_law(options.law), dict(options.fix)
-    listed = [kind for name, kind in LAWS.items() if name not in _WITHOUT_CLASSES]
-    if law not in listed or (known.c1 is None) != (law is LAWS["bkt"]):
-        needed = "bkt" if known.c1 is None else "power"
-        raise InputError(f"the class {known.name} goes with --law {needed}")
-    loose = {*options.start, *options.free, *options.priors}
-    if "c1" in loose or (known.c1 and not math.isclose(fix.get("c1", known.c1[0]), known.c1[0])):
-        raise InputError(f"the class {known.name} fixes c1; leave out the other setting of c1")
-    if known.c1 and (options.peaks or not is_against_size(data, options)):
-        fix["c1"] = known.c1[0]
-    if known.omega and law is LAWS["power"] and options.order != 0 and "c3" not in loose:
-        fix.setdefault("c3", known.omega)
-    options = replace(options, fix=fix, dim=known.dim, universality=known.name)
-    free = {
-        label: name
-        for label in data.observables
-        if not {name := c2_name(data, label), "c2"} & {*fix, *loose}
-    }
-    if not free:
-        return options
-    rough = fit(replace(options, draws=0, scan=False, dim=None, universality=None))
-    for label, name in free.items():
-        role = _role(rough, label, [known])
-        if role and (figure := role.c2(known)):
-            fix[name] = figure[0]
-    return replace(options, fix=fix)
-
-
 def classified(result: Result, dim: int) -> Result:
     """With eta, beta and gamma where an observable gives them, and the classes by their tension."""
     classes = [k for k in classes_of(dim) if (k.c1 is None) == (result.model.law == "bkt")]
-    if not classes or result.model.law in _WITHOUT_CLASSES:
+    if not classes or result.model.law in LAWS_WITHOUT_CLASSES:
         return replace(result, notes=(*result.notes, f"No class of dimension {dim} has this law."))
-    roles = {label: _role(result, label, classes) for label in result.data.observables}
+    roles = {
+        label: identify_role(result.data, result.parameters, label, classes)
+        for label in result.data.observables
+    }
     named = {c2_name(result.data, label): role for label, role in roles.items() if role}
     telling = {name: role for name, role in named.items() if role.is_telling}
     notes = [
@@ -111,8 +73,14 @@ def classified(result: Result, dim: int) -> Result:
     )
 
 
-def _role(result: Result, label: str, classes: list[UniversalityClass]) -> Role | None:
-    c1, c2 = (result.parameters.get(name) for name in ("c1", c2_name(result.data, label)))
+def identify_role(
+    data: ScalingData,
+    estimates: Mapping[str, Estimate],
+    label: str,
+    classes: list[UniversalityClass],
+) -> Role | None:
+    """Tell from its name and its exponents what kind of observable one is, if that can be done."""
+    c1, c2 = (estimates.get(name) for name in ("c1", c2_name(data, label)))
     if c2 is None or (c2.value == 0 if c2.fixed else not c2.total):
         return None
 
@@ -121,7 +89,7 @@ def _role(result: Result, label: str, classes: list[UniversalityClass]) -> Role 
             return 0.0
         return (c1.value - known.c1[0]) ** 2 / ((c1.total or _ROUNDED) ** 2 + known.c1[1] ** 2)
 
-    name = label or result.data.provenance.names[2]
+    name = label or data.provenance.names[2]
     return role_of(name, Measured(c2.value, c2.total or _ROUNDED), classes, misfit)
 
 

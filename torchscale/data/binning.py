@@ -1,32 +1,37 @@
-"""A smaller stand-in for a large table, on which models are compared and scanned."""
+"""Averaging neighbouring points of each curve, in even or in logarithmic bins."""
+
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchscale.data.covariance import BlockCovariance
+from torchscale.data.ordering import split_into_curves
 from torchscale.data.scaling_data import ScalingData
 
+_STEP = 1.25  # the ratio of the ends of a bin, which bends a power law by well under 1%
+_MOST_ROWS = 80  # of a curve that is left as it is
+_EVEN_ROWS = 30  # so many even steps are no logarithmic grid
 
-def binned(data: ScalingData, most_rows: int, bins: int) -> tuple[ScalingData, Tensor]:
-    """Weighted means over neighbouring temperatures of one size, and each row's bin.
 
-    So many bins are narrow against any lengthscale that the data resolve. The final fit uses
-    the rows themselves.
+def bin_evenly(data: ScalingData, most_rows: int, bins: int) -> tuple[ScalingData, Tensor]:
+    """Average a table of more than ``most_rows`` in about ``bins``, and give each row's bin.
+
+    Models are compared on this smaller stand-in, whose bins are narrow against any lengthscale
+    that the data resolve. The final fit uses the rows themselves.
     """
     if len(data) <= most_rows:
         return data, torch.arange(len(data), device=data.device)
     L, T, A, dA, observable = (
         c.cpu().numpy() for c in (data.L, data.T, data.A, data.dA, data.observable)
     )
-    order = np.lexsort((A, T, L, observable))
-    new_curve = np.r_[True, (np.diff(L[order]) != 0) | (np.diff(observable[order]) != 0)]
-    curve = np.cumsum(new_curve) - 1
-    place = np.arange(len(data)) - np.flatnonzero(new_curve)[curve]
-    # A sparsely sampled size keeps its points, since wide bins would flatten its curve.
-    width = np.clip(np.bincount(curve) // 60, 1, -(-len(data) // bins))[curve]
-    index = np.empty(len(data), dtype=np.int64)
-    index[order] = np.cumsum(place % width == 0) - 1
+    index, count, widest = np.empty(len(data), dtype=np.int64), 0, -(-len(data) // bins)
+    for curve in split_into_curves(data):
+        # A sparsely sampled size keeps its points, since wide bins would flatten its curve.
+        width = np.clip(len(curve.rows) // 60, 1, widest)
+        index[curve.rows] = count + np.arange(len(curve.rows)) // width
+        count = index[curve.rows[-1]] + 1
 
     weights = dA**-2.0 if (dA > 0).all() else np.ones_like(dA)
     weights = weights / np.bincount(index, weights)[index]
@@ -54,3 +59,50 @@ def _of_means(blocks: BlockCovariance, index: np.ndarray, weights: np.ndarray) -
         entries = weights[rows][:, :, None] * matrices * weights[rows][:, None, :]
         total += np.bincount(cells.ravel(), entries.ravel(), count * count)
     return total.reshape(count, count)
+
+
+def bin_logarithmically(data: ScalingData, counted: bool) -> ScalingData:
+    """Average long curves in bins of log T, since their many late rows would outweigh the rest.
+
+    ``counted`` says whether A comes from counts of events, as against one series in time.
+    """
+    curves = []
+    for number, size, _, T, A, dA in split_into_curves(data):
+        curve = np.array([T, A, dA])
+        curve = _means(curve, counted) if len(np.unique(T)) > _MOST_ROWS else curve
+        curves += [(number, size, *row) for row in curve.T]
+    if len(curves) == len(data):
+        return data
+    index, L, T, A, dA = np.array(curves).T
+    origin = data.provenance
+    errors = "independent" if counted else "fully correlated within a bin, as those of one run are"
+    note = (
+        f"Averaged the {len(data)} rows in {len(A)} logarithmic bins of {origin.names[1]}, taking "
+        f"the errors to be {errors}."
+    )
+    return ScalingData(
+        L,
+        T,
+        torch.from_numpy(A).to(data.device),
+        dA if data.has_errors else None,
+        observable=np.array(data.observables)[index.astype(int)],
+        provenance=replace(origin, notes=(*origin.notes, note)),
+    )
+
+
+def _means(curve: np.ndarray, counted: bool) -> np.ndarray:
+    """The rows T, A and dA of the bins, from those of a curve by rising T."""
+    T, A, dA = curve
+    cells = np.floor(np.log(T / T[0]) / np.log(_STEP))
+    cells, bins, counts = np.unique(cells, return_inverse=True, return_counts=True)
+    centres = np.exp(np.bincount(bins, np.log(T)) / counts)
+    if not counted:
+        return np.array([centres, np.bincount(bins, A) / counts, np.bincount(bins, dA) / counts])
+    step = T[1] - T[0]
+    if step > 0 and np.allclose(np.diff(T[:_EVEN_ROWS]), step, rtol=1e-3, atol=0):
+        # A plain histogram often lists only the values that occurred. The others count as zero.
+        first, end = (np.ceil(T[0] * (_STEP**c - 1) / step - 1e-9) for c in (cells, cells + 1))
+        counts = np.maximum(end.clip(max=round((T[-1] - T[0]) / step) + 1) - first, counts)
+        centres = np.sqrt((T[0] + step * first) * (T[0] + step * (first + counts - 1)))
+    variances = np.bincount(bins, dA**2 * (A != 0))
+    return np.array([centres, np.bincount(bins, A) / counts, np.sqrt(variances) / counts])

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError, unknown_name
 from torchscale.fitting.plan import Family, FitPlan
-from torchscale.fitting.pool import Pool, delta_method, mixed, planned_pool, weighed
+from torchscale.fitting.pool import Pool, delta_method, planned_pool
+from torchscale.fitting.uncertainty import mixture_moments, variance_beyond, weigh_members
 from torchscale.inference.implicit import implicit_modes
 from torchscale.inference.laplace import Modes
 from torchscale.inference.threads import one_thread
@@ -123,8 +124,9 @@ class FitLayer(nn.Module):
         # At given orders, the total errors reach the default pool's answer.
         other, total = self.reference(measured, follows), dict(fits.total)
         for name in self.pool.physical_names & other.value.keys():
-            larger = torch.maximum(total[name], other.total[name])
-            total[name] = _root(larger.square() + (fits.value[name] - other.value[name]).square())
+            offset = fits.value[name] - other.value[name]
+            beyond = variance_beyond(offset, total[name], other.total[name])
+            total[name] = _root(total[name].square() + beyond)
         return fits._replace(total=total, converged=fits.converged & other.converged)
 
 
@@ -152,7 +154,7 @@ class _Members(nn.Module):
     def __init__(self, result: Fitted, family: Family) -> None:
         super().__init__()
         self._source = result.data, result.require_plan(), family
-        self._pool = planned_pool(*self._source).refined(exact=True)
+        self._pool = planned_pool(*self._source).refine(exact=True)
         self.physical_names = set(self._pool.physical_names)
         self.register_buffer("points", self._pool.modes.points.clone())
         self.register_buffer("factors", self._pool.modes.factors.clone())
@@ -179,10 +181,12 @@ class _Members(nn.Module):
         flat = implicit_modes(density, tables, near.at(member), posterior.per_pass)
         modes = Modes(*(field.unflatten(0, shape) for field in flat))
         log_priors, evidence = pool.log_priors, modes.log_evidence
-        weights, converged = weighed(log_priors + pool.tempering * evidence, modes.converged)
+        weights, converged = weigh_members(log_priors + pool.tempering * evidence, modes.converged)
         value, total = {}, {}
         for name, moments in delta_method(posterior, cases, flat.points, flat.factors).items():
-            value[name], within, between = mixed(weights, *(each.view(shape) for each in moments))
+            value[name], within, between = mixture_moments(
+                weights, *(each.view(shape) for each in moments)
+            )
             total[name] = _root(within + between)
         if follows:
             self._move_to(modes)

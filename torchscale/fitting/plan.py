@@ -8,11 +8,13 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchscale.data.ordering import canonical_order, split_into_curves
 from torchscale.data.scaling_data import ScalingData
 from torchscale.fitting.options import Options
-from torchscale.model.evaluation.fitted_rows import canonical_order
+from torchscale.model.definition.specification import Specification
 from torchscale.model.frame import Frame
 from torchscale.model.gp import ScalingGP
+from torchscale.model.laws import law_name
 
 ALTERNATIVES = {
     "maximum": "another maximum",
@@ -35,16 +37,15 @@ class Rows:
 
     @classmethod
     def of(cls, data: ScalingData, mask: Tensor, label: str) -> "Rows":
-        """Those from the first to the last masked row of each curve."""
-        L, T, index = (column[mask].cpu().numpy() for column in (data.L, data.T, data.observable))
-        ranges = []
-        for number, size in sorted(set(zip(index.tolist(), L.tolist(), strict=True))):
-            own = T[(index == number) & (size == L)]
-            ranges.append((data.observables[number], size, float(own.min()), float(own.max())))
-        return cls(label, tuple(ranges))
+        """Describe the rows from the first to the last masked one of each curve."""
+        ranges = tuple(
+            (data.observables[curve.observable], curve.L, float(curve.T[0]), float(curve.T[-1]))
+            for curve in split_into_curves(data, mask)
+        )
+        return cls(label, ranges)
 
     def mask(self, data: ScalingData) -> Tensor:
-        """Whether each row of a table is among them."""
+        """Mark the rows of a table that are among these."""
         mask = torch.zeros_like(data.L, dtype=torch.bool)
         for label, size, low, high in self.ranges:
             if label in data.observables:
@@ -54,7 +55,7 @@ class Rows:
 
 
 def digest(data: ScalingData, mask: Tensor) -> str:
-    """What tells the L and T of some rows from any others."""
+    """Hash the L and T of some rows, so that a plan can tell them from any others."""
     order = canonical_order(data)
     places = torch.stack([data.L, data.T]).cpu()[:, order[mask[order]].cpu()] + 0.0  # not -0.0
     return f"{places.shape[1]}:{hashlib.sha256(places.numpy().tobytes()).hexdigest()[:16]}"
@@ -70,16 +71,20 @@ class Check:
 
 @dataclass(frozen=True)
 class Member:
-    """One model of a family: a prior on the corrections to scaling.
+    """One model of a family. It differs from the others only in held values and in priors.
 
     Attributes:
-        name: What a result calls it; ``None`` for a model that was asked for as it is.
+        name: What a result calls a member of the grid.
         fix: Its own values of fixed parameters.
-        priors: Its own normal priors: a parameter, the shift of its centre, and its width. Those
-            of a positive parameter are of its logarithm.
+        priors: Its own normal priors, each as a parameter's name, the shift of its centre, and
+            its width. The prior of a positive parameter is that of its logarithm.
         log_prior: Its log weight before the data.
         start: The raw parameters near its maximum, from which it is optimised.
         axes: A factor of their rough covariance there.
+        kind: A ``"grid"`` member is one of the default priors on the corrections to scaling. A
+            ``"stated"`` one is exactly the model that was asked for.
+        ratio: The centre of its prior on c3/c1, if the grid sets one.
+        strength: The correction strength that the grid gives it, on the smallest size.
     """
 
     name: str | None = None
@@ -88,6 +93,9 @@ class Member:
     log_prior: float = 0.0
     start: tuple[float, ...] = field(default=(), repr=False)
     axes: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
+    kind: Literal["stated", "grid"] = "stated"
+    ratio: float | None = None
+    strength: float | None = None
 
 
 @dataclass(frozen=True)
@@ -95,28 +103,52 @@ class Family:
     """Models of one form, which are averaged with weights of prior times evidence^``tempering``.
 
     Attributes:
-        law: The name of their scaling law.
-        order: The number of correction terms.
-        field_order: The number of nonlinear terms in the scaling field.
-        pooled: Whether the corrections have the drifts and the tied kernel of the default fit.
-        fix: The values that all members hold.
-        free: The optional terms and other parameters that are learned although held by default.
-        priors: The names of those of the user's priors that apply.
+        specification: What the models have in common.
         members: The models.
         tempering: The power of the evidence in their weights.
-        role: Of an alternative, what it is: a key of ``ALTERNATIVES``.
+        role: For an alternative, the key of ``ALTERNATIVES`` that says what it is.
     """
 
-    law: str
-    order: int
-    field_order: int
-    pooled: bool
-    fix: tuple[tuple[str, float], ...]
-    free: tuple[str, ...]
-    priors: tuple[str, ...]
+    specification: Specification = field(hash=False)
     members: tuple[Member, ...]
     tempering: float
     role: str | None = None
+
+    # These properties give the specification as plain data, which is how a plan is saved.
+    @property
+    def law(self) -> str:
+        """The name of the scaling law."""
+        return law_name(self.specification.law)
+
+    @property
+    def order(self) -> int:
+        """The number of correction terms."""
+        return self.specification.order
+
+    @property
+    def field_order(self) -> int:
+        """The number of nonlinear terms in the scaling field."""
+        return self.specification.field_order
+
+    @property
+    def pooled(self) -> bool:
+        """Whether the corrections have the drifts and the tied kernel of the default fit."""
+        return self.specification.pooled
+
+    @property
+    def fix(self) -> tuple[tuple[str, float], ...]:
+        """The names and the values of the parameters that all members hold."""
+        return tuple(self.specification.fix.items())
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The optional terms and other parameters that are learned although held by default."""
+        return tuple(sorted(self.specification.free))
+
+    @property
+    def priors(self) -> tuple[str, ...]:
+        """The names of the parameters that have a prior from the user."""
+        return tuple(self.specification.priors)
 
 
 @dataclass(frozen=True)
@@ -150,7 +182,7 @@ class FitPlan:
         family: The models whose average is the answer.
         reference: For given orders, the default family, which gives their systematic error.
         alternatives: Other maxima and models, which the answer is held against.
-        checks: Other rows, on which the heaviest member is refitted.
+        checks: Other rows, on which the best member is refitted.
         too_large_errors: The factor by which the quoted errors exceed the scatter, if by far.
         reasons: Why each of these is as it is.
         model: A user's own ``ScalingGP``, kernel or mean. It is not saved.

@@ -1,17 +1,20 @@
 """The members of a family at their modes: their weights, and what they say of each quantity."""
 
 import copy
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import attrgetter
 
 import torch
 from torch import Tensor
+from torch.distributions import LogNormal, Normal
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 from torchscale.fitting.plan import Family, FitPlan, Member
+from torchscale.fitting.uncertainty import mixture_moments, weigh_members
 from torchscale.inference.bfgs import find_modes
 from torchscale.inference.density import Densities
 from torchscale.inference.laplace import Modes
@@ -23,8 +26,8 @@ from torchscale.model.evaluation.conditioned import Conditioned
 from torchscale.model.frame import Frame
 from torchscale.model.gp import ScalingGP
 from torchscale.model.kernel import CompositeKernel
-from torchscale.model.laws import LogLaw, find_law
 from torchscale.model.modules.locations import numbered
+from torchscale.model.parameters import is_prior
 from torchscale.model.posterior import LogPosterior
 
 _STEP = 1e-2  # standard deviations, for the delta method
@@ -37,41 +40,33 @@ def posterior_of(
     specification: Specification,
     rows: Tensor,
     frames: Sequence[Frame],
-    own: ScalingGP | None,
+    users_model: ScalingGP | None,
 ) -> LogPosterior:
-    """That of the user's ``own`` model if it has this form, or else with its kernel and mean."""
-    if own is None or own.is_stock:
+    """Build the posterior of a specification on some rows.
+
+    A user's model of the same form is taken whole. One of another form lends its kernel and mean.
+    """
+    if users_model is None or users_model.is_stock:
         return LogPosterior.of(data, specification, rows, frames)
     form = attrgetter("order", "field_order", "pooled")
-    if form(own.specification) == form(specification):
-        model = copy.deepcopy(own).to(data.device).double().train()
+    if form(users_model.specification) == form(specification):
+        model = copy.deepcopy(users_model).to(data.device).double().train()
         model.set_data(data)
         return LogPosterior.viewing(model, data, rows)
-    model, kernel = ScalingGP.of(data, specification, frames), own.covar_module
+    model, kernel = ScalingGP.of(data, specification, frames), users_model.covar_module
     if type(kernel) is CompositeKernel:
         order, tied = specification.order, specification.pooled
         kernel = CompositeKernel(order, base_kernel=kernel.base_kernel, tied=tied)
     for index in range(len(model.parts)):
-        for stem, module in (("covar_module", kernel), ("mean_module", own.mean_module)):
+        for stem, module in (("covar_module", kernel), ("mean_module", users_model.mean_module)):
             setattr(model, numbered(stem, index), copy.deepcopy(module))
     return LogPosterior.viewing(model, data, rows)
 
 
 def planned_pool(data: ScalingData, plan: FitPlan, family: Family) -> "Pool":
-    """A family of a plan on a table, with each member at its planned start."""
-    options = plan.options
-    specification = Specification(
-        LogLaw if family.role == "logarithms" else find_law(options.law),
-        family.order,
-        family.field_order,
-        dict(family.fix),
-        frozenset(family.free),
-        {name: options.priors[name] for name in family.priors},
-        options.paper,
-        family.pooled,
-        options.control,
-    )
-    posterior = posterior_of(data, specification, plan.rows.mask(data), plan.frames, plan.model)
+    """Set a family of a plan up on a table, with each member at its planned start."""
+    rows = plan.rows.mask(data)
+    posterior = posterior_of(data, family.specification, rows, plan.frames, plan.model)
     points = data.A.new_tensor([member.start for member in family.members])
     if points.shape[-1] != len(posterior.names):
         raise InputError("the plan was made for another model: pass that to Result.load")
@@ -86,14 +81,14 @@ def planned_pool(data: ScalingData, plan: FitPlan, family: Family) -> "Pool":
 def cases_of(
     posterior: LogPosterior, members: Sequence[Member], masks: Tensor | None = None
 ) -> Cases:
-    """The members as cases of the posterior that they share."""
+    """Express the members as cases of the posterior that they share."""
     priors = ({name: (shift, width) for name, shift, width in m.priors} for m in members)
     pairs = zip(members, priors, strict=True)
     return posterior.cases([posterior.space.variation(dict(m.fix), own) for m, own in pairs], masks)
 
 
 def densities_of(posterior: LogPosterior, cases: Cases) -> Densities:
-    """The log posterior of each case."""
+    """Give the log posteriors of the cases, as one batch."""
     index = torch.arange(len(cases.variation.offset), device=posterior.data.device)
     return Densities(partial(posterior.of_cases, cases), index, posterior.per_pass)
 
@@ -101,7 +96,7 @@ def densities_of(posterior: LogPosterior, cases: Cases) -> Densities:
 def delta_method(
     posterior: LogPosterior, cases: Cases, points: Tensor, factors: Tensor
 ) -> dict[str, tuple[Tensor, Tensor]]:
-    """The value and the variance of every quantity, for each case."""
+    """Compute the value and the variance of every quantity, for each case."""
     steps = _STEP * factors.mT.movedim(-2, 0)
     places = torch.cat([points[None], points + steps, points - steps])
     found = {}
@@ -109,25 +104,6 @@ def delta_method(
         ahead, behind = values[1:].unflatten(0, (2, len(steps)))
         found[name] = values[0], ((ahead - behind) / (2 * _STEP)).square().sum(0)
     return found
-
-
-def weighed(log_weights: Tensor, converged: Tensor) -> tuple[Tensor, Tensor]:
-    """Weights along the last axis, and whether they can be trusted.
-
-    A member with no proper maximum has no error to give, so it gets no weight. If such members
-    would have had most of it, the pool has failed, and they keep their weights.
-    """
-    log_weights = log_weights.nan_to_num(-1e300, -1e300, -1e300)
-    sound = (log_weights.softmax(-1) * converged).sum(-1) > 0.5
-    return log_weights.masked_fill(sound[..., None] & ~converged, -torch.inf).softmax(-1), sound
-
-
-def mixed(weights: Tensor, values: Tensor, variances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean over the last axis, and the variances within the members and between them."""
-    values, variances = (part.where(weights > 0, 0.0) for part in (values, variances))
-    mean = (weights * values).sum(-1)
-    between = (weights * (values - mean[..., None]).square()).sum(-1)
-    return mean, (weights * variances).sum(-1), between
 
 
 @dataclass(frozen=True)
@@ -141,7 +117,7 @@ class Pool:
     tempering: float = 1.0
 
     @classmethod
-    def optimised(
+    def optimise(
         cls,
         posterior: LogPosterior,
         members: Sequence[Member],
@@ -151,26 +127,26 @@ class Pool:
         masks: Tensor | None = None,
         tempering: float = 1.0,
     ) -> "Pool":
-        """Each member from its start, all in one batch. ``masks`` gives each its own rows."""
+        """Optimise each member from its start, in one batch. ``masks`` gives each its own rows."""
         cases = cases_of(posterior, members, masks)
         modes = find_modes(densities_of(posterior, cases), starts, factors)
         return cls(posterior, members, cases, modes, tempering)
 
-    def refined(self, exact: bool = False) -> "Pool":
-        """With each member optimised from where it is."""
+    def refine(self, exact: bool = False) -> "Pool":
+        """Optimise each member from where it is."""
         density = densities_of(self.posterior, self.cases)
         return replace(
             self, modes=find_modes(density, self.modes.points, self.modes.factors, exact)
         )
 
-    def at(self, index: Sequence[int]) -> "Pool":
-        """Some of the members, which may repeat."""
+    def select(self, index: Sequence[int]) -> "Pool":
+        """Make a pool of some of the members, which may repeat."""
         rows = torch.tensor(list(index), dtype=torch.long, device=self.modes.points.device)
         members = [self.members[at] for at in index]
         return replace(self, members=members, cases=self.cases.at(rows), modes=self.modes.at(rows))
 
     @cached_property
-    def scores(self) -> list[float]:
+    def log_evidences(self) -> list[float]:
         """The log evidences; -inf where the density could not be evaluated."""
         return self.modes.log_evidence.nan_to_num(-torch.inf, -torch.inf, -torch.inf).tolist()
 
@@ -180,30 +156,30 @@ class Pool:
         return self.modes.heights.new_tensor([member.log_prior for member in self.members])
 
     @cached_property
-    def _weighed(self) -> tuple[Tensor, Tensor]:
+    def _weights_and_soundness(self) -> tuple[Tensor, Tensor]:
         log_weights = self.log_priors + self.tempering * self.modes.log_evidence
-        return weighed(log_weights, self.modes.converged)
+        return weigh_members(log_weights, self.modes.converged)
 
     @property
     def weights(self) -> Tensor:
         """The share of each member."""
-        return self._weighed[0]
+        return self._weights_and_soundness[0]
 
     @property
     def converged(self) -> bool:
         """Whether the members that have a weight are at proper maxima."""
-        return bool(self._weighed[1])
+        return bool(self._weights_and_soundness[1])
 
     @cached_property
     def ranking(self) -> list[int]:
         """The members by falling weight."""
         weights = self.weights.tolist()
-        return sorted(range(len(weights)), key=lambda at: (-weights[at], -self.scores[at]))
+        return sorted(range(len(weights)), key=lambda at: (-weights[at], -self.log_evidences[at]))
 
     @cached_property
-    def lead(self) -> "Pool":
-        """The heaviest member alone, whose MAP is the result's."""
-        return self.at(self.ranking[:1])
+    def best(self) -> "Pool":
+        """The member with the largest weight, as a pool of one. Its MAP is the result's."""
+        return self.select(self.ranking[:1])
 
     @cached_property
     def laplace(self) -> dict[str, tuple[Tensor, Tensor]]:
@@ -213,7 +189,9 @@ class Pool:
     @cached_property
     def estimates(self) -> dict[str, tuple[float, float]]:
         """The pool's value and total error of every quantity, by Laplace's method."""
-        moments = {name: mixed(self.weights, *each) for name, each in self.laplace.items()}
+        moments = {
+            name: mixture_moments(self.weights, *each) for name, each in self.laplace.items()
+        }
         return {
             n: (float(m), float(within + between) ** 0.5)
             for n, (m, within, between) in moments.items()
@@ -226,7 +204,7 @@ class Pool:
 
     @cached_property
     def processes(self) -> list[Conditioned]:
-        """Each observable's Gaussian process, at the mode of the heaviest member."""
+        """Each observable's Gaussian process, at the mode of the best member."""
         values = self.values_of(self.ranking[0])
         return [Conditioned(self.posterior, n, values) for n in range(len(self.posterior.parts))]
 
@@ -250,8 +228,22 @@ class Pool:
         of_law = {name for part in self.posterior.parts for name in part.law_names}
         return [name for name in self.laplace if name in of_law or name not in self.values]
 
+    @property
+    def is_grid(self) -> bool:
+        """Whether the members come from the grid of priors, as against one stated model."""
+        return self.members[0].kind == "grid"
+
+    def to_family(self, role: str | None = None) -> Family:
+        """Write the members down for a plan, with their present modes as their starts."""
+        points, factors = self.modes.points.tolist(), self.modes.factors.tolist()
+        members = tuple(
+            replace(member, start=tuple(point), axes=tuple(map(tuple, factor)))
+            for member, point, factor in zip(self.members, points, factors, strict=True)
+        )
+        return Family(self.posterior.specification, members, self.tempering, role)
+
     def pyro_sample(self, name: str) -> dict[str, Tensor]:
-        """Every quantity, as a draw of the pooled posterior within a Pyro model."""
+        """Draw every quantity from the pooled posterior, within a Pyro model."""
         import pyro
 
         zeros = self.modes.points.new_zeros(len(self.posterior.names) + 1)
@@ -269,10 +261,31 @@ class Pool:
         }
 
     def values_of(self, member: int) -> dict[str, Tensor]:
-        """One member's parameters at its mode."""
+        """Give one member's parameters at its mode."""
         return {name: value[member] for name, value in self.values.items()}
 
     def starts_for(self, posterior: LogPosterior) -> Tensor:
-        """The modes as starts for a related posterior."""
+        """Turn the modes into starts for a related posterior."""
         raw = posterior.to_raw(self.values)
         return raw.expand(len(self.members), len(posterior.names))
+
+
+def specification_of_member(
+    data: ScalingData, plan: FitPlan, member: Member, values: Mapping[str, float]
+) -> Specification:
+    """Give one member of a plan as a model on its own, with its held values and its priors.
+
+    A prior that is centred on another parameter is centred on that one's entry in ``values``.
+    """
+    shared = plan.family.specification
+    # A saved result has only a description of a torch distribution.
+    priors = {name: prior for name, prior in shared.priors.items() if is_prior(prior)}
+    shared = replace(shared, priors=priors)
+    declared = LogPosterior.of(data, shared, frames=plan.frames).declared
+    for name, shift, width in member.priors:
+        parameter = declared[name]
+        centre = values[parameter.tied_to] if parameter.tied_to else parameter.centre
+        location = math.log(centre) + shift if parameter.positive else centre + shift
+        numbers = torch.tensor([location, width], dtype=torch.float64, device="cpu")
+        priors[name] = (LogNormal if parameter.positive else Normal)(*numbers)
+    return replace(shared, fix={**shared.fix, **dict(member.fix)}, priors=priors)

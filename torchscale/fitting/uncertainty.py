@@ -1,46 +1,70 @@
-"""An estimate and its errors."""
+"""The arithmetic of errors: within the members of a pool, and between them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
-Z95 = 1.959964  # 95% of a normal distribution lie within so many sd
+import torch
+from torch import Tensor
+
+from torchscale.fitting.estimates import Z95, Estimate
+from torchscale.plain_data import finite
 
 
-def finite(number: float) -> float | None:
-    """The number, or ``None`` if it is NaN or infinite."""
-    return number if math.isfinite(number) else None
+def weigh_members(log_weights: Tensor, converged: Tensor) -> tuple[Tensor, Tensor]:
+    """Normalise weights along the last axis, and say whether they can be trusted.
 
-
-@dataclass(frozen=True)
-class Estimate:
-    """One parameter, in the user's units.
-
-    Attributes:
-        value: The posterior mean; the MAP when there are no draws.
-        sd: The posterior standard deviation within a model; ``None`` for a fixed parameter.
-        systematic: The spread between models.
-        map: The value at the maximum of the posterior; in a pool, of its heaviest member.
-        interval: The central 95%, with the systematic error.
-        ess: The bulk effective sample size.
-        r_hat: The rank-normalised split R-hat.
-        fixed: Whether the parameter was held.
+    A member with no proper maximum has no error to give, so it gets no weight. If such members
+    would have had most of it, the pool has failed, and they keep their weights.
     """
+    log_weights = log_weights.nan_to_num(-1e300, -1e300, -1e300)
+    sound = (log_weights.softmax(-1) * converged).sum(-1) > 0.5
+    return log_weights.masked_fill(sound[..., None] & ~converged, -torch.inf).softmax(-1), sound
 
-    value: float
-    sd: float | None
-    systematic: float | None
-    map: float
-    interval: tuple[float, float] | None = None
-    ess: float | None = None
-    r_hat: float | None = None
-    fixed: bool = False
 
-    @classmethod
-    def held(cls, value: float) -> "Estimate":
-        """A fixed parameter."""
-        return cls(value, None, None, value, fixed=True)
+def mixture_moments(
+    weights: Tensor, values: Tensor, variances: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Give the mean over the last axis, and the variances within the members and between them."""
+    values, variances = (part.where(weights > 0, 0.0) for part in (values, variances))
+    mean = (weights * values).sum(-1)
+    between = (weights * (values - mean[..., None]).square()).sum(-1)
+    return mean, (weights * variances).sum(-1), between
 
-    @property
-    def total(self) -> float | None:
-        """The error to publish: sd and systematic in quadrature."""
-        return None if self.sd is None else math.hypot(self.sd, self.systematic or 0.0)
+
+def mixture_interval(
+    weights: Tensor, values: Tensor, variances: Tensor, positive: bool
+) -> tuple[float, float]:
+    """Find the central 95% of a mixture of normal distributions, or of log-normal ones."""
+    weights, centres, sds = (c[weights > 0].cpu() for c in (weights, values, variances.sqrt()))
+    if positive:
+        centres, sds = centres.log(), sds / centres
+    shares = weights.new_tensor([0.025, 0.975])
+    low, high = (centres - 3 * sds).min().expand(2), (centres + 3 * sds).max().expand(2)
+    for _ in range(40):
+        middle = (low + high) / 2
+        above = torch.special.ndtr((middle[:, None] - centres) / sds) @ weights > shares
+        low, high = low.where(above, middle), middle.where(above, high)
+    lowest, highest = (low.exp() if positive else low).tolist()
+    return lowest, highest
+
+
+def variance_beyond(offset: Tensor, total: Tensor, reference_total: Tensor) -> Tensor:
+    """Give the systematic variance that a model of given orders takes from the default pool.
+
+    With it, the model's total error is at least the pool's, and reaches the pool's answer, which
+    lies ``offset`` away.
+    """
+    return offset.square() + (reference_total.square() - total.square()).clamp_min(0)
+
+
+def add_systematic(estimate: Estimate, systematic: float, positive: bool) -> Estimate:
+    """Add a further systematic error to an estimate and to its interval, in quadrature."""
+    whole = finite(math.hypot(estimate.systematic or 0.0, systematic))
+    if estimate.interval is None or whole is None:
+        return replace(estimate, systematic=whole)
+    value, (low, high), reach = estimate.value, estimate.interval, Z95 * systematic
+    lowest = value - math.hypot(value - low, reach)
+    if positive and lowest <= 0 < value:  # then in its logarithm
+        lowest = value * math.exp(-math.hypot(value - low, reach) / value)
+    interval = lowest, value + math.hypot(high - value, reach)
+    return replace(estimate, systematic=whole, interval=interval)

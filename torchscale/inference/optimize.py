@@ -21,7 +21,7 @@ class _LBFGS(LBFGS):
     add_param_group = inspect.unwrap(Optimizer.add_param_group)
 
 
-def _default(parameters: list[Tensor]) -> Optimizer:
+def default_optimizer(parameters: list[Tensor]) -> Optimizer:
     return _LBFGS(parameters, max_iter=25, tolerance_grad=_FLAT, line_search_fn="strong_wolfe")
 
 
@@ -30,7 +30,7 @@ def maximise(
 ) -> Tensor:
     """The maximum next to ``start``, whose rough widths are ``factor``. The default is L-BFGS."""
     white = torch.zeros_like(start, requires_grad=True)
-    stepper = (optimizer or _default)([white])
+    stepper = (optimizer or default_optimizer)([white])
     origin = value_and_gradient(density, start[None])[0][0]
     best_point, best_value = start, origin
 

@@ -39,7 +39,7 @@ class ScalingGP(gpytorch.models.ExactGP):
 
     With s = (L/Lmax)^c2, A has the mean s (Y0 + Ry m) and the covariance Ry^2 s s' (K + noise^2),
     to which the likelihood adds the measured errors. So the marginal likelihood is a density of
-    the measured A, and the stock GPyTorch loop trains it. So does ``fit``. Parameters are float64,
+    the measured A, and the usual GPyTorch loop trains it. So does ``fit``. Parameters are float64,
     of order one, and start at the best point of a coarse grid. They are relative to the table's
     ranges, so load a ``state_dict`` into a model that was built from the same table and options.
 
@@ -116,7 +116,7 @@ class ScalingGP(gpytorch.models.ExactGP):
     def of(
         cls, data: ScalingData, specification: Specification, frames: Sequence[Frame] | None = None
     ) -> Self:
-        """The stock model of a specification, at the centres of its priors, with no search."""
+        """The built-in model of a specification, at the centres of its priors, with no search."""
         model = cls.__new__(cls)
         model._build(data, specification, frames, None, None)
         return model

@@ -84,7 +84,7 @@ class LogPosterior(Posterior):
         rows: Tensor | None = None,
         frames: Sequence[Frame] | None = None,
     ) -> "LogPosterior":
-        """The stock model's posterior given some rows."""
+        """The built-in model's posterior given some rows."""
         return cls.viewing(ScalingGP.of(data, specification, frames), data, rows)
 
     @classmethod
@@ -95,7 +95,7 @@ class LogPosterior(Posterior):
         return posterior
 
     def variant(self, rows: Tensor | None = None, **changes: Any) -> "LogPosterior":
-        """The same model with other rows, or the stock model of a changed specification."""
+        """Give this model on other rows, or the built-in model of a changed specification."""
         rows = self.rows if rows is None else rows
         if not changes:
             return self.viewing(self.model, self.data, rows)

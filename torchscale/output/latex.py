@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from torchscale.fitting.uncertainty import Estimate
+from torchscale.fitting.estimates import Estimate
 from torchscale.output.symbols import greek, parameter_symbol
 from torchscale.results import summary
 from torchscale.results.notation import notation, printable

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from torchscale.crosschecks.crossings import c2_name
 from torchscale.errors import InputError
-from torchscale.fitting.uncertainty import Estimate
+from torchscale.fitting.estimates import Estimate
 from torchscale.output import canvas, symbols
 from torchscale.results.crossing_records import Crossings
 from torchscale.results.predictions import observable_index

@@ -8,13 +8,13 @@ from importlib.resources import files
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from torchscale.fitting.options import Options
+from torchscale.fitting.saved_plan import encode_options
 from torchscale.output.gallery import Picture
 from torchscale.output.methods import methods_paragraph
 from torchscale.output.sliders import slider_panels
 from torchscale.results import summary
 from torchscale.results.notation import with_errors
 from torchscale.results.result import Result
-from torchscale.results.storage import described_options
 from torchscale.results.summary import optional
 from torchscale.results.text_tables import Table
 
@@ -88,7 +88,7 @@ def _sizes_table(result: Result) -> Table:
 
 
 def _options(result: Result) -> dict[str, object]:
-    described = described_options(result)
+    described = encode_options(result.options, result.model.law)
     return {name: value for name, value in described.items() if value not in (None, {}, ())}
 
 

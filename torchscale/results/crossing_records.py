@@ -4,9 +4,10 @@ import json
 from dataclasses import dataclass
 from typing import Any
 
-from torchscale.fitting.uncertainty import Estimate
+from torchscale.fitting.estimates import Estimate
+from torchscale.plain_data import plain
 from torchscale.results.notation import interval_notation, measured_notation, with_errors
-from torchscale.results.records import Measured, plain
+from torchscale.results.records import Measured
 from torchscale.results.text_tables import Block, Table, blocks_as_html, blocks_as_text
 
 

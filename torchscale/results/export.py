@@ -3,8 +3,8 @@
 from typing import Any
 
 from torchscale.errors import InputError
+from torchscale.plain_data import plain
 from torchscale.results.findings import Findings
-from torchscale.results.records import plain
 
 JSON_FORMAT = 1
 

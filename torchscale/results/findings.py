@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
+from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.options import Options
 from torchscale.fitting.plan import FitPlan
-from torchscale.fitting.uncertainty import Estimate
 from torchscale.model.frame import Frame
 from torchscale.results.crossing_records import Crossings
 from torchscale.results.records import (

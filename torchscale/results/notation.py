@@ -3,7 +3,7 @@
 import math
 from decimal import Decimal, localcontext
 
-from torchscale.fitting.uncertainty import Estimate
+from torchscale.fitting.estimates import Estimate
 from torchscale.results.records import Measured
 
 _PLAIN_EXPONENTS = range(-4, 6)

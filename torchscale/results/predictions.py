@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import AnalysisError, InputError, unknown_name
-from torchscale.fitting.uncertainty import Z95
+from torchscale.fitting.estimates import Z95
 from torchscale.inference.threads import one_thread
 from torchscale.model.evaluation.conditioned import Conditioned
 from torchscale.model.posterior import LogPosterior

@@ -1,28 +1,12 @@
 """The plain records that a result is made of. What was not computed is ``None``, never NaN."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, is_dataclass
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Literal
 
-from torchscale.fitting.uncertainty import Estimate as Estimate  # its released path
-from torchscale.fitting.uncertainty import finite
-from torchscale.warnings import ScalingWarning
+from torchscale.fitting.estimates import Estimate as Estimate  # its released path
 
 # The critical point and the exponents, in the order in which they are listed.
 LEADING = ("tc", "c1", "b", "z", "tau", "D", "c2", "c3")
-
-
-def plain(value: Any) -> Any:
-    """Records and warnings as dicts, tuples as lists, and ``None`` for NaN or infinity."""
-    if isinstance(value, ScalingWarning):
-        return {"code": value.code, "message": value.message}
-    if is_dataclass(value) and not isinstance(value, type):
-        value = asdict(value)
-    if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return finite(value) if isinstance(value, float) else value
 
 
 @dataclass(frozen=True)

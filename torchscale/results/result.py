@@ -2,7 +2,6 @@
 
 import copy
 import json
-import math
 import platform
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,18 +16,16 @@ from torch import Tensor
 from torchscale import __version__
 from torchscale.errors import InputError
 from torchscale.fitting.layer import influences
-from torchscale.fitting.pool import Pool, planned_pool
-from torchscale.model.definition.specification import Specification
+from torchscale.fitting.pool import Pool, planned_pool, specification_of_member
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import LAWS, ScalingLaw, find_law
-from torchscale.model.parameters import is_prior
 from torchscale.model.posterior import LogPosterior
 from torchscale.results.display import as_html, as_text
 from torchscale.results.export import as_arviz, as_dict
 from torchscale.results.findings import Findings
 from torchscale.results.folder import replace_contents
 from torchscale.results.predictions import Collapse, Curve, Curves
-from torchscale.results.storage import decode, encode
+from torchscale.results.storage import decode, encode, specification_without_plan
 from torchscale.results.suggestions import Suggestion, suggest
 
 
@@ -197,38 +194,21 @@ class Result(Findings):
             model = copy.deepcopy(self.definition).cpu().double().train()
             model.set_data(self.data)
             return model
-        options, pooled = self.options, "drift" in self.model.terms
-        held = {name: e.map for name, e in self.parameters.items() if e.fixed}
-        free = frozenset(self.parameters.keys() - held.keys())
-        priors = {name: prior for name, prior in options.priors.items() if is_prior(prior)}
-        priors |= self._priors_of_heaviest()
-        orders, fix = (self.model.order, self.model.field_order), {**options.fix, **held}
-        specification = Specification(
-            self.law, *orders, fix, free, priors, options.paper, pooled, options.control
-        )
+        law = self.law  # which refuses a result whose own law was not passed on loading
+        if self.plan is None:
+            specification = specification_without_plan(self, law)
+        else:
+            best = next((score.member for score in self.models if score.chosen), None)
+            member = next(each for each in self.plan.family.members if each.name == best)
+            at_map = {name: estimate.map for name, estimate in self.parameters.items()}
+            specification = specification_of_member(self.data, self.plan, member, at_map)
         return ScalingGP.of(self.data, specification, self.frames)
-
-    def _priors_of_heaviest(self) -> dict[str, str]:
-        """Those of the member that the MAP belongs to, in the form that a user would give them."""
-        if self.plan is None or not self.plan.family.pooled:
-            return {}
-        heaviest = next(score.member for score in self.models if score.chosen)
-        member = next(each for each in self.plan.family.members if each.name == heaviest)
-        posterior, priors = planned_pool(self.data, self.plan, self.plan.family).posterior, {}
-        for name, shift, width in member.priors:
-            own = posterior.declared[name]
-            centre = self.parameters[own.tied_to].map if own.tied_to else own.centre
-            if own.positive:
-                priors[name] = f"lognormal({math.log(centre) + shift}, {width})"
-            else:
-                priors[name] = f"normal({centre + shift}, {width})"
-        return priors
 
     @cached_property
     def _pool(self) -> Pool:
         plan = self.require_plan()
         with torch.inference_mode(False):
-            return planned_pool(self.data, plan, plan.family).refined(exact=True)
+            return planned_pool(self.data, plan, plan.family).refine(exact=True)
 
     @cached_property
     def _curves(self) -> Curves:

@@ -1,8 +1,8 @@
 """What a saved result holds. docs/results.md describes the format."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NoReturn, get_type_hints
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,16 +10,17 @@ import torch
 from torchscale.data.covariance import BlockCovariance
 from torchscale.data.scaling_data import Provenance, ScalingData
 from torchscale.errors import InputError
-from torchscale.fitting.options import Options
-from torchscale.fitting.plan import FitPlan
-from torchscale.fitting.uncertainty import Estimate
+from torchscale.fitting.estimates import Estimate
+from torchscale.fitting.saved_plan import decode_options, decode_plan, encode_options, encode_plan
+from torchscale.model.definition.specification import Specification
 from torchscale.model.frame import Frame
 from torchscale.model.laws import LAWS, ScalingLaw, find_law, law_name
-from torchscale.results.archive import damaged, pack, unpack
+from torchscale.model.parameters import is_prior
+from torchscale.plain_data import plain, rebuild
+from torchscale.results.archive import pack, reporting_damage, unpack
 from torchscale.results.crossing_records import Crossings
 from torchscale.results.findings import Findings
 from torchscale.results.folder import RESULT_FILE
-from torchscale.results.rebuild import rebuild
 from torchscale.results.records import (
     Agreement,
     ClassMatch,
@@ -29,7 +30,6 @@ from torchscale.results.records import (
     ModelScore,
     Refit,
     Sampling,
-    plain,
 )
 from torchscale.warnings import ScalingWarning
 
@@ -59,17 +59,6 @@ _NOT_IN_FORMAT_1: dict[str, Any] = {
     **{name: [] for name in ("frames", "classes", "growth")},
 }
 _TEXTS = tuple[str, ...]
-# A plan's options are among the result's, and a user's own model is never saved.
-_OF_A_PLAN = {
-    n: kind for n, kind in get_type_hints(FitPlan).items() if n not in ("options", "model")
-}
-
-
-class _SavedOptimizer(str):
-    """The name of an optimizer. It is callable only so that ``Options`` accepts it."""
-
-    def __call__(self, parameters: Any) -> NoReturn:
-        raise InputError(f"a saved result holds only the name of its optimizer, {self}; pass it")
 
 
 def encode(result: Findings) -> bytes:
@@ -77,8 +66,8 @@ def encode(result: Findings) -> bytes:
     data, origin = result.data, result.data.provenance
     record = {
         **{name: getattr(result, name) for name in _RECORDS},
-        "options": described_options(result),
-        "plan": result.plan and {name: getattr(result.plan, name) for name in _OF_A_PLAN},
+        "options": encode_options(result.options, result.model.law),
+        "plan": result.plan and encode_plan(result.plan),
         "own_law": not _is_built_in(result.options.law),
         "warnings": result.warnings,
         "samples": list(result.samples),
@@ -111,35 +100,34 @@ def decode(path: Path, law: type[ScalingLaw] | None, model: Any = None) -> dict[
     path = path / RESULT_FILE if path.is_dir() else path
     record, arrays = unpack(path)
     record = _NOT_IN_FORMAT_1 | record
-    try:
+    with reporting_damage(path):
         saved = {name: rebuild(kind, record[name]) for name, kind in _RECORDS.items()}
         own_law = rebuild(bool, record["own_law"])
         saved |= _tensors(rebuild(_TEXTS, record["samples"]), arrays)
         saved |= {"data": _data(record["data"], arrays), "warnings": _warnings(record["warnings"])}
         _check_consistent(saved)
-        options, plan = _options(record["options"]), record.get("plan")
-        plan = plan and {name: rebuild(kind, plan[name]) for name, kind in _OF_A_PLAN.items()}
-    except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
-        raise damaged(path, error) from None
+        options = decode_options(record["options"])
     options = replace(options, law=_law(path, saved["model"].law, own_law, law))
-    plan = plan and FitPlan(options.of_the_model(), **plan, model=model)
+    with reporting_damage(path):
+        plan = decode_plan(record["plan"], options, model) if record.get("plan") else None
     return saved | {"options": options, "plan": plan}
 
 
-def described_options(result: Findings) -> dict[str, Any]:
-    """The options as plain data, with text in the place of classes and distributions."""
-    options = result.options
-    optimizer = options.optimizer
-    if optimizer is not None and not isinstance(optimizer, str):
-        optimizer = getattr(optimizer, "__name__", None) or repr(optimizer)
-    return {field.name: getattr(options, field.name) for field in fields(Options)} | {
-        "law": result.model.law,
-        "priors": {name: str(prior) for name, prior in options.priors.items()},
-        "optimizer": optimizer and str(optimizer),
-        "paper": bool(options.paper),
-        "scan": bool(options.scan),
-        "peaks": bool(options.peaks),
-    }
+def specification_without_plan(result: Findings, law: type[ScalingLaw]) -> Specification:
+    """Work out the model of a result of format 1 or 2, which has no plan, from its estimates."""
+    options, model = result.options, result.model
+    held = {name: estimate.map for name, estimate in result.parameters.items() if estimate.fixed}
+    return Specification(
+        law,
+        model.order,
+        model.field_order,
+        {**options.fix, **held},
+        frozenset(result.parameters.keys() - held.keys()),
+        {name: prior for name, prior in options.priors.items() if is_prior(prior)},
+        options.paper,
+        "drift" in model.terms,
+        options.control,
+    )
 
 
 def _is_built_in(law: Any) -> bool:
@@ -155,13 +143,6 @@ def _law(path: Path, name: str, own: bool, given: type[ScalingLaw] | None) -> An
         whose = "a user's own" if own else "the built-in"
         raise InputError(f"{path} was fitted with {whose} law {name!r}, not with {given.__name__}")
     return given if own else name
-
-
-def _options(saved: dict[str, Any]) -> Options:
-    options = {field.name: saved[field.name] for field in fields(Options) if field.name in saved}
-    if options.get("optimizer") is not None:
-        options["optimizer"] = _SavedOptimizer(options["optimizer"])
-    return Options(**options)
 
 
 def _data(saved: dict[str, Any], arrays: dict[str, np.ndarray]) -> ScalingData:

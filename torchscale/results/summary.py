@@ -2,7 +2,7 @@
 
 import re
 
-from torchscale.fitting.uncertainty import Estimate
+from torchscale.fitting.estimates import Estimate
 from torchscale.model.definition.terms import DRIFTS
 from torchscale.results.findings import Findings
 from torchscale.results.notation import interval_notation, measured_notation, notation, with_errors

@@ -15,9 +15,9 @@ from torchscale.analysis.fit import fit
 from torchscale.data.scaling_data import ScalingData
 from torchscale.data.tensors import resolve_device
 from torchscale.errors import AnalysisError, InputError
+from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.options import Options
-from torchscale.fitting.uncertainty import Estimate
-from torchscale.results.records import plain
+from torchscale.plain_data import plain
 from torchscale.results.result import Result
 from torchscale.warnings import ScalingWarning
 

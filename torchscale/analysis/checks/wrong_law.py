@@ -3,10 +3,12 @@
 import re
 from collections.abc import Iterator
 from itertools import pairwise, product
-from typing import NamedTuple
 
 import numpy as np
 
+from torchscale.analysis import policy
+from torchscale.analysis.checks.finished_fit import FinishedFit, Warnings
+from torchscale.data.ordering import MeasuredCurve, split_into_curves
 from torchscale.data.scaling_data import ScalingData
 from torchscale.model.evaluation.conditioned import Conditioned
 from torchscale.warnings import WrongLawWarning
@@ -16,29 +18,26 @@ _DEGREE = 7  # of the polynomial that stands in for a scaling function
 _MOST_ROWS = 300
 
 
-class _Curve(NamedTuple):
-    """The rows of one size, by rising T."""
-
-    L: float
-    T: np.ndarray
-    A: np.ndarray
-    dA: np.ndarray
+def check_law(fit: FinishedFit) -> Warnings:
+    """Warn if the table plainly calls for another scaling law."""
+    if fit.plan.family.law == "power":
+        tc, c1 = (fit.estimates[name].value for name in ("tc", "c1"))
+        yield from wrong_law(fit.pool.posterior.data, tc, c1)
+    elif fit.pool.posterior.parts[0].law.log_x:
+        yield from sizes_apart(fit.pool.processes[0])
 
 
 def wrong_law(data: ScalingData, tc: float, c1: float) -> Iterator[WrongLawWarning]:
-    """A warning that names the law to try, if the power law that gave tc and c1 is not the one."""
+    """Warn, naming the law to try, if the power law that gave tc and c1 is not the one."""
     if len(data.observables) > 1:
         return
-    L, T, A, dA = (c.detach().cpu().numpy() for c in (data.L, data.T, data.A, data.dA))
-    order = np.lexsort((T, L))
-    runs = np.split(order, np.flatnonzero(np.diff(L[order])) + 1)
-    curves = [_Curve(L[run[0]], T[run], A[run], dA[run]) for run in runs if len(run) > 3]
+    curves = [curve for curve in split_into_curves(data) if len(curve.rows) > 3]
     if len(curves) < 2:
         return
     if _scales_with_size(curves[0], curves[-1]):
         last = curves[-1]
         area = np.diff(last.T) @ (last.A[1:] + last.A[:-1]) / 2
-        is_density = last.A[-1] < last.A[0] and area < 1.5
+        is_density = last.A[-1] < last.A[0] and area < policy.MOST_DENSITY
         seen = "T spans decades, and each size leaves a common power law at its own T"
         law = "distribution" if is_density else "dynamic"
     elif _STIFFNESS.search(data.provenance.names[2]) and _meets_the_jump(curves[0], curves[-1]):
@@ -51,7 +50,7 @@ def wrong_law(data: ScalingData, tc: float, c1: float) -> Iterator[WrongLawWarni
 
 
 def sizes_apart(process: Conditioned) -> Iterator[WrongLawWarning]:
-    """A warning if a law in log T has only laid the curves end to end, which any curves allow."""
+    """Warn if a law in log T has only laid the curves end to end, which any curves allow."""
     L, x = process.points.L.cpu().numpy(), process.scaled.x1.cpu().numpy()
     curves = [x[size == L] for size in np.unique(L)]
     if all(large.max() < small.min() for small, large in pairwise(curves)):
@@ -61,33 +60,41 @@ def sizes_apart(process: Conditioned) -> Iterator[WrongLawWarning]:
         )
 
 
-def _scales_with_size(small: _Curve, large: _Curve) -> bool:
+def _scales_with_size(small: MeasuredCurve, large: MeasuredCurve) -> bool:
     """Near a critical point the window narrows with L. In time it widens, or its end recedes."""
-    if min(small.T[0], large.T[0]) < 0 or any((-5 * c.dA > c.A).any() for c in (small, large)):
+    if min(small.T[0], large.T[0]) < 0 or any(
+        (-policy.CLEARLY_NEGATIVE * c.dA > c.A).any() for c in (small, large)
+    ):
         return False
     ends = [np.log(np.array([c.T, c.A])[:, (c.T > 0) & (c.A > 0)]) for c in (small, large)]
-    if any(len(t) < 4 or np.ptp(t) < np.log(20) for t, _ in ends):
+    if any(len(t) < 4 or np.ptp(t) < np.log(policy.LEAST_RANGE) for t, _ in ends):
         return False
-    if large.T[-1] > 3 * small.T[-1]:
+    if large.T[-1] > policy.RECEDING_END * small.T[-1]:
         return True
     grid = np.linspace(max(t[0] for t, _ in ends), min(t[-1] for t, _ in ends), 30)
     lower, upper = (np.interp(grid, *logs) for logs in ends)
     bend = upper - np.polyval(np.polyfit(grid, upper, 1), grid)
     gap = upper - lower
-    parts_late = np.ptp(gap) > 0.2 and np.ptp(gap[:10]) < 0.15 * np.ptp(gap)
-    return bool(parts_late and abs(bend).max() < 0.15 * np.ptp(upper))
+    parts_late = np.ptp(gap) > policy.LATE_GAP and np.ptp(
+        gap[:10]
+    ) < policy.POWER_LAW_BEND * np.ptp(gap)
+    return bool(parts_late and abs(bend).max() < policy.POWER_LAW_BEND * np.ptp(upper))
 
 
-def _meets_the_jump(small: _Curve, large: _Curve) -> bool:
+def _meets_the_jump(small: MeasuredCurve, large: MeasuredCurve) -> bool:
     """In three dimensions a stiffness falls as 1/L at the transition, and the default is right."""
     power = -1 if large.A[-1] > large.A[0] else 1
     ratios = large.A / (2 / np.pi * abs(large.T).clip(1e-300) ** power)
-    at = abs(ratios - 1.1).argmin()
+    expected, tolerance = policy.NEAR_THE_JUMP
+    at = abs(ratios - expected).argmin()
     fall = large.A[at] / np.interp(large.T[at], small.T, small.A)
-    return bool(abs(ratios[at] - 1.1) < 0.1 and (large.L / small.L) ** -0.15 < fall < 1)
+    return bool(
+        abs(ratios[at] - expected) < tolerance
+        and (large.L / small.L) ** -policy.SLOW_FALL < fall < 1
+    )
 
 
-def _grows_slowly(curves: list[_Curve]) -> bool:
+def _grows_slowly(curves: list[MeasuredCurve]) -> bool:
     """Whether at some T, A rises as ln L and by more than corrections to scaling would raise it."""
     low, high = max(c.T[0] for c in curves), min(c.T[-1] for c in curves)
     if len(curves) < 3 or low >= high or not all((c.A > 0).all() for c in curves):
@@ -96,12 +103,12 @@ def _grows_slowly(curves: list[_Curve]) -> bool:
     A = np.array([np.interp(np.linspace(low, high, 100), c.T, c.A) for c in curves])
     slopes, levels = np.polyfit(logs, A, 1)
     rises = slopes * np.ptp(logs)
-    is_straight = abs(A - np.outer(logs, slopes) - levels).max(0) < 0.03 * rises
-    never_cross = (A[-1] > 0.9 * A[0]).all()
-    return bool(never_cross and (is_straight & (rises > 0.15 * A.mean(0))).any())
+    is_straight = abs(A - np.outer(logs, slopes) - levels).max(0) < policy.STRAIGHT_IN_LOG * rises
+    never_cross = (A[-1] > policy.NO_CROSSING * A[0]).all()
+    return bool(never_cross and (is_straight & (rises > policy.LEAST_RISE * A.mean(0))).any())
 
 
-def _differ_by_offsets(curves: list[_Curve], tc: float, c1: float) -> bool:
+def _differ_by_offsets(curves: list[MeasuredCurve], tc: float, c1: float) -> bool:
     """Whether one curve for all sizes does better with a term for each than with a factor."""
     columns = np.hstack([[np.full_like(c.T, c.L), c.T, c.A, c.dA] for c in curves])
     L, T, A, dA = columns[:, :: -(-columns.shape[1] // _MOST_ROWS)]
@@ -128,4 +135,4 @@ def _differ_by_offsets(curves: list[_Curve], tc: float, c1: float) -> bool:
             grid = best + np.outer([0.0, 0.1, 0.3, 1.0], move)
         return float(misses @ misses)
 
-    return 1.2 * least(A, dA) < least(np.log(A), dA / A)
+    return policy.OFFSET_MUST_GAIN * least(A, dA) < least(np.log(A), dA / A)

@@ -1,4 +1,4 @@
-"""The models that a fit averages over: a grid of speeds and sizes of the corrections."""
+"""The models that a fit averages over: a grid of the corrections' ratio c3/c1 and strength."""
 
 import math
 from collections.abc import Collection
@@ -13,12 +13,12 @@ from torchscale.model.laws import LogLaw, ScalingLaw, find_law
 from torchscale.model.posterior import LogPosterior
 
 _OF_THE_KERNEL = ("amplitude", "lengthscale", "noise", "drift", "decay")
-# The members set the sizes of the drifts by their priors, and hold their own amplitude1.
+# The members set the strengths of the drifts by their priors, and hold their own amplitude1.
 _HELD_BY_MEMBERS = {"drift": 1.0, "amplitude1": 0.1, "decay": policy.DECAY}
 
 
 def specification_of(options: Options) -> Specification:
-    """The model that the options ask for; of a pooled fit, what its members share."""
+    """Give the model that the options ask for, or what the members of its pool share."""
     order, field_order = options.order, options.field_order
     if options.paper:
         order, field_order = 1 if order == "auto" else order, 0
@@ -41,7 +41,7 @@ def _field_order(law: type[ScalingLaw]) -> int:
 
 
 def default_specification(explicit: Specification) -> Specification:
-    """The pooled fit that an explicit model is compared with, for its systematic error."""
+    """Give the pooled model that a stated one is compared with, for its systematic error."""
     return replace(
         explicit,
         order=policy.ORDER,
@@ -54,7 +54,7 @@ def default_specification(explicit: Specification) -> Specification:
 
 
 def logarithmic_specification(posterior: LogPosterior) -> Specification:
-    """The same with logarithms. What symmetry makes dimensionless has no logarithmic factor."""
+    """Give a power law's twin with logarithms. A dimensionless A gets no logarithmic factor."""
     power = posterior.specification
     flat = [part.names["c2"] for part in posterior.parts if part.law.dimensionless]
     fix = {name: value for name, value in power.fix.items() if name != "c3"}
@@ -64,12 +64,12 @@ def logarithmic_specification(posterior: LogPosterior) -> Specification:
 
 
 def given_names(specification: Specification) -> set[str]:
-    """The parameters about which something has been said."""
+    """Name the parameters that are fixed, freed or given a prior."""
     return {*specification.fix, *specification.free, *specification.priors}
 
 
 def shared_by_members(specification: Specification, given: Collection[str]) -> Specification:
-    """With a place for each value that the members hold."""
+    """Add to a pooled specification a place for each value that the members hold."""
     held = {name: value for name, value in _HELD_BY_MEMBERS.items() if name not in given}
     return (
         replace(specification, fix={**held, **specification.fix})
@@ -78,30 +78,37 @@ def shared_by_members(specification: Specification, given: Collection[str]) -> S
     )
 
 
-def member_at(posterior: LogPosterior, given: Collection[str], speed: float, size: float) -> Member:
-    """One point of the grid. What the user has ``given`` wins, so some members may coincide."""
-    widths = dict.fromkeys(DRIFTS, 1.0 if "drift" in given else size)
+def make_member(
+    posterior: LogPosterior, given: Collection[str], ratio: float | None, strength: float
+) -> Member:
+    """Make the member at one point of the grid.
+
+    What the user has ``given`` wins over the grid, so some members may coincide.
+    """
+    widths = dict.fromkeys(DRIFTS, 1.0 if "drift" in given else strength)
     fix, priors, data = {}, {}, posterior.data
     for part, own in zip(posterior.parts, posterior.observables, strict=True):
         # A regular part is one more correction, as large as the others on the smallest size.
         smallest = own.rows[own.points.L.min() == own.points.L]
         typical = float(data.A[smallest].abs().median()) or part.frame.a_half
-        widths["background"] = size * typical
+        widths["background"] = strength * typical
         for bare, name in part.names.items():
             if bare in given or name in given:
                 continue
             if bare == "amplitude1":  # the kernel sees x2 times the decay
-                fix[name] = policy.SHAPE * size / policy.DECAY
+                fix[name] = policy.SHAPE * strength / policy.DECAY
             elif bare == "noise" and data.has_errors:
                 priors[name] = policy.NOISE
             elif bare in widths and name in posterior.names:
                 priors[name] = 0.0, widths[bare]
-    if "c3" not in posterior.names or "c3" in given:
-        return Member(f"size {size:g}", tuple(fix.items()), _listed(priors))
-    priors["c3"] = math.log(speed), policy.CELL
-    log_prior = -0.5 * (math.log(speed / policy.SPEED_PRIOR[0]) / policy.SPEED_PRIOR[1]) ** 2
-    return Member(f"speed {speed:g}, size {size:g}", tuple(fix.items()), _listed(priors), log_prior)
-
-
-def _listed(priors: dict[str, tuple[float, float]]) -> tuple[tuple[str, float, float], ...]:
-    return tuple((name, *prior) for name, prior in priors.items())
+    name, log_prior = f"size {strength:g}", 0.0
+    if ratio is None or "c3" not in posterior.names or "c3" in given:
+        ratio = None
+    else:
+        name = f"speed {ratio:g}, {name}"
+        priors["c3"] = math.log(ratio), policy.CELL
+        log_prior = -0.5 * (math.log(ratio / policy.RATIO_PRIOR[0]) / policy.RATIO_PRIOR[1]) ** 2
+    listed = tuple((parameter, *prior) for parameter, prior in priors.items())
+    return Member(
+        name, tuple(fix.items()), listed, log_prior, kind="grid", ratio=ratio, strength=strength
+    )

@@ -57,7 +57,7 @@ def on_models(plan: FitPlan, tried: Pool, terms: Sequence[Reason]) -> Iterator[R
             f"Data cannot settle how slow and how large the corrections are, so "
             f"{len(tried.members)} priors on them were tried, and weighted by their evidence to "
             f"the power {family.tempering:g}. The answer is the average of the "
-            f"{len(family.members)} that weigh; the heaviest has {tried.lead.members[0].name}, "
+            f"{len(family.members)} that weigh; the heaviest has {tried.best.members[0].name}, "
             "where the speed is c3/c1 and the size is that on the smallest L.",
         )
     if plan.reference is not None:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchscale.analysis import policy
-from torchscale.analysis.goodness import goodness_of, misses_smoothly
-from torchscale.analysis.planning.search import moved
+from torchscale.analysis.goodness import measure_goodness, misses_smoothly
+from torchscale.analysis.planning.search import refit_members
+from torchscale.data.ordering import split_into_curves
 from torchscale.data.scaling_data import ScalingData
 from torchscale.fitting.plan import Rows
 from torchscale.fitting.pool import Pool
@@ -25,61 +26,59 @@ class Cut(NamedTuple):
 
 
 def critical_window(data: ScalingData, tc: float) -> Tensor | None:
-    """Of a sweep from deep in one phase to deep in the other, the rows around the transition.
+    """Mark the rows around the transition, if T is swept from deep in one phase to the other.
 
     Deep in a phase an observable saturates, and its error falls by decades. Such points do not
     scale, and would outweigh all the others. Each curve ends where that sets in, on either side.
     """
-    L, T, dA, index = (c.cpu().numpy() for c in (data.L, data.T, data.dA, data.observable))
-    keep = np.ones(len(data), dtype=bool)
+    T, keep = data.T.cpu().numpy(), np.ones(len(data), dtype=bool)
     swept = T.min() > 0 and np.median(T) < policy.DECADE * T.max()  # as error rates often are
     widest = abs(tc) / 2 if swept else np.inf
-    for number, size in set(zip(index.tolist(), L.tolist(), strict=True)):
-        rows = np.flatnonzero((index == number) & (size == L))
-        offsets = T[rows] - tc
+    for curve in split_into_curves(data):
+        offsets = curve.T - tc
         sides = [np.unique(side[side >= 0])[:3] for side in (offsets, -offsets)]
         nearest = np.isin(offsets, np.r_[sides[0], -sides[1]])
-        errors = dA[rows] / (dA[rows][nearest].max() or 1.0)
+        errors = curve.dA / (curve.dA[nearest].max() or 1.0)
         swept |= 0 < errors.min() < policy.SATURATED[0]
         reach = abs(offsets[errors < policy.SATURATED[1]]).min(initial=widest)
-        keep[rows] = nearest | (abs(offsets) < reach)
+        keep[curve.rows] = nearest | (abs(offsets) < reach)
     return torch.from_numpy(keep).to(data.device) if swept and not keep.all() else None
 
 
 def window_of_law(posterior: LogPosterior, values: Mapping[str, Any]) -> Tensor | None:
-    """The stretch of each curve that the law can describe, if that is far less, and yet enough."""
+    """Mark the rows that the law can describe, if they are far fewer than all, and yet enough."""
     data, keep = posterior.data, posterior.rows.clone()
     for own in posterior.observables:
         p = {bare: values[name] for bare, name in own.part.names.items() if name in values}
         if (mask := own.part.law.window(own.points.T, data.A[own.rows], p)) is not None:
             keep[own.rows] = mask
     keep = Rows.of(data, keep, "").mask(data)
-    is_sweep = int(keep.sum()) < 0.9 * posterior.points
+    is_sweep = int(keep.sum()) < policy.LAW_WINDOW * posterior.points
     return keep if is_sweep and _leaves(posterior, keep, *policy.FEWEST_TO_COMPARE) else None
 
 
-def narrowed(lead: Pool, given: Collection[str]) -> list[Pool]:
-    """The fit, and then each narrower one that the data call for: they lie off it in runs."""
-    fits = [lead]
-    while misses_smoothly(goodness_of(lead), lead.posterior.points):
-        mildest = {cut.kind: cut.mask for cut in reversed(cuts_of(lead))}.values()
-        kept = [mask for mask in mildest if _leaves(lead.posterior, mask, *policy.FEWEST_TO_REPORT)]
-        tried = [moved(lead, lead.posterior.variant(mask), given) for mask in kept]
-        lead = min(tried, key=_excess_noise, default=lead)
-        if not _excess_noise(lead) < 0.9 * _excess_noise(fits[-1]):
+def narrow_while_misfit(best: Pool, given: Collection[str]) -> list[Pool]:
+    """List the fit, and ever narrower ones for as long as the points lie off them in runs."""
+    fits = [best]
+    while misses_smoothly(measure_goodness(best), best.posterior.points):
+        mildest = {cut.kind: cut.mask for cut in reversed(list_cuts(best))}.values()
+        kept = [mask for mask in mildest if _leaves(best.posterior, mask, *policy.FEWEST_TO_REPORT)]
+        tried = [refit_members(best, best.posterior.variant(mask), given) for mask in kept]
+        best = min(tried, key=_excess_noise, default=best)
+        if not _excess_noise(best) < policy.CUT_MUST_GAIN * _excess_noise(fits[-1]):
             break
-        fits.append(lead)
+        fits.append(best)
     return fits
 
 
-def cuts_of(pool: Pool) -> list[Cut]:
-    """Without the smallest sizes, and in narrower windows; each kind mildest first."""
+def list_cuts(pool: Pool) -> list[Cut]:
+    """List the cuts of the smallest sizes and of the window, each kind with its mildest first."""
     found = [*_size_cuts(pool), *_windows(pool)]
     return [cut for cut in found if _leaves(pool.posterior, cut.mask, *policy.FEWEST_TO_COMPARE)]
 
 
 def scaling_variable(pool: Pool) -> Tensor:
-    """Its modulus for the heaviest member, in the user's units, at every row of the table."""
+    """Compute the modulus of the best member's scaling variable at every row, in user units."""
     data, values = pool.posterior.data, pool.values_of(pool.ranking[0])
     x = torch.empty_like(data.T)
     for number, part in enumerate(pool.posterior.parts):
@@ -91,7 +90,7 @@ def scaling_variable(pool: Pool) -> Tensor:
 
 def _excess_noise(pool: Pool) -> float:
     learned = sum(float(process.p["noise"]) for process in pool.processes)
-    return goodness_of(pool).scatter or learned
+    return measure_goodness(pool).scatter or learned
 
 
 def _leaves(posterior: LogPosterior, rows: Tensor, sizes: int, points: int) -> bool:

@@ -1,14 +1,13 @@
-"""Finding the maxima with no guess: starts, a scout at each speed, and from those every member."""
+"""Finding the maxima with no guess: starts, then a few pilot fits, and from those every member."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchscale.analysis import policy
-from torchscale.analysis.planning.members import member_at
+from torchscale.analysis.planning.members import make_member
 from torchscale.crosschecks.interpolation import find_crossings
 from torchscale.errors import AnalysisError
 from torchscale.fitting.plan import Member
@@ -19,10 +18,10 @@ from torchscale.model.posterior import LogPosterior
 Values = Mapping[str, float | Tensor]
 
 
-def starts_of(
+def find_starts(
     target: LogPosterior, start: Mapping[str, float], only_start: bool = False
 ) -> list[Values]:
-    """The maxima of a plain collapse, best first, the crossings' answer, and the user's start.
+    """Find starts: the maxima of a plain collapse, best first, then the crossings', the user's.
 
     The last two are not taken through the plain collapse, which may lead far astray.
     """
@@ -30,7 +29,9 @@ def starts_of(
     plain = target.variant(thinned_rows(target), order=0, field_order=0, pooled=False, free=free)
     given = [ranked_starts(plain, start)[0]] if start else []
     guesses = given if start and only_start else [*_best_guesses(plain), *given]
-    found = distinct(optimised(plain, [Member()] * len(guesses), torch.stack(guesses)))
+    found = drop_repeated_modes(
+        optimise_members(plain, [Member()] * len(guesses), torch.stack(guesses))
+    )
     starts: list[Values] = [found.values_of(at) for at in range(len(found.members))]
     if not (start and only_start):
         crossing = _crossing(plain, starts[0])
@@ -47,7 +48,7 @@ def starts_of(
 
 
 def _best_guesses(posterior: LogPosterior) -> list[Tensor]:
-    """The best start in each third of the guesses for the first parameter, usually tc."""
+    """Pick the best start in each third of the guesses for the first parameter, usually tc."""
     ranked = ranked_starts(posterior, {})
     if ranked.shape[-1] == 0:
         return [ranked[0]]
@@ -57,7 +58,7 @@ def _best_guesses(posterior: LogPosterior) -> list[Tensor]:
 
 
 def crossing_of_largest(posterior: LogPosterior, values: Values) -> float | None:
-    """Where the two largest sizes of the first observable cross as at a critical point."""
+    """Find where the two largest sizes of the first observable cross as at a critical point."""
     own = posterior.observables[0]
     sizes = own.points.L.unique().tolist()
     c2 = float(values.get(own.part.names.get("c2", ""), 0.0))
@@ -69,7 +70,7 @@ def crossing_of_largest(posterior: LogPosterior, values: Values) -> float | None
 
 
 def _crossing(plain: LogPosterior, values: Values) -> dict[str, float]:
-    """tc where the sizes cross, and c1 from their slopes there."""
+    """Read tc from where the sizes cross, and c1 from their slopes there."""
     if not {"tc", "c1"} <= set(values):
         return {}
     own = plain.observables[0]
@@ -88,14 +89,14 @@ def _crossing(plain: LogPosterior, values: Values) -> dict[str, float]:
     return {"tc": tc, "c1": float(c1)} if c1 > 0 else {}
 
 
-def optimised(
+def optimise_members(
     posterior: LogPosterior,
     members: Sequence[Member],
     starts: Tensor,
     factors: Tensor | None = None,
 ) -> Pool:
-    """The members at their modes, provided that the density can be evaluated at all."""
-    pool = Pool.optimised(posterior, members, starts, factors, tempering=policy.TEMPERING)
+    """Take the members to their modes, provided that the density can be evaluated at all."""
+    pool = Pool.optimise(posterior, members, starts, factors, tempering=policy.TEMPERING)
     if not pool.modes.heights.isfinite().any():
         raise AnalysisError(
             "the likelihood could not be evaluated at any start, because the covariance matrix is "
@@ -104,16 +105,18 @@ def optimised(
     return pool
 
 
-def distinct(pool: Pool) -> Pool:
-    """Each member at its best mode, followed by its other modes that lie apart and may matter."""
+def drop_repeated_modes(pool: Pool) -> Pool:
+    """Keep each member's best mode, and those of its others that lie apart and may matter."""
     kept: list[int] = []
     converged = pool.modes.converged.tolist()
     for at in pool.ranking:
         twins = [other for other in kept if pool.members[other] == pool.members[at]]
-        plausible = converged[at] and pool.scores[at] > max(pool.scores) - policy.DECISIVE
+        plausible = (
+            converged[at] and pool.log_evidences[at] > max(pool.log_evidences) - policy.DECISIVE
+        )
         if not twins or (plausible and all(_apart(pool, at, other) for other in twins)):
             kept.append(at)
-    return pool.at(kept)
+    return pool.select(kept)
 
 
 def _apart(pool: Pool, one: int, other: int) -> bool:
@@ -124,19 +127,19 @@ def _apart(pool: Pool, one: int, other: int) -> bool:
     )
 
 
-def scouts_of(
-    target: LogPosterior, starts: Sequence[Values], given: Collection[str], as_given: bool = False
+def fit_pilots(
+    target: LogPosterior, starts: Sequence[Values], given: Collection[str], as_stated: bool = False
 ) -> Pool:
-    """From every start: a single model itself, or one member of each speed of the family."""
+    """Fit from every start either one stated model, or the strongest member of each ratio c3/c1."""
     members: list[Member] = [Member()]
     changes: list[dict[str, float]] = [{}]
-    if target.specification.pooled and not as_given:
-        speeds = {member_at(target, given, s, policy.SIZES[0]): s for s in policy.SPEEDS}
-        members = list(speeds)
-        changes = [{"c3": speed} if len(speeds) > 1 else {} for speed in speeds.values()]
+    if target.specification.pooled and not as_stated:
+        grid = (make_member(target, given, ratio, policy.STRENGTHS[0]) for ratio in policy.RATIOS)
+        members = list(dict.fromkeys(grid))
+        changes = [{} if member.ratio is None else {"c3": member.ratio} for member in members]
     elif "c3" in target.names and "c3" not in starts[0]:
         # A slow correction can mimic other exponents, and a fast one touch only the smallest size.
-        changes = [{"c3": speed} for speed in policy.SPEEDS[1::2]]
+        changes = [{"c3": ratio} for ratio in policy.RATIOS[1::2]]
         if "a" in target.specification.free:  # which may take over the whole correction
             faint = {part.names.get("amplitude1", ""): 3e-3 for part in target.parts}
             changes.append({**changes[0], **faint})
@@ -148,50 +151,54 @@ def scouts_of(
     for values in starts:
         unit = values.get(target.parts[0].law.exponent, 1.0)
         for change in changes:
-            speed = {"c3": change["c3"] * unit} if "c3" in change else {}
-            points.append(target.to_raw({**values, **change, **speed}))
-    return distinct(optimised(target, members * len(starts), torch.stack(points)))
+            c3 = {"c3": change["c3"] * unit} if "c3" in change else {}
+            points.append(target.to_raw({**values, **change, **c3}))
+    return drop_repeated_modes(optimise_members(target, members * len(starts), torch.stack(points)))
 
 
-def moved(pool: Pool, posterior: LogPosterior, given: Collection[str]) -> Pool:
-    """The same members of a related model, each from its own mode."""
-    members = pool.members
-    if posterior.specification.pooled and members[0].name is not None:
-        members = [member_at(posterior, given, *place) for place in places_of(pool, given)]
+def refit_members(pool: Pool, posterior: LogPosterior, given: Collection[str]) -> Pool:
+    """Fit the same members of a related model, each from its own mode."""
+    members = [
+        member
+        if member.strength is None
+        else make_member(posterior, given, member.ratio, member.strength)
+        for member in pool.members
+    ]
     starts = pool.starts_for(posterior)
-    return Pool.optimised(posterior, members, starts, tempering=policy.TEMPERING)
+    return Pool.optimise(posterior, members, starts, tempering=policy.TEMPERING)
 
 
-def with_own_starts(stock: Pool, own: LogPosterior, given: Collection[str]) -> Pool:
-    """A user's model from the modes of its stock twin, and a single one from where it stands."""
-    if stock.members[0].name is not None or own.specification.paper:
-        return distinct(moved(stock, own, given))
-    present = own.model.values()
-    for tensor in own.user_tensors:
-        present |= tensor.values(own.model.get_parameter(tensor.path))
-    starts = [own.to_raw(present | stock.values_of(stock.ranking[0])), own.to_raw(present)]
-    return distinct(optimised(own, [Member()] * 2, torch.stack(starts).detach()))
+def refit_with_users_model(built_in: Pool, users: LogPosterior, given: Collection[str]) -> Pool:
+    """Fit a user's model from the modes of its built-in twin.
+
+    A single model also starts from the values that the user left it at.
+    """
+    if built_in.is_grid:
+        return drop_repeated_modes(refit_members(built_in, users, given))
+    present = users.model.values()
+    for tensor in users.user_tensors:
+        present |= tensor.values(users.model.get_parameter(tensor.path))
+    starts = [
+        users.to_raw(present | built_in.values_of(built_in.ranking[0])),
+        users.to_raw(present),
+    ]
+    return drop_repeated_modes(
+        optimise_members(users, [Member()] * 2, torch.stack(starts).detach())
+    )
 
 
-def places_of(pool: Pool, given: Collection[str]) -> list[tuple[float, float]]:
-    """The speed and the size of each member."""
-    grid = [(speed, size) for speed in policy.SPEEDS for size in policy.SIZES]
-    places = {member_at(pool.posterior, given, *place).name: place for place in grid}
-    return [places[member.name] for member in pool.members]
-
-
-def members_of(scouts: Pool, given: Collection[str]) -> Pool:
-    """Every size at each speed, from the modes of that speed's scout."""
-    posterior, parents, members = scouts.posterior, [], []
-    if scouts.members[0].name is None:
-        return scouts
-    for at, (speed, _) in enumerate(places_of(scouts, given)):
-        sizes = [member_at(posterior, given, speed, size) for size in policy.SIZES]
-        for member in {replace(member, name=None): member for member in sizes}.values():
+def fit_members(pilots: Pool, given: Collection[str]) -> Pool:
+    """Optimise every member of the pool. Each starts from the pilot fit with its ratio c3/c1."""
+    if not pilots.is_grid:
+        return pilots
+    posterior, parents, members = pilots.posterior, [], []
+    for at, pilot in enumerate(pilots.members):
+        row = [make_member(posterior, given, pilot.ratio, each) for each in policy.STRENGTHS]
+        for member in {(member.fix, member.priors): member for member in row}.values():
             parents.append(at)
             members.append(member)
-    near = scouts.at(parents)
-    # A narrower prior adds its curvature to the scout's, so the first step is Newton's.
+    near = pilots.select(parents)
+    # A narrower prior adds its curvature to the pilot's, so the first step is Newton's.
     precisions = near.modes.points.new_tensor([p.unit / p.width for p in posterior.space.free])
     before, after = near.cases.variation.stiffness, cases_of(posterior, members).variation.stiffness
     added = (precisions.square() * (after.square() - before.square())).clamp_min(0)
@@ -199,4 +206,4 @@ def members_of(scouts: Pool, given: Collection[str]) -> Pool:
     hessians = factors.mT @ (added[..., None] * factors) + torch.eye(len(precisions)).to(factors)
     roots = torch.linalg.cholesky_ex(hessians)[0]
     factors = torch.linalg.solve_triangular(roots.mT, factors, upper=True, left=False)
-    return distinct(optimised(posterior, members, near.modes.points, factors))
+    return drop_repeated_modes(optimise_members(posterior, members, near.modes.points, factors))

@@ -21,7 +21,7 @@ from torchscale.model.parameters import Parameter, as_prior
 
 @dataclass(frozen=True)
 class Specification:
-    """A law, its orders, and what is fixed, freed or given another prior.
+    """The one record of a model: its law, its orders, and what is fixed, freed or given a prior.
 
     In a joint fit, a bare name such as ``c2`` stands for that parameter of every observable,
     and ``c2_<label>`` for one.

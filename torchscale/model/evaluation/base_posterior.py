@@ -43,7 +43,7 @@ class Posterior:
     """The density of a ``ScalingGP``'s parameters given some rows of a table.
 
     The model says what the parameters, the law, the kernel and the noise are. If all of them are
-    the stock ones, the fast likelihoods evaluate it, and otherwise GPyTorch does.
+    the built-in ones, the fast likelihoods evaluate it, and otherwise GPyTorch does.
 
     Args:
         model: The ``ScalingGP``.

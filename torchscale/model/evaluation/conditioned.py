@@ -16,7 +16,7 @@ from torchscale.model.frame import Points
 from torchscale.model.laws.base import Scaled, Values
 from torchscale.model.likelihoods import Query, System, gradients, prediction
 from torchscale.model.likelihoods.problem import IGNORED, powers
-from torchscale.model.modules.user_model import holding
+from torchscale.model.modules.user_model import call_with_values
 
 Pair = tuple[Tensor, Tensor]
 
@@ -49,7 +49,7 @@ def _rough_variance(part: Observable, points: Points, p: Values) -> Tensor:
 
 
 class FastLatent:
-    """One observable's process, for the stock kernel."""
+    """One observable's process, for the built-in kernel."""
 
     def __init__(self, posterior: Posterior, own: ObservableRows, values: Values) -> None:
         self._own, self._p = own, own.part.own_values(values)
@@ -129,7 +129,7 @@ class GPyTorchLatent:
 
     def _call(self, function: Callable[[], Any]) -> Any:
         with torch.no_grad():
-            return holding(self._model, self._values, self._user_tensors, function)
+            return call_with_values(self._model, self._values, self._user_tensors, function)
 
     def _moments(self) -> tuple[Tensor, Tensor, Tensor]:
         prior = self._model(*self._model.train_inputs)

@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchscale.data.ordering import canonical_order
 from torchscale.data.scaling_data import ScalingData
 from torchscale.model.definition.noise import Blocks, adjusted, links_observables, quoted_blocks
 from torchscale.model.definition.specification import Observable
@@ -90,14 +90,6 @@ class LinkedRows(NamedTuple):
             learned = any("correlation" in own.part.names for own in self.observables)
             blocks = adjusted(blocks, joined(factors, -1), joined(places, -1) if learned else None)
         return System(tuple(problems), blocks), joined(log_units, -1)
-
-
-def canonical_order(data: ScalingData) -> Tensor:
-    """The rows by observable, L and T, so that not even round-off depends on their order."""
-    keys = (data.dA, data.A, data.T, data.L, data.observable)
-    return torch.from_numpy(np.lexsort([key.detach().cpu().numpy() for key in keys])).to(
-        data.device
-    )
 
 
 def linked_rows(parts: Sequence[Observable], data: ScalingData, mask: Tensor) -> list[LinkedRows]:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchscale.data.ordering import split_into_curves
 from torchscale.model.evaluation.base_posterior import Posterior
 from torchscale.model.evaluation.fitted_rows import ObservableRows
 
@@ -56,9 +57,7 @@ def first_values(posterior: Posterior, start: Mapping[str, float]) -> dict[str, 
 def thinned_rows(posterior: Posterior) -> Tensor:
     """A mask of the rows to search on, spread evenly over each size's range of T."""
     data, most = posterior.data, _SEARCH_POINTS * len(posterior.parts)
-    L, T, A, index = (c.detach().cpu().numpy() for c in (data.L, data.T, data.A, data.observable))
-    rows = np.flatnonzero(posterior.rows.cpu().numpy())
-    rows = rows[np.lexsort((A[rows], T[rows], L[rows], index[rows]))]
+    rows = np.concatenate([curve.rows for curve in split_into_curves(data, posterior.rows)])
     keep = np.zeros(len(data), dtype=bool)
     keep[rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)]] = True
     return torch.from_numpy(keep).to(data.device)
@@ -67,9 +66,7 @@ def thinned_rows(posterior: Posterior) -> Tensor:
 def _levelled(own: ObservableRows, tc: np.ndarray) -> dict[str, np.ndarray]:
     """What the law makes of each size's A at each tc."""
     L, T, A = (column.detach().cpu().numpy() for column in (own.points.L, own.points.T, own.A))
-    sizes, curves = np.unique(L), []
-    for size in sizes:
-        order = np.lexsort((A[size == L], T[size == L]))
-        curves.append(np.interp(tc, T[size == L][order], A[size == L][order]))
+    sizes = np.unique(L)
+    curves = [np.interp(tc, T[size == L], A[size == L]) for size in sizes]  # T rises in each
     at_tc = np.exp(curves) if own.part.law.log_A else np.stack(curves)
     return own.part.law.levelled(sizes, at_tc) if len(sizes) > 1 else {}

@@ -122,7 +122,7 @@ class _Caller(nn.Module):
         return exactly(function)
 
 
-def holding(
+def call_with_values(
     model: GPModel,
     values: Mapping[str, Any],
     user_tensors: Sequence[UserTensor],
@@ -163,7 +163,7 @@ def log_densities(
                 priors = priors + _log_prob(prior, closure(module))
         return torch.stack([likelihood + 0.5 * math.log(2 * math.pi) * ignored.sum(), priors])
 
-    return holding(model, values, user_tensors, evaluate)
+    return call_with_values(model, values, user_tensors, evaluate)
 
 
 def _log_prob(prior: Any, value: Tensor) -> Tensor:

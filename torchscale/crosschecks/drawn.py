@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchscale.fitting.uncertainty import Estimate
+from torchscale.fitting.estimates import Estimate
 
 _STEP = 1e-4  # in errors, for a derivative
 

@@ -1,14 +1,34 @@
-"""From JSON back to typed records, with every value held to its annotation."""
+"""From typed records to what JSON can hold, and back with every value held to its annotation."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import is_dataclass
+from dataclasses import asdict, is_dataclass
 from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
+from torchscale.warnings import ScalingWarning
+
+
+def finite(number: float) -> float | None:
+    """The number, or ``None`` if it is NaN or infinite."""
+    return number if math.isfinite(number) else None
+
+
+def plain(value: Any) -> Any:
+    """Records and warnings as dicts, tuples as lists, and ``None`` for NaN or infinity."""
+    if isinstance(value, ScalingWarning):
+        return {"code": value.code, "message": value.message}
+    if is_dataclass(value) and not isinstance(value, type):
+        value = asdict(value)
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return finite(value) if isinstance(value, float) else value
+
 
 def rebuild(kind: Any, value: Any) -> Any:
-    """The inverse of ``records.plain``. Raises ``TypeError`` or ``ValueError`` for a misfit."""
+    """The inverse of ``plain``. Raises ``TypeError`` or ``ValueError`` for a misfit."""
     origin, parts = get_origin(kind), get_args(kind)
     if origin in (UnionType, Union):  # always some type or None
         return None if value is None else rebuild(parts[0], value)

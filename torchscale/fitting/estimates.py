@@ -1,0 +1,41 @@
+"""The record of one estimate. It imports no torch, so that the command starts quickly."""
+
+import math
+from dataclasses import dataclass
+
+Z95 = 1.959964  # 95% of a normal distribution lie within so many sd
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One parameter, in the user's units.
+
+    Attributes:
+        value: The posterior mean; the MAP when there are no draws.
+        sd: The posterior standard deviation within a model; ``None`` for a fixed parameter.
+        systematic: The spread between models.
+        map: The value at the maximum of the posterior; in a pool, of its best member.
+        interval: The central 95%, with the systematic error.
+        ess: The bulk effective sample size.
+        r_hat: The rank-normalised split R-hat.
+        fixed: Whether the parameter was held.
+    """
+
+    value: float
+    sd: float | None
+    systematic: float | None
+    map: float
+    interval: tuple[float, float] | None = None
+    ess: float | None = None
+    r_hat: float | None = None
+    fixed: bool = False
+
+    @classmethod
+    def held(cls, value: float) -> "Estimate":
+        """A fixed parameter."""
+        return cls(value, None, None, value, fixed=True)
+
+    @property
+    def total(self) -> float | None:
+        """The error to publish: sd and systematic in quadrature."""
+        return None if self.sd is None else math.hypot(self.sd, self.systematic or 0.0)
