@@ -1,7 +1,7 @@
 """Limits at infinite size, under corrections in L^-c3 that are of order one at the lattice spacing.
 
-Given c3, the size of the corrections and that of the noise, the model is linear and Gaussian. So
-the posterior is a sum over a grid of those three, and its draws are exact and independent.
+Given c3, the strength of the corrections and the level of the noise, the model is linear and
+Gaussian. So the posterior is a sum over a grid of those, and its draws are exact and independent.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ TERMS = 4
 
 
 class AmplitudePrior(NamedTuple):
-    """A prior on the corrections: their size at L = 1, and its weight before the data.
+    """A prior on the corrections: their strength at L = 1, and its weight before the data.
 
     ``lattice`` is taken for the smallest size, in case L is not in lattice spacings.
     """

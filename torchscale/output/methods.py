@@ -46,8 +46,8 @@ def _collapse(result: Result) -> list[str]:
     ]
     if (members := sum(bool(score.weight) for score in result.models if score.member)) > 1:
         sentences.append(
-            f"We averaged over {members} priors on the speed and the size of the corrections, "
-            "weighted by their tempered evidence."
+            f"We averaged over {members} priors on the exponent and the strength of the "
+            "corrections, weighted by their tempered evidence."
         )
     return sentences
 

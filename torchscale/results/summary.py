@@ -172,7 +172,7 @@ def models_table(result: Findings) -> Table:
 
 def _score_cells(score: ModelScore, origin: float) -> tuple[str, ...]:
     evidence = "" if score.log_evidence is None else f"{score.log_evidence - origin:+z.1f}"
-    leading = "heaviest" if score.member else "chosen"
+    leading = "best" if score.member else "chosen"
     remarks = [leading] * score.chosen + ["not converged"] * (not score.converged)
     name = score.member or str(score.model)
     return name, evidence, optional(score.weight, ".2f"), ", ".join(remarks)
@@ -227,8 +227,9 @@ def method_line(result: Findings) -> str:
     """Where the errors come from."""
     sampling = result.sampling
     if result.growth:
-        line = "Errors: the exact posterior" + ", over c3 and the size of the corrections" * bool(
-            result.model.order
+        line = (
+            "Errors: the exact posterior"
+            + ", over c3 and the strength of the corrections" * bool(result.model.order)
         )
     elif sampling is None:
         line = "Errors: Laplace's approximation at the MAP"

@@ -101,11 +101,11 @@ def make_member(
                 priors[name] = policy.NOISE
             elif bare in widths and name in posterior.names:
                 priors[name] = 0.0, widths[bare]
-    name, log_prior = f"size {strength:g}", 0.0
+    name, log_prior = f"strength {strength:g}", 0.0
     if ratio is None or "c3" not in posterior.names or "c3" in given:
         ratio = None
     else:
-        name = f"speed {ratio:g}, {name}"
+        name = f"c3/c1 near {ratio:g}, {name}"
         priors["c3"] = math.log(ratio), policy.CELL
         log_prior = -0.5 * (math.log(ratio / policy.RATIO_PRIOR[0]) / policy.RATIO_PRIOR[1]) ** 2
     listed = tuple((parameter, *prior) for parameter, prior in priors.items())

@@ -54,11 +54,12 @@ def on_models(plan: FitPlan, tried: Pool, terms: Sequence[Reason]) -> Iterator[R
     else:
         yield Reason(
             "members",
-            f"Data cannot settle how slow and how large the corrections are, so "
+            f"Data cannot settle how fast the corrections decay and how strong they are, so "
             f"{len(tried.members)} priors on them were tried, and weighted by their evidence to "
             f"the power {family.tempering:g}. The answer is the average of the "
-            f"{len(family.members)} that weigh; the heaviest has {tried.best.members[0].name}, "
-            "where the speed is c3/c1 and the size is that on the smallest L.",
+            f"{len(family.members)} that have a weight worth counting. The best member has "
+            f"{tried.best.members[0].name}; a strength is that of the corrections on the "
+            "smallest size.",
         )
     if plan.reference is not None:
         count = counted(len(plan.reference.members), "model")

@@ -38,7 +38,7 @@ def process_parameters(frame: Frame, order: int, pooled: bool) -> list[Parameter
         parameters += [Parameter(name, 0.0, 1.0) for name in DRIFTS]
     parameters = [replace(parameter, shared=False) for parameter in parameters]
     if pooled:
-        # The size of the drifts, and the ratio of each correction to the one before.
+        # The strength of the drifts, and the ratio of each correction to the one before.
         parameters.append(Parameter("drift", 0.3, positive=True, held=0.0))
         parameters.append(Parameter("decay", 0.4, positive=True, held=0.4))
     return parameters
