@@ -26,6 +26,7 @@ _HOMES = {
     "PowerLaw": "model.laws.power",
     "Scaled": "model.laws.base",
     "ScalingLaw": "model.laws.base",
+    "BatchedBFGS": "inference.bfgs",
     "Options": "fitting.options",
     "FitPlan": "fitting.plan",
     "FitLayer": "fitting.layer",
@@ -65,6 +66,7 @@ if TYPE_CHECKING:
     from torchscale.fitting.layer import FitLayer as FitLayer
     from torchscale.fitting.options import Options as Options
     from torchscale.fitting.plan import FitPlan as FitPlan
+    from torchscale.inference.bfgs import BatchedBFGS as BatchedBFGS
     from torchscale.model.gp import ScalingGP as ScalingGP
     from torchscale.model.kernel import CompositeKernel as CompositeKernel
     from torchscale.model.laws.base import Scaled as Scaled

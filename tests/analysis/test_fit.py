@@ -2,6 +2,7 @@
 
 import json
 import random
+from functools import partial
 
 import numpy as np
 import pytest
@@ -125,10 +126,52 @@ def test_a_bad_start_does_no_harm(small, reference, start):
     assert result.log_likelihood == pytest.approx(reference.log_likelihood, abs=0.01)
 
 
-def test_another_optimizer_finds_the_same_maximum(small, reference):
-    result = ts.fit(small, order=0, optimizer=torch.optim.Adam, **PLAIN)
-    expected = reference.parameters["c1"]
-    assert result.parameters["c1"].map == pytest.approx(expected.map, abs=0.05 * expected.sd)
+@pytest.fixture(scope="module")
+def pooled():
+    return ts.fit(ts.artificial_data(1, points=7), fix={"c2": 0}, draws=0, scan=False)
+
+
+@pytest.mark.parametrize("optimizer", [torch.optim.Adam, torch.optim.LBFGS, ts.BatchedBFGS])
+def test_another_optimizer_finds_the_same_maxima(pooled, optimizer):
+    result = ts.fit(pooled.data, plan=pooled.plan, draws=0, optimizer=optimizer)
+    assert result.warnings == () and all(score.converged for score in result.models)
+    for name in ("tc", "c1", "c3"):
+        found, expected = result.parameters[name], pooled.parameters[name]
+        assert found.map == pytest.approx(expected.map, abs=0.01 * expected.sd)
+        assert found.value == pytest.approx(expected.value, abs=0.01 * expected.sd)
+        assert found.total == pytest.approx(expected.total, rel=0.01)
+
+
+@pytest.mark.parametrize("options", [{"plain": True}, {"scan": False}])
+def test_an_optimizer_that_does_nothing_is_found_out(small, options):
+    result = ts.fit(small, draws=0, optimizer=partial(torch.optim.SGD, lr=0), **options)
+    (warning,) = [w for w in result.warnings if w.code == "not-converged"]
+    assert "stopped short of the maximum" in warning.message
+    assert not any(score.converged for score in result.models)
+
+
+def test_batched_bfgs_does_the_optimising_of_a_default_fit(small, reference, monkeypatch):
+    step = ts.BatchedBFGS.step
+
+    def idle(optimizer, closure):
+        optimizer.param_groups[0]["max_iter"] = 0
+        return step(optimizer, closure)
+
+    monkeypatch.setattr(ts.BatchedBFGS, "step", idle)
+    result = ts.fit(small, order=0, **PLAIN)
+    assert result.log_likelihood < reference.log_likelihood - 10
+    assert "not-converged" in [warning.code for warning in result.warnings]
+
+
+def test_the_maxima_of_a_plan_are_sought_again_only_on_another_table(pooled, monkeypatch):
+    steps, step = [], ts.BatchedBFGS.step
+    monkeypatch.setattr(ts.BatchedBFGS, "step", lambda *both: steps.append(1) or step(*both))
+    data = pooled.data
+    assert ts.fit(data, plan=pooled.plan, draws=0).parameters == pooled.parameters
+    assert steps == []
+    nudged = ts.ScalingData(data.L, data.T, data.A + 1e-4 * data.dA * (data.L == 24), data.dA)
+    assert ts.fit(nudged, plan=pooled.plan, draws=0).parameters != pooled.parameters
+    assert steps != []
 
 
 def test_the_device_is_an_option(small, reference, device):

@@ -4,10 +4,10 @@ from functools import partial
 import pytest
 import torch
 
-from torchscale.inference.bfgs import find_modes
+from torchscale import BatchedBFGS
 from torchscale.inference.density import Densities, value_and_gradient
 from torchscale.inference.laplace import whiten
-from torchscale.inference.optimize import maximise
+from torchscale.inference.modes import find_modes, find_modes_with
 
 
 def climb(density, starts, **options):
@@ -73,8 +73,7 @@ def test_a_slope_that_ends_at_a_wall_is_no_mode(wall, device):
     density = walled(lambda x: -0.5 * (x - 5).square().sum(-1), wall)
     (mode,) = climb(density, torch.zeros(1, 1, dtype=torch.float64, device=device))
     assert not mode.converged
-    for end in (mode.points, maximise(density, mode.points, mode.factors)):
-        assert 0.9 < end.item() <= 1
+    assert 0.9 < mode.points.item() <= 1
 
 
 def test_with_no_parameters_the_evidence_is_the_density(device):
@@ -130,39 +129,51 @@ def test_the_evidence_of_a_skewed_density_is_stirlings(device):
     assert mode.log_evidence.item() == pytest.approx(3 * stirling, abs=1e-3)
 
 
-@pytest.mark.parametrize(
-    "optimizer",
-    [
-        None,
-        torch.optim.LBFGS,
-        torch.optim.Adam,
-        torch.optim.SGD,
-        partial(torch.optim.Adam, lr=0.05),
-        partial(torch.optim.SGD, lr=0.5),
-    ],
-    ids=["default", "LBFGS", "Adam", "SGD", "faster Adam", "faster SGD"],
-)
-def test_maximise_with_any_optimizer(optimizer, gaussian):
-    """A class comes with torch's step of 1e-3, so it starts as near as ``climb`` ends."""
-    tuned = optimizer not in (torch.optim.Adam, torch.optim.SGD)
-    point = gaussian.mean + gaussian.root.sum(-1) * (0.5 if tuned else 0.02)
+OPTIMIZERS = {
+    **{n: getattr(torch.optim, n) for n in ("LBFGS", "Adam", "AdamW", "SGD", "RMSprop", "Adagrad")},
+    "BatchedBFGS": BatchedBFGS,
+    "the user's Adam": partial(torch.optim.Adam, lr=0.02),
+    "the user's SGD": partial(torch.optim.SGD, lr=0.5),
+}
+
+
+def two_starts(gaussian):
+    """One and three standard deviations away on every axis, with widths that are 30% off."""
+    near = gaussian.modes.at([0, 0])
+    offsets = gaussian.root.sum(-1) * gaussian.root.new_tensor([[1], [-3]])
+    return near._replace(points=near.points + offsets, factors=1.3 * near.factors)
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_any_optimizer_takes_every_start_to_its_mode(name, gaussian):
     with torch.no_grad():
-        found = maximise(gaussian, point, 1.3 * gaussian.root, optimizer)
-    assert gaussian.white(found).norm() < (2e-3 if tuned else 0.02)
+        modes, arrived = find_modes_with(OPTIMIZERS[name], gaussian, two_starts(gaussian))
+    assert arrived.all()
+    for at in range(2):
+        gaussian.assert_found(modes.at(at), 0.01)
+
+
+@pytest.mark.parametrize("rate", [0.0, 1e3])
+def test_nothing_corrects_an_optimizer_that_does_not_arrive(rate, gaussian):
+    modes, arrived = find_modes_with(partial(torch.optim.SGD, lr=rate), gaussian, gaussian.modes)
+    assert not arrived.any() and not modes.converged.any()
+    assert gaussian.white(modes.points).norm().item() == pytest.approx(1)
 
 
 @walls
-def test_maximise_backs_away_from_a_wall(wall, gaussian):
-    point = gaussian.mean - gaussian.root[:, -1]
-    assert gaussian.white(maximise(walled(gaussian, wall), point, 5 * gaussian.root)).norm() < 1e-3
+def test_an_optimizer_backs_away_from_a_wall(wall, gaussian):
+    near = gaussian.modes._replace(points=gaussian.mean[None] - 2 * gaussian.root.sum(-1))
+    near = near._replace(factors=2 * near.factors)
+    modes, _ = find_modes_with(torch.optim.LBFGS, walled(gaussian, wall), near)
+    gaussian.assert_found(modes.at(0), 0.01)
 
 
 def test_the_default_optimizer_does_not_import_the_compiler(start_script):
     script = """
 import sys, torch
-from torchscale.inference.optimize import maximise
-found = maximise(lambda x: -x.square().sum(-1), torch.ones(2).double(), torch.eye(2).double())
-print(found.norm().item() < 1e-3, "torch._dynamo" in sys.modules)
+from torchscale.inference.modes import find_modes
+found = find_modes(lambda x: -x.square().sum(-1), torch.ones(1, 2).double())
+print(found.points.norm().item() < 1e-3, "torch._dynamo" in sys.modules)
 """
     output, errors = start_script(script).communicate(timeout=300)
     assert output.split() == ["True", "False"], errors

@@ -7,11 +7,11 @@ import pyro
 import pytest
 import torch
 
-from torchscale.inference.bfgs import find_modes
 from torchscale.inference.density import Densities
 from torchscale.inference.diagnostics import effective_sample_size, r_hat
 from torchscale.inference.kernels import BatchedHMC, Mixture
 from torchscale.inference.laplace import Modes
+from torchscale.inference.modes import find_modes
 from torchscale.inference.sampling import sample
 from torchscale.inference.whitened import Whitened
 

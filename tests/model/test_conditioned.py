@@ -4,7 +4,7 @@ import torch
 
 from torchscale import LogPosterior, artificial_truth
 from torchscale.data.artificial import artificial_curve
-from torchscale.inference.bfgs import find_modes
+from torchscale.inference.modes import find_modes
 from torchscale.model.evaluation.conditioned import Conditioned
 
 tables = pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchscale import LogPosterior, ScalingData, ScalingGP, artificial_data
-from torchscale.inference.bfgs import bfgs_steps
+from torchscale.inference.bfgs import BatchedBFGS
 from torchscale.inference.density import Densities, value_and_gradient
 from torchscale.inference.kernels import BatchedHMC, Mixture
 from torchscale.model.evaluation.conditioned import Conditioned
@@ -52,16 +52,16 @@ def on_meta(data, **options):
 
 
 def assert_climbs_on_device(posterior):
-    size = len(posterior.names)
+    points = meta(3, len(posterior.names)).requires_grad_()
+    optimizer = BatchedBFGS([points], max_iter=2)
+
+    def closure():
+        values, gradients = value_and_gradient(posterior, points)
+        points.grad = -gradients
+        return -values
+
     with StaysOnDevice() as watch:
-        state = (meta(3, size), meta(3), meta(3, size))
-        state, inverse, _ = bfgs_steps(posterior, state, meta(3, size, size), meta(3), 1)
-    assert [tuple(t.shape) for t in (*state, inverse)] == [
-        (3, size),
-        (3,),
-        (3, size),
-        (3, size, size),
-    ]
+        assert optimizer.step(closure).shape == (3,)
     return watch.seen
 
 

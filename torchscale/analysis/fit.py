@@ -21,7 +21,7 @@ from torchscale.fitting.maxima import estimate
 from torchscale.fitting.options import Options, Order
 from torchscale.fitting.plan import FitPlan
 from torchscale.fitting.pool import Pool
-from torchscale.inference.optimize import MakeOptimizer
+from torchscale.inference.modes import MakeOptimizer
 from torchscale.inference.sampling import Chains, sample
 from torchscale.inference.threads import one_thread
 from torchscale.model.gp import ScalingGP

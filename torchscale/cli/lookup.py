@@ -46,11 +46,13 @@ def _own_law(text: str) -> type:
 def _optimizer(name: str) -> type:
     from torch import optim
 
+    from torchscale.inference.bfgs import BatchedBFGS
+
     # The other two need sparse gradients, and parameters that are matrices.
     unusable = ("Optimizer", "SparseAdam", "Muon")
     classes = {
         key.lower(): value
-        for key, value in vars(optim).items()
+        for key, value in (vars(optim) | {"BatchedBFGS": BatchedBFGS}).items()
         if isinstance(value, type) and issubclass(value, optim.Optimizer) and key not in unusable
     }
     key = name.lower().removeprefix("torch.optim.").replace("-", "")

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError, unknown_name
+from torchscale.fitting.maxima import find_maxima
 from torchscale.fitting.plan import Family, FitPlan
 from torchscale.fitting.pool import Pool, delta_method, planned_pool
 from torchscale.fitting.uncertainty import mixture_moments, variance_beyond, weigh_members
@@ -154,7 +155,7 @@ class _Members(nn.Module):
     def __init__(self, result: Fitted, family: Family) -> None:
         super().__init__()
         self._source = result.data, result.require_plan(), family
-        self._pool = planned_pool(*self._source).refine(exact=True)
+        self._pool = find_maxima(*self._source)
         self.physical_names = set(self._pool.physical_names)
         self.register_buffer("points", self._pool.modes.points.clone())
         self.register_buffer("factors", self._pool.modes.factors.clone())

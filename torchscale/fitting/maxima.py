@@ -1,5 +1,6 @@
 """Carrying a plan out: the modes of its models, with no decision of its own."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,10 +8,10 @@ import torch
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.fitting.plan import Check, Family, FitPlan
-from torchscale.fitting.pool import Pool, densities_of, planned_pool
-from torchscale.inference.density import for_rows
-from torchscale.inference.optimize import MakeOptimizer, default_optimizer, maximise
+from torchscale.fitting.pool import Pool, planned_pool
+from torchscale.inference.modes import MakeOptimizer, find_modes_with
 
+_SAME_HEIGHT = 1e-9  # relative; a shift of the points by 1e-6 of their errors exceeds it
 _PINNED = 0.02  # the width of a prior on log c3 that all but holds it
 
 
@@ -22,34 +23,50 @@ class Estimated(NamedTuple):
         reference: For given orders, the default pool that gives their systematic errors.
         alternatives: Other maxima and models, by their roles.
         checks: The best member on other rows.
+        stopped_short: How many members a user's optimizer did not bring to their maxima.
     """
 
     pool: Pool
     reference: Pool | None
     alternatives: dict[str | None, Pool]
     checks: list[tuple[Check, Pool]]
+    stopped_short: int
 
 
 def estimate(data: ScalingData, plan: FitPlan, optimizer: MakeOptimizer | None = None) -> Estimated:
-    """Optimise every model of the plan from its planned start."""
-    pool = find_maxima(data, plan, plan.family, optimizer or default_optimizer)
+    """Take every model of a plan to its maximum on a table.
+
+    A user's ``optimizer`` does so for the members of the pool. The checks keep ``BatchedBFGS``.
+    """
+    stopped_short = 0
+    if optimizer is None or not plan.family.members[0].start:
+        pool = find_maxima(data, plan, plan.family)
+    else:
+        pool = planned_pool(data, plan, plan.family)
+        modes, arrived = find_modes_with(optimizer, pool.density, pool.modes)
+        pool, stopped_short = replace(pool, modes=modes), int((~arrived).sum())
     reference = None if plan.reference is None else find_maxima(data, plan, plan.reference)
     alternatives = {
-        each.role: planned_pool(data, plan, each).refine() for each in plan.alternatives
+        each.role: find_maxima(data, plan, each, exact=False) for each in plan.alternatives
     }
-    return Estimated(pool, reference, alternatives, _refit_on_cuts(pool.best, plan.checks))
+    checks = _refit_on_cuts(pool.best, plan.checks)
+    return Estimated(pool, reference, alternatives, checks, stopped_short)
 
 
-def find_maxima(
-    data: ScalingData, plan: FitPlan, family: Family, optimizer: MakeOptimizer | None = None
-) -> Pool:
-    """Take each member of one family of a plan to its maximum on a table."""
+def find_maxima(data: ScalingData, plan: FitPlan, family: Family, exact: bool = True) -> Pool:
+    """Take each member of one family of a plan to its maximum on a table.
+
+    On the table that the plan was made from, its starts are the maxima, and are not sought again.
+    That table is recognised by the log posterior at the starts.
+    """
     pool = planned_pool(data, plan, family)
-    if optimizer is not None and pool.posterior.names:
-        first = for_rows(densities_of(pool.posterior, pool.cases), slice(1))
-        points, factors = pool.modes.points, pool.modes.factors
-        points[0] = maximise(first, points[0], factors[0], optimizer)
-    return pool.refine(exact=True)
+    with torch.no_grad():
+        heights = pool.density(pool.modes.points)
+    for member, height in zip(family.members, heights.tolist(), strict=True):
+        if member.height is None or not math.isclose(height, member.height, rel_tol=_SAME_HEIGHT):
+            return pool.refine(exact)
+    converged = heights.new_tensor([member.converged for member in family.members]).bool()
+    return replace(pool, modes=pool.modes._replace(heights=heights, converged=converged))
 
 
 def _refit_on_cuts(best: Pool, checks: tuple[Check, ...]) -> list[tuple[Check, Pool]]:

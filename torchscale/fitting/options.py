@@ -47,8 +47,8 @@ class Options:
         seed: One seed gives one result.
         device: A torch device; by default that of the data.
         workers: The most processes for Pyro's own nuts or hmc; by default one for each core.
-        optimizer: A torch.optim class for the last stretch to the maximum, or in Python any
-            function from parameters to an optimizer. The default is LBFGS.
+        optimizer: A torch.optim class that takes the members to their maxima, or in Python any
+            function from parameters to an optimizer. The default is torchscale's BatchedBFGS.
         peaks: Fit the position and the height of each size's maximum, in place of the curves.
         dim: The dimension of the system, for eta, beta, gamma and the nearest classes.
         universality: A universality class whose exponents to hold, such as ising-3d.

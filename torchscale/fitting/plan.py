@@ -79,12 +79,14 @@ class Member:
         priors: Its own normal priors, each as a parameter's name, the shift of its centre, and
             its width. The prior of a positive parameter is that of its logarithm.
         log_prior: Its log weight before the data.
-        start: The raw parameters near its maximum, from which it is optimised.
-        axes: A factor of their rough covariance there.
+        start: The raw parameters at its maximum, from which it is optimised on another table.
+        axes: A factor of their covariance there.
         kind: A ``"grid"`` member is one of the default priors on the corrections to scaling. A
             ``"stated"`` one is exactly the model that was asked for.
         ratio: The centre of its prior on c3/c1, if the grid sets one.
         strength: The correction strength that the grid gives it, on the smallest size.
+        height: Its log posterior at ``start``, on the table that the plan was made from.
+        converged: Whether ``start`` is a proper maximum on that table.
     """
 
     name: str | None = None
@@ -96,6 +98,8 @@ class Member:
     kind: Literal["stated", "grid"] = "stated"
     ratio: float | None = None
     strength: float | None = None
+    height: float | None = field(default=None, repr=False)
+    converged: bool = field(default=False, repr=False)
 
 
 @dataclass(frozen=True)

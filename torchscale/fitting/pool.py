@@ -15,9 +15,9 @@ from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 from torchscale.fitting.plan import Family, FitPlan, Member
 from torchscale.fitting.uncertainty import mixture_moments, weigh_members
-from torchscale.inference.bfgs import find_modes
 from torchscale.inference.density import Densities
 from torchscale.inference.laplace import Modes
+from torchscale.inference.modes import find_modes
 from torchscale.inference.whitened import Whitened
 from torchscale.model.definition.specification import Specification
 from torchscale.model.definition.terms import DRIFTS
@@ -29,6 +29,7 @@ from torchscale.model.kernel import CompositeKernel
 from torchscale.model.modules.locations import numbered
 from torchscale.model.parameters import is_prior
 from torchscale.model.posterior import LogPosterior
+from torchscale.plain_data import finite
 
 _STEP = 1e-2  # standard deviations, for the delta method
 # Data leave these loose, and the others bend with them. The cost grows as the square of the count.
@@ -134,16 +135,19 @@ class Pool:
 
     def refine(self, exact: bool = False) -> "Pool":
         """Optimise each member from where it is."""
-        density = densities_of(self.posterior, self.cases)
-        return replace(
-            self, modes=find_modes(density, self.modes.points, self.modes.factors, exact)
-        )
+        modes = find_modes(self.density, self.modes.points, self.modes.factors, exact)
+        return replace(self, modes=modes)
 
     def select(self, index: Sequence[int]) -> "Pool":
         """Make a pool of some of the members, which may repeat."""
         rows = torch.tensor(list(index), dtype=torch.long, device=self.modes.points.device)
         members = [self.members[at] for at in index]
         return replace(self, members=members, cases=self.cases.at(rows), modes=self.modes.at(rows))
+
+    @property
+    def density(self) -> Densities:
+        """The log posteriors of the members, as one batch."""
+        return densities_of(self.posterior, self.cases)
 
     @cached_property
     def log_evidences(self) -> list[float]:
@@ -218,9 +222,7 @@ class Pool:
             for at, name in enumerate(names)
             if self.posterior.declared[name].name == bare
         ]
-        return Whitened.of(
-            densities_of(self.posterior, self.cases), self.modes, ridge[:_MOST_RIDGES]
-        )
+        return Whitened.of(self.density, self.modes, ridge[:_MOST_RIDGES])
 
     @property
     def physical_names(self) -> list[str]:
@@ -235,10 +237,16 @@ class Pool:
 
     def to_family(self, role: str | None = None) -> Family:
         """Write the members down for a plan, with their present modes as their starts."""
-        points, factors = self.modes.points.tolist(), self.modes.factors.tolist()
+        modes = zip(self.members, *(field.tolist() for field in self.modes), strict=True)
         members = tuple(
-            replace(member, start=tuple(point), axes=tuple(map(tuple, factor)))
-            for member, point, factor in zip(self.members, points, factors, strict=True)
+            replace(
+                member,
+                start=tuple(point),
+                axes=tuple(map(tuple, factor)),
+                height=finite(height),
+                converged=converged,
+            )
+            for member, point, height, factor, converged in modes
         )
         return Family(self.posterior.specification, members, self.tempering, role)
 

@@ -1,129 +1,226 @@
-"""Quasi-Newton ascent from a batch of starts at once.
+"""BFGS as a torch optimizer, for one problem or for a batch of independent ones."""
 
-torch's optimizers treat a batch as one problem, with one line search that reads numbers back
-from the device. Here each start keeps its own step and its own inverse Hessian, and the only
-reads are between stretches of steps.
-"""
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
-from torchscale.inference.density import LogDensity, for_rows, value_and_gradient
-from torchscale.inference.laplace import WIDEST, Modes, whiten
-
-# Squared distances to the mode, in standard deviations.
-_NEAR, _EXACT = 0.01, 1e-12
-_STRETCH = 4  # steps between two looks at the progress
-_LONGEST_STEP = 1.0  # raw units
-_ROUNDS = 5  # how often the Hessian is measured afresh before giving up
+_LOOK_EVERY = 4  # iterations between two looks at the progress, each of which waits for the device
+_CLOSE = 1e-4  # the squared distance to the minimum, in widths, within which round-off may matter
+_ROUND_OFF = 1e-5  # the share of a loss that an ill-conditioned factorisation may get wrong
 
 
-def find_modes(
-    density: LogDensity, starts: Tensor, factors: Tensor | None = None, exact: bool = False
-) -> Modes:
-    """The mode above each start. No start's result depends on the others.
+class _Place(NamedTuple):
+    """The flattened parameters of each problem, shape (B, P), with its loss and its gradient."""
+
+    points: Tensor
+    losses: Tensor
+    gradients: Tensor
+
+
+class BatchedBFGS(Optimizer):
+    """Minimises one loss, or a batch of independent losses, by BFGS.
+
+    ``step`` takes a closure, as that of ``torch.optim.LBFGS`` does. The closure clears the
+    gradients, computes the loss, calls ``backward`` and returns the loss. A loss of shape (B,)
+    stands for B problems. Every parameter then has a first axis of length B, and the closure calls
+    ``loss.sum().backward()``.
+
+    Each problem has its own step length and its own inverse Hessian, so its result does not
+    depend on the others. An iteration costs one call of the closure: a problem whose trial point
+    is no better, or whose loss there is not finite, stays where it is and tries a shorter step
+    next. The inverse Hessians are dense, which suits up to a few hundred parameters. The loss
+    must not be random.
+
+    Examples:
+        >>> import torch, torchscale as ts
+        >>> x = torch.tensor([[-3.0], [0.2]], dtype=torch.float64, requires_grad=True)
+        >>> optimizer = ts.BatchedBFGS([x], max_iter=40)
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = (x.square() - 1).square().sum(-1)  # two starts, and two minima
+        ...     loss.sum().backward()
+        ...     return loss
+        >>> losses = optimizer.step(closure)
+        >>> x.detach().round(decimals=4).flatten().tolist()
+        [-1.0, 1.0]
 
     Args:
-        density: The log density, or ``Densities`` with a case for each start.
-        starts: Shape (B, P).
-        factors: Rough factors of the inverse Hessians, shape (B, P, P), from a similar problem.
-        exact: Go on until round-off, and measure the Hessian by central differences along the
-            given factors, so that all of a mode is a smooth function of the density.
+        params: The tensors to optimise, as one group.
+        lr: The most by which one iteration may change any parameter.
+        max_iter: The most iterations in one ``step``.
+        tolerance: A problem is solved when g H g falls below this, where g is the gradient and H
+            the inverse Hessian. For a negative log density, that is the squared distance to the
+            minimum in standard deviations.
+        min_length: A ``step`` gives a problem up when its trials have shrunk to this share of
+            Newton's step. Raise it if you can supply a better ``inverse_hessian`` then.
+        inverse_hessian: A first guess, of shape (P, P) or (B, P, P), over the flattened
+            parameters. The default is the identity.
+
+    Attributes:
+        active: During a ``step``, a mask of the problems that are still being solved, or ``None``
+            for all. A costly closure may skip the others, whose losses are ignored.
     """
-    count, size = starts.shape
-    points = starts.detach().clone()
-    if size == 0:
-        with torch.no_grad():
-            heights = density(points)
-        return Modes(points, heights, points.new_zeros(count, 0, 0), heights.isfinite())
-    values, gradients = value_and_gradient(density, points)
-    if factors is None:
-        small = 1e-4 * torch.eye(size, dtype=starts.dtype, device=starts.device)
-        factors = whiten(density, points, small.expand(count, size, size), gradients)[0]
-    factors, converged = factors.clone(), torch.zeros_like(values, dtype=torch.bool)
-    for attempt in range(_ROUNDS):
-        i = (~converged & values.isfinite()).nonzero().squeeze(-1)
-        if len(i) == 0:
-            break
-        own, state = for_rows(density, i), (points[i], values[i], gradients[i])
-        state, inverse = _ascend(own, state, factors[i], _EXACT if exact else _NEAR)
-        points[i], values[i], gradients[i] = state
-        if attempt or not exact:
-            root, failed = torch.linalg.cholesky_ex(inverse)
-            # Along a flat direction BFGS learns a huge width, which would swamp the other probes.
-            failed = failed.bool() | (root.abs().amax((-1, -2)) > 3 * WIDEST)
-            factors[i] = torch.where(failed[:, None, None], factors[i], root)
-        factors[i], settled = whiten(own, points[i], factors[i], None if exact else gradients[i])
-        remaining = (gradients[i].unsqueeze(-2) @ factors[i]).square().sum((-1, -2))
-        converged[i] = settled & (remaining < (_NEAR if exact else 20 * _NEAR))
-    return Modes(points, values, factors, converged)
 
+    active: Tensor | None = None
 
-def _ascend(
-    density: LogDensity, state: tuple[Tensor, Tensor, Tensor], factors: Tensor, tolerance: float
-) -> tuple[tuple[Tensor, Tensor, Tensor], Tensor]:
-    """Stretches of steps for the starts that still gain, and the inverse Hessians they learn."""
-    (points, values, gradients), inverse = state, factors @ factors.mT
-    lengths, moving = torch.ones_like(values), torch.ones_like(values, dtype=torch.bool)
-    before = torch.full_like(values, torch.inf)
-    for _ in range(3 + points.shape[-1]):
-        i = moving.nonzero().squeeze(-1)
-        if len(i) == 0:
-            break
-        (points[i], values[i], gradients[i]), inverse[i], lengths[i] = bfgs_steps(
-            for_rows(density, i), (points[i], values[i], gradients[i]), inverse[i], lengths[i]
-        )
-        remaining = _quadratic(inverse, gradients)
-        at_round_off = (remaining < _NEAR**2) & (remaining > before / 2)
-        moving &= (remaining > tolerance) & (lengths > 1e-3) & ~at_round_off
-        before = remaining
-    return (points, values, gradients), inverse
+    # torch wraps this method to hide it from its compiler, whose import takes over a second.
+    _add_param_group = inspect.unwrap(Optimizer.add_param_group)
 
+    def __init__(
+        self,
+        params: Iterable[Any],
+        lr: float = 1.0,
+        *,
+        max_iter: int = 20,
+        tolerance: float = 1e-12,
+        min_length: float = 0.0,
+        inverse_hessian: Tensor | None = None,
+    ) -> None:
+        if not (lr > 0 and max_iter >= 1):
+            raise ValueError(f"lr and max_iter must be positive, not {lr} and {max_iter}")
+        defaults = {
+            "lr": lr,
+            "max_iter": max_iter,
+            "tolerance": tolerance,
+            "min_length": min_length,
+        }
+        super().__init__(params, defaults)
+        if inverse_hessian is not None:
+            self._memory["inverse_hessian"] = inverse_hessian.detach()
 
-def bfgs_steps(
-    density: LogDensity,
-    state: tuple[Tensor, Tensor, Tensor],
-    inverse: Tensor,
-    lengths: Tensor,
-    steps: int = _STRETCH,
-) -> tuple[tuple[Tensor, Tensor, Tensor], Tensor, Tensor]:
-    """Take BFGS steps from (points, values, gradients), with no read from the device.
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Take the one group of parameters, which share an inverse Hessian."""
+        if self.param_groups:
+            raise ValueError("BatchedBFGS takes only one group of parameters")
+        self._add_param_group(param_group)
 
-    Each step costs one gradient. A start whose trial is no better, or cannot be evaluated, stays
-    where it is and shortens its next step: the line search is spread over the steps.
-    """
-    points, values, gradients = state
-    for _ in range(steps):
-        direction = (inverse @ gradients.unsqueeze(-1)).squeeze(-1)
-        lengths = torch.minimum(lengths, _LONGEST_STEP / direction.abs().amax(-1))
-        step = direction * lengths.unsqueeze(-1)
-        trial_values, trial_gradients = value_and_gradient(density, points + step)
-        # Next to the mode, round-off hides a gain in the value, but not one in the gradient.
-        slope, trial_slope = (_quadratic(inverse, g) for g in (gradients, trial_gradients))
-        flatter = (trial_slope < slope) & (slope < _NEAR**2) & trial_values.isfinite()
-        better = (trial_values > values) | flatter
-        change = gradients - trial_gradients
-        curvature = (step * change).sum(-1)
+    @property
+    def inverse_hessian(self) -> Tensor | None:
+        """What the steps have learned of each problem's inverse Hessian, shape (B, P, P)."""
+        return self._memory.get("inverse_hessian")
+
+    @property
+    def _memory(self) -> dict[str, Tensor]:
+        return self.state[self.param_groups[0]["params"][0]]
+
+    @property
+    def _trained(self) -> list[Tensor]:
+        return [tensor for tensor in self.param_groups[0]["params"] if tensor.requires_grad]
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Tensor]) -> Tensor:  # type: ignore[override]
+        """Take up to ``max_iter`` iterations, and return the loss at the new parameters."""
+        group, memory = self.param_groups[0], self._memory
+        place, shape = self._evaluate(closure)
+        count, size = place.points.shape
+        identity = torch.eye(size, dtype=place.points.dtype, device=place.points.device)
+        inverse = memory.get("inverse_hessian", identity).expand(count, size, size)
+        lengths = torch.ones_like(place.losses)
+        if "lengths" in memory:  # a loss that has changed since the last step starts afresh
+            lengths = memory["lengths"].where(memory["losses"] == place.losses, lengths)
+        active, before = place.losses.isfinite(), torch.full_like(place.losses, torch.inf)
+        try:
+            for iteration in range(group["max_iter"]):
+                if iteration and iteration % _LOOK_EVERY == 0:
+                    remaining = _quadratic_form(inverse, place.gradients)
+                    at_round_off = (remaining < _CLOSE) & (remaining > before / 2)
+                    gaining = (remaining > group["tolerance"]) & (lengths > group["min_length"])
+                    self.active = active = active & gaining & ~at_round_off
+                    before = remaining
+                    if not active.any():
+                        break
+                place, inverse, lengths = self._iterate(closure, place, inverse, lengths, active)
+        finally:  # even after an interruption, the parameters are the best and not a trial
+            self.active = None
+            self._assign(place.points)
+        for tensor, gradient in zip(self._trained, self._split(place.gradients), strict=True):
+            tensor.grad = gradient.clone()
+        memory.update(inverse_hessian=inverse, lengths=lengths, losses=place.losses)
+        return place.losses.reshape(shape).clone()
+
+    def _iterate(
+        self,
+        closure: Callable[[], Tensor],
+        place: _Place,
+        inverse: Tensor,
+        lengths: Tensor,
+        active: Tensor,
+    ) -> tuple[_Place, Tensor, Tensor]:
+        """Try one step of each active problem, and learn from it, with no read from the device."""
+        points, losses, gradients = place
+        direction = -(inverse @ gradients.unsqueeze(-1)).squeeze(-1)
+        tried = torch.minimum(lengths, self.param_groups[0]["lr"] / direction.abs().amax(-1))
+        step = (direction * tried.unsqueeze(-1)).where(active.unsqueeze(-1), 0.0)
+        self._assign(points + step)
+        trial, _ = self._evaluate(closure)
+
+        # Next to the minimum, round-off hides a gain in the loss, but not one in the gradient.
+        rise, slope = trial.losses - losses, _quadratic_form(inverse, gradients)
+        flatter = (slope < _CLOSE) & (_quadratic_form(inverse, trial.gradients) < slope)
+        flatter &= rise < _ROUND_OFF * losses.abs()
+        better = active & ((rise < 0) | flatter)
 
         # A rejected trial still measures the curvature, unless it overshot by far.
-        expected = (step * gradients).sum(-1)
-        informative = (curvature > 0) & (flatter | (values - trial_values < 3 * expected))
-        rho = torch.where(informative, 1 / curvature, 0.0)[:, None, None]
-        moved = inverse @ change.unsqueeze(-1)
-        cross = moved * step.unsqueeze(-2)
-        along = rho + rho.square() * (change.unsqueeze(-2) @ moved)
-        inverse = (
-            inverse - rho * (cross + cross.mT) + along * step.unsqueeze(-1) * step.unsqueeze(-2)
+        change = trial.gradients - gradients
+        curvature, expected_gain = (step * change).sum(-1), -(step * gradients).sum(-1)
+        informative = (curvature > 0) & (flatter | (rise < 3 * expected_gain))
+        inverse = _update_inverse(
+            inverse, step, change, torch.where(informative, 1 / curvature, 0.0)
         )
 
-        points = torch.where(better.unsqueeze(-1), points + step, points)
-        gradients = torch.where(better.unsqueeze(-1), trial_gradients, gradients)
-        values = torch.where(better, trial_values, values)
-        # Where the density curves upwards BFGS learns nothing, so the step has to grow instead.
-        grown = torch.where(curvature > 0, (4 * lengths).clamp_max(1), 3 * lengths)
-        lengths = torch.where(better, grown, lengths * torch.where(informative, 0.5, 0.2))
-    return (points, values, gradients), inverse, lengths
+        # Where the loss curves downwards BFGS learns nothing, so the step has to grow instead.
+        longer = torch.where(curvature > 0, (4 * tried).clamp_max(1), 3 * tried)
+        shorter = torch.where(informative, 0.5 * tried, 0.2 * tried)
+        place = _Place(
+            trial.points.where(better.unsqueeze(-1), points),
+            trial.losses.where(better, losses),
+            trial.gradients.where(better.unsqueeze(-1), gradients),
+        )
+        return place, inverse, longer.where(better, shorter).where(active, lengths)
+
+    def _evaluate(self, closure: Callable[[], Tensor]) -> tuple[_Place, torch.Size]:
+        """Call the closure. What is not finite counts as an infinite loss with no gradient."""
+        with torch.enable_grad():
+            loss = torch.as_tensor(closure()).detach()
+        tensors, count = self._trained, loss.numel()
+        if all(tensor.grad is None for tensor in tensors):
+            raise ValueError("no parameter has a gradient: the closure must call backward")
+        if count > 1 and any(tensor.shape[: loss.ndim] != loss.shape for tensor in tensors):
+            raise ValueError(
+                f"the loss has shape {tuple(loss.shape)}, so the shape of every parameter must "
+                "begin with that. For a single problem, return a single number"
+            )
+        grads = [torch.zeros_like(t) if t.grad is None else t.grad for t in tensors]
+        points, gradients = (
+            torch.cat([part.reshape(count, -1) for part in parts], -1) for parts in (tensors, grads)
+        )
+        losses = loss.reshape(count).to(points)
+        usable = (losses + gradients.sum(-1)).isfinite()
+        gradients = gradients.where(usable.unsqueeze(-1), 0.0)
+        return _Place(points, losses.where(usable, torch.inf), gradients), loss.shape
+
+    def _assign(self, points: Tensor) -> None:
+        for tensor, part in zip(self._trained, self._split(points), strict=True):
+            tensor.copy_(part)
+
+    def _split(self, rows: Tensor) -> list[Tensor]:
+        """Cut a tensor of shape (B, P) into pieces with the shapes of the parameters."""
+        tensors = self._trained
+        parts = rows.split([tensor.numel() // len(rows) for tensor in tensors], -1)
+        return [p.reshape(t.shape).to(t.dtype) for p, t in zip(parts, tensors, strict=True)]
 
 
-def _quadratic(matrix: Tensor, vector: Tensor) -> Tensor:
+def _update_inverse(inverse: Tensor, step: Tensor, change: Tensor, rho: Tensor) -> Tensor:
+    """Apply the BFGS formula. ``rho`` is 1 / (step . change of the gradient), or 0 to skip."""
+    rho, mapped = rho[:, None, None], inverse @ change.unsqueeze(-1)
+    cross = mapped * step.unsqueeze(-2)
+    along = rho + rho.square() * (change.unsqueeze(-2) @ mapped)
+    return inverse - rho * (cross + cross.mT) + along * step.unsqueeze(-1) * step.unsqueeze(-2)
+
+
+def _quadratic_form(matrix: Tensor, vector: Tensor) -> Tensor:
     return (vector.unsqueeze(-2) @ matrix @ vector.unsqueeze(-1))[:, 0, 0]

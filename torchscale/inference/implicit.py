@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchscale.inference.bfgs import find_modes
 from torchscale.inference.density import Densities, value_and_gradient
 from torchscale.inference.laplace import PROBE, Modes
+from torchscale.inference.modes import find_modes
 
 # From parameters (B, P), measurements (B, N) and the cases (B,) to log densities (B,).
 Conditional = Callable[[Tensor, Tensor, Tensor], Tensor]

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchscale import __version__
 from torchscale.errors import InputError
 from torchscale.fitting.layer import influences
+from torchscale.fitting.maxima import find_maxima
 from torchscale.fitting.pool import Pool, planned_pool, specification_of_member
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import LAWS, ScalingLaw, find_law
@@ -208,7 +209,7 @@ class Result(Findings):
     def _pool(self) -> Pool:
         plan = self.require_plan()
         with torch.inference_mode(False):
-            return planned_pool(self.data, plan, plan.family).refine(exact=True)
+            return find_maxima(self.data, plan, plan.family)
 
     @cached_property
     def _curves(self) -> Curves:

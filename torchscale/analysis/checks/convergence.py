@@ -10,6 +10,13 @@ from torchscale.analysis.checks.finished_fit import FinishedFit, Warnings, join_
 def check_convergence(fit: FinishedFit) -> Warnings:
     """Warn if no proper maximum was found, or if the chains have not mixed."""
     sampling, posterior = fit.sampling, fit.pool.posterior
+    if missed := fit.estimated.stopped_short:
+        yield kinds.NotConvergedWarning(
+            f"The optimizer that was given stopped short of the maximum, for {missed} of "
+            f"{len(fit.pool.members)} models, so the estimates and their errors may be wrong. "
+            "Change its learning rate, or leave the optimizer to the default."
+        )
+        return
     if not fit.pool.converged:
         yield kinds.NotConvergedWarning(
             "The optimiser found no proper maximum, so there are no errors to trust. Fix "

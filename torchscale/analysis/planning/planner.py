@@ -23,7 +23,7 @@ from torchscale.analysis.planning.survey import Survey, survey_as_stated, survey
 from torchscale.analysis.request import Request
 from torchscale.data.binning import bin_evenly
 from torchscale.data.scaling_data import ScalingData
-from torchscale.fitting.plan import Check, FitPlan, Rows, digest
+from torchscale.fitting.plan import Check, Family, FitPlan, Rows, digest
 from torchscale.fitting.pool import Pool, posterior_of
 from torchscale.model.laws import PowerLaw
 from torchscale.model.posterior import LogPosterior
@@ -49,14 +49,14 @@ def make_plan(request: Request) -> FitPlan:
     survey, pool, alternatives, reference, cuts, too_large_errors = choose(request, bins, given)
 
     mask = survey.pilots.posterior.rows[bin_of_row]
-    most = policy.MOST_BINNED_MEMBERS if len(bins) < len(data) else None
+    is_binned = len(bins) < len(data)
     plan = FitPlan(
         options.of_the_model(),
         Rows.of(data, mask, reasons.rows_in_words(data, mask)),
         digest(data, mask),
         survey.frames,
-        _prune(pool, most).to_family(),
-        None if reference is None else _prune(reference, most).to_family(),
+        _settle_family(pool, is_binned),
+        None if reference is None else _settle_family(reference, is_binned),
         tuple(other.to_family(role) for role, other in alternatives.items()),
         tuple(Check(c.kind, Rows.of(data, c.mask[bin_of_row], c.label)) for c in cuts),
         too_large_errors,
@@ -141,14 +141,21 @@ def _keep_best_modes(pool: Pool) -> tuple[Pool, dict[str, Pool]]:
     } if rivals else {}
 
 
-def _prune(pool: Pool, most: int | None) -> Pool:
-    """Drop the light members, and sort the rest by falling weight.
+def _settle_family(pool: Pool, is_binned: bool) -> Family:
+    """Drop the light members, sort the rest by falling weight, and finish their optimisation.
 
-    If more than ``most`` are left, an even sample by weight stands in for them.
+    Maxima on bins stay rough, since they are only starts for the fit to the rows themselves.
     """
     heavy = (pool.weights >= policy.LEAST_WEIGHT).tolist()
     pool = pool.select([at for at in pool.ranking if heavy[at]])
-    if most is None or len(pool.members) <= most:
+    if is_binned:
+        return _thin_members(pool, policy.MOST_BINNED_MEMBERS).to_family()
+    return pool.refine(exact=True).to_family()
+
+
+def _thin_members(pool: Pool, most: int) -> Pool:
+    """Let an even sample by weight stand in for a pool of more than ``most`` members."""
+    if len(pool.members) <= most:
         return pool
     order = pool.values[pool.posterior.names[0]].argsort().cpu()
     weights = pool.weights.cpu()[order]
