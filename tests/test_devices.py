@@ -15,8 +15,10 @@ pytestmark = pytest.mark.skipif(
 
 SCRIPT = """
 import json, sys, warnings
+from unittest import mock
 import torch
 import torchscale as ts
+from torchscale.model import likelihoods
 from simulated_device import DEVICE
 
 warnings.simplefilter("ignore")
@@ -55,6 +57,14 @@ for points in (175, 550):
         p(p.to_raw({"lengthscale0": 0.01, "noise": 0.1}).requires_grad_()).item() for p in both
     ]
 
+report["Fourier features at 700 points"] = []
+for table in (ts.artificial_data(1, points=175).to(device) for device in (DEVICE, "cpu")):
+    posterior = ts.LogPosterior(table, order=0)
+    with mock.patch.object(likelihoods, "solve_fourier", wraps=likelihoods.solve_fourier) as spy:
+        posterior(posterior.to_raw({}))
+    report["Fourier features at 700 points"].append(spy.call_count)
+assert report["Fourier features at 700 points"] == [1, 1]
+
 torch.set_default_device(DEVICE)
 for name, table in (("data on it", data.to(DEVICE)), ("data on the CPU", data)):
     result = ts.fit(table, draws=0, **plain)
@@ -69,6 +79,6 @@ def test_a_device_gives_what_the_cpu_does(tmp_path):
     run = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr[-4000:]
     report = json.loads(run.stdout)
-    assert len(report) == 7 and (tmp_path / "collapse.png").stat().st_size > 1000
+    assert len(report) == 8 and (tmp_path / "collapse.png").stat().st_size > 1000
     for name, (on_device, on_cpu) in report.items():
         assert on_device == pytest.approx(on_cpu, abs=0.02), name

@@ -82,7 +82,7 @@ def test_the_dense_inner_loop_of_every_model(options):
 
 
 def test_a_batched_trajectory():
-    posterior = on_meta(artificial_data(1, points=300))
+    posterior = on_meta(artificial_data(1, points=30))
     density = Densities(lambda points, _: posterior(points), torch.zeros(3).long().to("meta"))
     start = meta(3, len(posterior.names))
     kernel = BatchedHMC(Mixture(density, meta(2), start, torch.Generator()), start)

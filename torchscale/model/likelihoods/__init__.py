@@ -13,9 +13,6 @@ from torchscale.model.likelihoods.problem import Problem, Query, System
 __all__ = ["Problem", "Query", "System", "gradients", "log_likelihood", "prediction"]
 
 ALWAYS_DENSE = 130  # points; below this the Fourier form's fixed costs outweigh any saving
-# Counting the harmonics reads a number back, which an accelerator should wait for only when a
-# factorisation would take longer still.
-ALWAYS_DENSE_ON_ACCELERATORS = 2_000
 MOST_DENSE = 8_000  # points, or features; one such matrix takes half a gigabyte
 
 
@@ -62,8 +59,8 @@ def _solve(system: System, with_gradients: bool) -> tuple[Tensor, System | None]
 
 
 def _bases_if_cheaper(system: System, covered: list[Tensor]) -> list[Basis] | None:
-    points, on_cpu = sum(system.counts), covered[0].device.type == "cpu"
-    if points <= (ALWAYS_DENSE if on_cpu else ALWAYS_DENSE_ON_ACCELERATORS):
+    """Choose by the count of operations, which on an accelerator costs one read of a number."""
+    if (points := sum(system.counts)) <= ALWAYS_DENSE:
         return None
     pairs = list(zip(system.problems, covered, strict=True))
     terms = system.problems[0].amplitudes.shape[-1]
