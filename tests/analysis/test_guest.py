@@ -5,10 +5,13 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
+import gpytorch
 import pyro
 import pytest
 import torch
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 import torchscale as ts
 
@@ -95,6 +98,39 @@ def test_the_callers_autograd_modes_change_nothing(mode):
         result = ts.fit(DATA, fix={"c2": 0}, draws=0, scan=False)
         assert result.influence("tc").isfinite().all()
     assert result.parameters["tc"].value == pytest.approx(expected.parameters["tc"].value)
+
+
+def composed_kernel():
+    product = MaternKernel(active_dims=[0]) * gpytorch.kernels.LinearKernel(active_dims=[1])
+    return ScaleKernel(RBFKernel(active_dims=[0]) + product)
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: ts.CompositeKernel(0, base_kernel=MaternKernel()), composed_kernel]
+)
+def test_a_fit_with_a_users_kernel_flips_none_of_gpytorchs_switches(make, monkeypatch):
+    """All threads share them, so not even for a moment."""
+    settings = (getattr(gpytorch.settings, name) for name in gpytorch.settings.__all__)
+    for kind in {kind for each in settings for kind in each.__mro__ if "__enter__" in vars(kind)}:
+        monkeypatch.setattr(kind, "__enter__", lambda self: pytest.fail(f"{self} was entered"))
+    result = ts.fit(DATA, kernel=make(), **QUICK, draws=0)
+    assert result.scaling_function([0.0], at_map=True).mean.isfinite().all()
+    assert result.to_gp()(torch.tensor([[30.0, 0.1]])).variance > 0
+
+
+def test_two_fits_that_use_lazy_kernels_leave_gpytorchs_settings_as_they_were():
+    class Lazy(ts.ScalingGP):
+        def forward(self, inputs):
+            prior = super().forward(inputs)
+            extra = RBFKernel().double()(inputs[..., :1]).to_dense()
+            return type(prior)(prior.mean, prior.lazy_covariance_matrix + 1e-8 * extra)
+
+    def fit(_):
+        return ts.fit(Lazy(DATA, order=0, fix={"c2": 0}), draws=0, scan=False).parameters
+
+    with ThreadPoolExecutor(2) as threads:
+        first, second = threads.map(fit, range(2))
+    assert first == second and gpytorch.settings.lazily_evaluate_kernels.on()
 
 
 def test_no_signal_handler_is_touched(monkeypatch):

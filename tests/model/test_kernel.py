@@ -2,6 +2,7 @@ import copy
 import pickle
 import unittest
 
+import gpytorch
 import numpy as np
 import pytest
 import torch
@@ -9,6 +10,7 @@ from gpytorch.kernels import LinearKernel, RBFKernel, ScaleKernel
 from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
 
 from torchscale import CompositeKernel, InputError
+from torchscale.model.kernel import evaluate_kernel
 
 AMPLITUDES, LENGTHSCALES = np.array([1.3, 0.4, 0.7, 0.2]), np.array([0.5, 1.1, 0.3, 2.0])
 
@@ -117,3 +119,13 @@ def test_a_bad_order_is_refused(order):
 def test_a_negative_lengthscale_is_refused():
     with pytest.raises(InputError, match="lengthscale"):
         CompositeKernel(1).lengthscales = [1.0, -1.0]
+
+
+@pytest.mark.parametrize("diag", [False, True])
+def test_a_composed_kernel_is_evaluated_as_gpytorch_would(diag):
+    k = gpytorch.kernels
+    inner = k.ScaleKernel(k.MaternKernel(active_dims=[1])) * k.LinearKernel(active_dims=[0])
+    kernel = k.ScaleKernel(k.RBFKernel(ard_num_dims=2) + inner).double()
+    x1, x2 = torch.randn(2, 3, 5, 2, generator=torch.Generator().manual_seed(0)).double()
+    expected = kernel(x1, x2, diag=diag).to_dense()
+    torch.testing.assert_close(evaluate_kernel(kernel, x1, x2, diag), expected)

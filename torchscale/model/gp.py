@@ -9,7 +9,7 @@ import gpytorch
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean, ZeroMean
-from linear_operator import to_dense, to_linear_operator
+from linear_operator import to_linear_operator
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
@@ -21,11 +21,16 @@ from torchscale.model.definition.terms import kernel_parameters
 from torchscale.model.evaluation.base_posterior import Posterior
 from torchscale.model.evaluation.starts import first_values
 from torchscale.model.frame import Frame
-from torchscale.model.kernel import CompositeKernel
+from torchscale.model.kernel import CompositeKernel, evaluate_kernel
 from torchscale.model.laws import ScalingLaw, find_law
 from torchscale.model.laws.base import Scaled
 from torchscale.model.modules import locations
-from torchscale.model.modules.exact import ExactNormal, JointPrior, MeasuredErrors, exactly
+from torchscale.model.modules.exact import (
+    ExactNormal,
+    JointPrior,
+    MeasuredErrors,
+    condition_on_targets,
+)
 from torchscale.model.modules.locations import Location, numbered
 from torchscale.model.modules.training_data import extended, in_logarithms, inputs_of, table_of
 from torchscale.model.modules.user_model import UserTensor, own_prior, user_tensors_of
@@ -351,7 +356,7 @@ class ScalingGP(gpytorch.models.ExactGP):
             frame, x1 = self.parts[index].level, scaled.x1
             x2 = torch.zeros_like(x1) if scaled.x2 is None else scaled.x2
             x = torch.stack(torch.broadcast_tensors(x1, x2), -1)
-            kernel = to_dense(self.module("covar_module", index)(x))
+            kernel = evaluate_kernel(self.module("covar_module", index), x, x)
             kernel = kernel + torch.diag_embed(p["noise"].square() * torch.ones_like(x1))
             shape = frame.a_mid + frame.a_half * self.module("mean_module", index)(x)
             scale = scaled.log_scale.exp() * own
@@ -374,24 +379,29 @@ class ScalingGP(gpytorch.models.ExactGP):
             self.likelihood.adjustment = factor, places
 
     def __call__(self, *inputs: Tensor, **kwargs: Any) -> ExactNormal:
-        # GPyTorch keeps solves from earlier predictions, which a changed parameter makes wrong.
-        self.prediction_strategy = None
-        like = self.raw_noise
-        inputs = tuple(torch.as_tensor(x, dtype=like.dtype, device=like.device) for x in inputs)
+        """Give the prior in training mode, and the posterior in evaluation mode.
+
+        This does what ``ExactGP`` does, but exactly whatever GPyTorch's settings are, and with no
+        cache that a changed parameter would make wrong.
+        """
+        like, (seen,) = self.raw_noise, self.train_inputs
+        (x,) = (torch.as_tensor(x, dtype=like.dtype, device=like.device) for x in inputs)
         self._adjust_errors()
-        # Comparing the inputs would wait for the device, and a prediction at them is no mistake.
-        checked = self.training and any(
-            x is not known for x, known in zip(inputs, self.train_inputs, strict=True)
-        )
+        # Comparing the numbers waits for the device, so the usual case goes by identity.
+        is_checked = self.training and gpytorch.settings.debug.on() and x is not seen
+        if is_checked and not torch.equal(x, seen):
+            raise RuntimeError("You must train on the training inputs!")
+        if self.training or gpytorch.settings.prior_mode.on():
+            return self._evaluate_prior(x, **kwargs)
+        batch = torch.broadcast_shapes(seen.shape[:-2], x.shape[:-2])
+        both = torch.cat([seen.expand(*batch, -1, -1), x.expand(*batch, -1, -1)], -2)
+        joint = self._evaluate_prior(both, **kwargs)
+        return condition_on_targets(joint, self.likelihood, seen, self.train_targets)
 
-        def evaluate() -> ExactNormal:
-            with gpytorch.settings.debug(checked and gpytorch.settings.debug.on()):
-                output = gpytorch.models.ExactGP.__call__(self, *inputs, **kwargs)
-            return ExactNormal(output.mean, to_linear_operator(output.covariance_matrix))
-
-        output = exactly(evaluate)
-        self.prediction_strategy = None
-        return output
+    def _evaluate_prior(self, inputs: Tensor, **kwargs: Any) -> ExactNormal:
+        """Call ``forward``, and evaluate a subclass's lazy kernel while its parameters hold."""
+        prior = self.forward(inputs, **kwargs)
+        return ExactNormal(prior.mean, to_linear_operator(prior.covariance_matrix))
 
 
 def _names_in(kernel: Kernel) -> list[str]:

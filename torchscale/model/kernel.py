@@ -3,11 +3,12 @@
 import copy
 import math
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from gpytorch.module import RandomModuleMixin
 from gpytorch.priors import Prior
 from linear_operator import to_dense
@@ -173,12 +174,40 @@ class CompositeKernel(Kernel):
     def _shape(self, x1: Tensor, x2: Tensor, lengthscale: Tensor, diag: bool) -> Tensor:
         if (base := self.base_kernel) is not None:
             stretch = (base.lengthscale if base.has_lengthscale else 1.0) / lengthscale
-            return to_dense(base(x1 * stretch, x2 * stretch, diag=diag))
+            return evaluate_kernel(base, x1 * stretch, x2 * stretch, diag)
         # Direct differences and plain torch: GPyTorch's own RBF cancels at short lengthscales,
         # and its hand-written backward pass has no correct second derivative.
         squares = (x1 - x2 if diag else x1.unsqueeze(-2) - x2.unsqueeze(-3)).square().sum(-1)
         width = lengthscale[..., 0] if diag else lengthscale
         return (-0.5 * squares / width.square()).clamp_min(-70).exp()
+
+
+def evaluate_kernel(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
+    """Compute any GPyTorch kernel as a dense tensor, without touching GPyTorch's settings.
+
+    Calling a kernel gives a lazy tensor, whose evaluation flips a switch that all threads share.
+    """
+    if diag:  # which is never lazy
+        return to_dense(kernel(x1, x2, diag=True))
+    if kernel.active_dims is not None:
+        x1, x2 = (x.index_select(-1, kernel.active_dims) for x in (x1, x2))
+    return _evaluate_on_active_columns(kernel, x1, x2)
+
+
+def _evaluate_on_active_columns(kernel: Kernel, x1: Tensor, x2: Tensor) -> Tensor:
+    """GPyTorch's sums and products call their parts lazily, so they are taken apart here."""
+    if type(kernel) is ScaleKernel:
+        scale = kernel.outputscale[..., None, None]
+        return scale * _evaluate_on_active_columns(kernel.base_kernel, x1, x2)
+    if type(kernel) in (AdditiveKernel, ProductKernel):
+        combine = torch.add if type(kernel) is AdditiveKernel else torch.mul
+        return reduce(combine, (evaluate_kernel(part, x1, x2) for part in kernel.kernels))
+    if kernel.ard_num_dims not in (None, x1.shape[-1]):
+        raise InputError(
+            f"the kernel has ard_num_dims={kernel.ard_num_dims}, but its input has "
+            f"{x1.shape[-1]} columns"
+        )
+    return to_dense(kernel.forward(x1, x2))
 
 
 def _side_by_side(parts: list[Tensor]) -> Tensor:

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from linear_operator import to_dense
 from torch import Tensor
 
 from torchscale.model.definition.specification import Observable
 from torchscale.model.evaluation.base_posterior import Posterior
 from torchscale.model.evaluation.fitted_rows import ObservableRows
 from torchscale.model.frame import Points
+from torchscale.model.kernel import evaluate_kernel
 from torchscale.model.laws.base import Scaled, Values
 from torchscale.model.likelihoods import Query, System, gradients, prediction
 from torchscale.model.likelihoods.problem import IGNORED, powers
@@ -162,7 +162,7 @@ class GPyTorchLatent:
 
         def evaluate() -> tuple[Tensor, ...]:
             means = [w * mean(x) for x, w in wanted]
-            crosses = [w * to_dense(kernel(seen, x)) for x, w in wanted]
+            crosses = [w * evaluate_kernel(kernel, seen, x) for x, w in wanted]
             priors = [v * w * kernel(x, z, diag=True) for x, v in wanted for z, w in wanted]
             return tuple(torch.stack(parts).sum(0) for parts in (means, crosses, priors))
 
@@ -175,13 +175,17 @@ class GPyTorchLatent:
         """A without noise."""
         columns = [points.L, points.T, torch.full_like(points.L, self._own.number)]
         inputs = torch.cat([self._inputs, torch.stack(columns[: self._inputs.shape[-1]], -1)])
-        both, count = self._call(lambda: self._model.forward(inputs)), len(self._inputs)
-        matrix = both.covariance_matrix
+
+        def evaluate() -> Pair:
+            both = self._model.forward(inputs)
+            return both.mean, both.covariance_matrix
+
+        (mean, matrix), count = self._call(evaluate), len(self._inputs)
         prior = (
             matrix[count:, count:] - self._learned_noise(self._own, points, self._p).diag_embed()
         )
         prior = prior if joint else prior.diagonal()
-        return self._conditioned(both.mean[count:], matrix[:count, count:], prior, seen)
+        return self._conditioned(mean[count:], matrix[:count, count:], prior, seen)
 
     def held_out(self, rows: Tensor) -> Pair:
         """The misses of the masked rows, which have one size, and the variances of the curve."""

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
-from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from gpytorch.priors import Prior
 from linear_operator import to_linear_operator
 from linear_operator.operators import DiagLinearOperator, LinearOperator
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor, nn
 from torch.distributions import constraints
 
@@ -19,23 +19,6 @@ from torchscale.data.covariance import BlockCovariance, BlockGroup
 from torchscale.data.scaling_data import ScalingData
 from torchscale.model.definition.noise import Blocks, adjusted, as_matrix, quoted_blocks
 from torchscale.model.definition.space import ParameterSpace
-
-Outcome = TypeVar("Outcome")
-
-
-def exactly(function: Callable[[], Outcome]) -> Outcome:
-    """Call it with Cholesky at any size, no jitter, and kernels evaluated while their inputs hold.
-
-    This is no context manager, since ``torch.compile`` cannot break its graph within one of ours.
-    """
-    with (
-        settings.fast_computations(False, False, False),
-        settings.fast_pred_var(False),
-        settings.cholesky_jitter(double_value=0.0),
-        settings.lazily_evaluate_kernels(False),
-        settings.detach_test_caches(False),  # or predictions would have wrong gradients
-    ):
-        return function()
 
 
 def log_normal(residual: Tensor, covariance: Tensor) -> Tensor:
@@ -50,8 +33,8 @@ def log_normal(residual: Tensor, covariance: Tensor) -> Tensor:
 class ExactNormal(MultivariateNormal):
     """A normal whose density and variance do not depend on GPyTorch's global settings.
 
-    The marginal likelihood is evaluated in the user's loop, outside any scope of ours. There
-    GPyTorch would estimate it by Lanczos above 800 points, and raise variances to 1e-10.
+    The marginal likelihood is evaluated in the user's loop too. By default, GPyTorch would
+    estimate it by Lanczos above 800 points, and raise variances to 1e-10.
     """
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -60,6 +43,30 @@ class ExactNormal(MultivariateNormal):
     @property
     def variance(self) -> Tensor:
         return self.lazy_covariance_matrix.diagonal().clamp_min(0).expand(self.mean.shape)
+
+
+def condition_on_targets(
+    joint: ExactNormal,
+    likelihood: Callable[..., MultivariateNormal],
+    inputs: Tensor,
+    targets: Tensor,
+) -> ExactNormal:
+    """Predict the last points of a joint prior, given noisy ``targets`` at its first ``inputs``.
+
+    GPyTorch's own prediction is exact only under switches that all threads share.
+    """
+    count, mean, covariance = targets.shape[-1], joint.mean, joint.covariance_matrix
+    seen = ExactNormal(mean[..., :count], to_linear_operator(covariance[..., :count, :count]))
+    marginal = likelihood(seen, inputs)
+    factor, info = torch.linalg.cholesky_ex(marginal.covariance_matrix)
+    if info.any():
+        raise NotPSDError("the covariance of the data is singular at these parameters")
+    residual = (targets - marginal.mean).unsqueeze(-1)
+    white = torch.linalg.solve_triangular(factor, residual, upper=False)
+    cross = torch.linalg.solve_triangular(factor, covariance[..., :count, count:], upper=False)
+    mean = mean[..., count:] + (cross.mT @ white).squeeze(-1)
+    covariance = covariance[..., count:, count:] - cross.mT @ cross
+    return ExactNormal(mean, to_linear_operator(covariance.expand(*mean.shape, -1)))
 
 
 class _Variances(FixedGaussianNoise):

@@ -1,8 +1,10 @@
 """A user's own kernel, mean or subclass: its parameters, and its density through GPyTorch."""
 
 import math
+import os
+import threading
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -14,8 +16,20 @@ from torch.distributions import Distribution
 from torchscale.data.scaling_data import ScalingData
 from torchscale.model.definition.space import ParameterSpace
 from torchscale.model.definition.specification import Observable, Specification
-from torchscale.model.modules.exact import Outcome, exactly, log_normal
+from torchscale.model.modules.exact import log_normal
 from torchscale.model.parameters import Parameter, Weak
+
+Outcome = TypeVar("Outcome")
+
+# A user's own code may evaluate a lazy kernel. GPyTorch then flips a process-wide switch and puts
+# back what it found, so two threads that overlapped would leave it flipped for good.
+_ONE_AT_A_TIME = threading.RLock()
+if hasattr(os, "register_at_fork"):  # a child process must not inherit it locked
+    os.register_at_fork(
+        before=_ONE_AT_A_TIME.acquire,
+        after_in_parent=_ONE_AT_A_TIME.release,
+        after_in_child=_ONE_AT_A_TIME.release,
+    )
 
 
 class UserTensor(NamedTuple):
@@ -119,7 +133,8 @@ class _Caller(nn.Module):
         self.model = model
 
     def forward(self, function: Callable[[], Outcome]) -> Outcome:
-        return exactly(function)
+        with _ONE_AT_A_TIME:
+            return function()
 
 
 def call_with_values(
