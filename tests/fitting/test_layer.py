@@ -1,6 +1,7 @@
 """FitLayer, influence and the posterior in a Pyro model."""
 
 import copy
+import io
 import pickle
 
 import gpytorch
@@ -9,6 +10,7 @@ import pyro
 import pytest
 import torch
 from pyro.infer import MCMC, NUTS
+from torch.utils.checkpoint import checkpoint
 
 import torchscale as ts
 
@@ -118,6 +120,203 @@ def test_it_follows_a_critical_point_across_the_window():
         assert abs(out.value["tc"] - tc) < 4 * out.total["tc"] < 0.2
 
 
+def steep_table(tc=2.0, errors=0.003):
+    L, x = np.repeat([8.0, 16, 32], 9), np.tile(np.linspace(-1, 1, 9), 3)
+    A = (
+        2
+        - np.tanh(2 * (2 + x / 32 - tc) * L)
+        + 0.003 * np.random.default_rng(0).standard_normal(27)
+    )
+    return ts.ScalingData(L, 2 + x / 32, A, errors)
+
+
+ONE_MODEL = OPTIONS | {"order": 1, "field_order": 0, "scan": False}
+
+
+@pytest.fixture(scope="module")
+def single():
+    return ts.fit(steep_table(), **ONE_MODEL)
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_a_bad_table_does_not_spoil_the_later_ones(single, pooled):
+    result = ts.fit(single.data, scan=False, **OPTIONS) if pooled else single
+    A, tc = result.data.A, result.parameters["tc"]
+    junk = torch.tensor(2 + 0.5 * np.random.default_rng(0).standard_normal(27))
+    layer = ts.FitLayer(result, follow=True)
+    for bad in (junk, A.where(torch.arange(27) != 13, 0.0)):
+        layer(bad)
+        out = layer(A)
+        assert out.value["tc"].item() == pytest.approx(tc.value, abs=0.01 * tc.total)
+        assert out.total["tc"].item() == pytest.approx(tc.total, rel=0.01)
+
+
+def test_not_even_a_bad_state_spoils_the_answer(single):
+    layer = ts.FitLayer(single)
+    layer.pool.points += 2.0
+    assert torch.equal(numbers(layer(single.data.A)), numbers(ts.FitLayer(single)(single.data.A)))
+
+
+def test_a_table_far_from_the_plans_is_not_left_at_a_false_maximum(single):
+    places = torch.tensor([1.975, 1.99, 2.02, 2.03], dtype=torch.float64)
+    L, T = single.data.L, single.data.T
+    A = 2 - torch.tanh(64 * (T - places[:, None]) * (L / 32) ** 0.5)
+    out = ts.FitLayer(single)(A + torch.from_numpy(np.random.default_rng(1).normal(0, 0.003, 27)))
+    assert ((out.value["tc"] - places).abs() < 3 * out.total["tc"]).all()
+    assert ((out.value["c1"] - 0.5).abs() < 3 * out.total["c1"]).all()
+    assert out.total["tc"].max() < 1e-3
+
+
+def test_only_a_table_that_collapses_is_followed(single):
+    layer, moved = ts.FitLayer(single, follow=True), steep_table(2.004).A
+    layer(moved)
+    followed = layer.pool.points.clone()
+    junk = torch.tensor(2 + 0.5 * np.random.default_rng(0).standard_normal(27))
+    for batch in (junk, moved * torch.nan, torch.stack([moved * torch.nan, junk, moved])):
+        layer(batch)
+        assert torch.allclose(layer.pool.points, followed, atol=1e-4)
+
+
+def test_errors_count_although_the_result_had_none():
+    result = ts.fit(steep_table(errors=None), **ONE_MODEL)
+    layer, errors = ts.FitLayer(result), torch.tensor([[0.003], [0.1], [0.0], [-1.0]])
+    totals = layer(result.data.A, errors).total["tc"].tolist()
+    replays = [ts.fit(steep_table(errors=e), plan=result.plan, draws=0) for e in (0.003, 0.1, None)]
+    expected = [replay.parameters["tc"].total for replay in replays]
+    assert totals == pytest.approx([*expected, np.nan], rel=0.01, nan_ok=True)
+    assert layer(result.data.A).total["tc"].item() == pytest.approx(expected[-1], rel=0.01)
+
+
+@pytest.mark.versions
+def test_torch_func_gives_the_gradients_of_backward(single):
+    layer, A = ts.FitLayer(single), torch.stack([single.data.A, steep_table(2.001).A])
+
+    def both(table):
+        out = layer(table)
+        return torch.stack([out.value["c1"], out.total["tc"]], -1)
+
+    def c1(table):
+        return both(table)[0]
+
+    expected = torch.stack([torch.autograd.functional.jacobian(both, row) for row in A])
+    assert expected.abs().amax(-1).min() > 0
+    close = {"rtol": 1e-3, "atol": 1e-6}
+    torch.testing.assert_close(torch.func.grad(c1)(A[0]), expected[0, 0], **close)
+    torch.testing.assert_close(torch.func.jacrev(both)(A[0]), expected[0], **close)
+    torch.testing.assert_close(torch.vmap(torch.func.grad(c1))(A), expected[:, 0], **close)
+    torch.testing.assert_close(torch.vmap(both, 1)(A.mT), both(A))
+    for reentrant in (False, True):
+        table = A[0].clone().requires_grad_()
+        checkpoint(c1, table, use_reentrant=reentrant).backward()
+        torch.testing.assert_close(table.grad, expected[0, 0], **close)
+
+
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        lambda f, A: torch.autograd.functional.jvp(f, A, A),
+        lambda f, A: torch.autograd.functional.vhp(f, A, A),
+        lambda f, A: torch.autograd.functional.hessian(f, A),
+        lambda f, A: torch.func.jvp(f, (A,), (A,)),
+        lambda f, A: torch.func.grad(lambda a: torch.func.grad(f)(a).sum())(A),
+    ],
+    ids=["jvp", "vhp", "hessian", "forward mode", "grad of grad"],
+)
+def test_other_derivatives_are_refused_and_are_not_zero(single, derivative):
+    layer = ts.FitLayer(single)
+    with pytest.raises(RuntimeError, match="only first derivatives"):
+        derivative(lambda A: layer(A).value["c1"], single.data.A)
+
+
+def test_neither_the_outputs_nor_the_state_are_coarse(single):
+    layer, A = ts.FitLayer(single), single.data.A.bfloat16()
+    expected = layer(A.double()).value["tc"].item()
+    with torch.autocast("cpu"):
+        out = layer.bfloat16()(A)
+    assert layer.pool.points.dtype == torch.float64 and out.value["tc"].dtype == torch.float32
+    assert out.value["tc"].item() == pytest.approx(expected, abs=1e-6)
+
+
+def test_on_a_device_without_float64_the_layer_stays_on_the_cpu(single):
+    model = torch.nn.Sequential(torch.nn.Linear(2, 27), ts.FitLayer(single)).to("meta")
+    assert model[0].weight.is_meta and model[1](single.data.A).converged
+
+
+def test_both_passes_use_one_thread(single, monkeypatch):
+    seen, factorise = set(), torch.linalg.cholesky_ex
+    spy = lambda matrix: seen.add(torch.get_num_threads()) or factorise(matrix)  # noqa: E731
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", spy)
+    torch.set_num_threads(2)
+    try:
+        ts.FitLayer(single)(single.data.A.requires_grad_()).total["tc"].backward()
+        assert seen == {1} and torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(1)
+
+
+def through_a_file(module):
+    file = io.BytesIO()
+    torch.save(module.state_dict(), file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+@pytest.mark.versions
+def test_a_checkpoint_restores_the_layer_whatever_the_size_of_the_pool(single):
+    covariance = torch.diag(DATA.dA.square()) + 0.2 * torch.outer(DATA.dA, DATA.dA)
+    data = ts.ScalingData(DATA.L, DATA.T, DATA.A, covariance=covariance)
+    saved = ts.FitLayer(ts.fit(data, order=1, field_order=0, **OPTIONS), follow=True)
+    saved(DATA.A + noise())
+    table = DATA.A + noise(seed=1)
+    expected = numbers(saved.eval()(table))
+    model = torch.nn.Sequential(ts.FitLayer(single))
+    model.load_state_dict(through_a_file(torch.nn.Sequential(saved)))
+    for restored in (model[0], ts.FitLayer.from_state_dict(through_a_file(saved))):
+        assert torch.equal(restored.reference.points, saved.reference.points)
+        torch.testing.assert_close(numbers(restored(table)), expected)
+    model[0].load_state_dict(ts.FitLayer(single).state_dict())
+    assert model[0].reference is None and model(single.data.A).converged
+
+
+class OwnLaw(ts.PowerLaw):
+    pass
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        {"law": OwnLaw},
+        {"priors": {"c1": torch.distributions.Normal(1.2, 0.5)}},
+        {"kernel": ts.CompositeKernel(0, base_kernel=gpytorch.kernels.MaternKernel())},
+    ],
+    ids=lambda own: next(iter(own)),
+)
+def test_a_checkpoint_takes_a_users_objects_from_the_layer_that_loads_it(own):
+    saved, other = (
+        ts.FitLayer(ts.fit(data, plain=True, **OPTIONS, **own)) for data in (DATA, steep_table())
+    )
+    with pytest.raises(ts.InputError, match="which it cannot hold"):
+        ts.FitLayer.from_state_dict(saved.state_dict())
+    other.load_state_dict(saved.state_dict())
+    torch.testing.assert_close(numbers(other(DATA.A)), numbers(saved(DATA.A)), rtol=1e-4, atol=1e-6)
+
+
+def test_a_checkpoint_refuses_another_kernel():
+    saved, other = (
+        ts.FitLayer(ts.fit(DATA, plain=True, kernel=gpytorch.kernels.MaternKernel(nu), **OPTIONS))
+        for nu in (2.5, 1.5)
+    )
+    with pytest.raises(ts.InputError, match="differs from this layer's"):
+        other.load_state_dict(saved.state_dict())
+
+
+def test_a_checkpoint_without_a_sound_plan_is_refused(single):
+    state = ts.FitLayer(single).state_dict()
+    with pytest.raises(ts.InputError, match="damaged"):
+        ts.FitLayer.from_state_dict(state | {"_extra_state": state["_extra_state"][:-9]})
+    with pytest.raises(ts.InputError, match="no plan"):
+        ts.FitLayer.from_state_dict({"pool.points": state["pool.points"]})
+
+
 def test_influence_is_the_shift_of_a_refit(result):
     moves = result.influence("c1")
     row = int(moves.abs().argmax())
@@ -152,6 +351,8 @@ def test_bad_input_is_refused(result, layer):
         layer(noise(2), noise(3))
     with pytest.raises(ts.InputError, match="result of a fit"):
         ts.FitLayer(DATA)
+    with pytest.raises(ts.InputError, match=r"layer\(data.A, data.dA\)"):
+        layer(DATA)
 
 
 def test_a_saved_result_makes_the_same_layer(result, layer, tmp_path):

@@ -1,20 +1,23 @@
 """A fit as a torch layer: many tables at once, with gradients of the answers."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol, runtime_checkable
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor, nn
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError, unknown_name
+from torchscale.fitting.layer_checkpoint import decode_checkpoint, encode_checkpoint
+from torchscale.fitting.layer_members import LayerMembers
 from torchscale.fitting.maxima import find_maxima
-from torchscale.fitting.plan import Family, FitPlan
-from torchscale.fitting.pool import Pool, delta_method, planned_pool
-from torchscale.fitting.uncertainty import mixture_moments, variance_beyond, weigh_members
-from torchscale.inference.implicit import implicit_modes
-from torchscale.inference.laplace import Modes
+from torchscale.fitting.options import Options
+from torchscale.fitting.plan import FitPlan
+from torchscale.fitting.uncertainty import variance_beyond
+from torchscale.inference.once_differentiable import call_sealed
 from torchscale.inference.threads import one_thread
+
+_CHECKPOINT_KEY = "_extra_state"  # torch's name for what get_extra_state returns
 
 
 @runtime_checkable
@@ -46,8 +49,13 @@ class FitLayer(nn.Module):
     """Refits tables with a result's plan, all in one batch and differentiably in A and dA.
 
     Each table gets the answer of ``fit(table, plan=result.plan, draws=0)``, without its warnings.
-    One that fails has a zero gradient, and leaves the others as they are. The work is in float64,
-    and the outputs have the type of A.
+    One that collapses far worse than the result's is also searched with no guess, in case it has a
+    higher maximum. A table that fails has a zero gradient, and leaves the others as they are. The
+    work is in float64, on one thread. The outputs are on the device of A and have its type, but
+    are never coarser than float32.
+
+    First derivatives work in reverse mode, also under ``torch.func``. Any other derivative raises
+    an error. The ``state_dict`` holds the table and the plan, so it restores the whole layer.
 
     Examples:
         >>> import torchscale as ts
@@ -60,10 +68,14 @@ class FitLayer(nn.Module):
 
     Args:
         result: The fit whose rows, models and modes to use.
-        follow: In training mode, start each call from the modes of the call before, so that the
-            data can move far from the result's. The modes are the layer's ``state_dict``.
+        follow: In training mode, remember the modes of the table that collapsed best. Later calls
+            then also start from there, and keep the higher maximum. That costs a second search,
+            and lets the data move far from the result's.
         chunk: The most tables to work on at once, which bounds the memory.
     """
+
+    pool: LayerMembers
+    reference: LayerMembers | None
 
     def __init__(self, result: Fitted, *, follow: bool = False, chunk: int = 256) -> None:
         super().__init__()
@@ -71,138 +83,147 @@ class FitLayer(nn.Module):
             raise InputError(f"FitLayer takes the result of a fit, not a {type(result).__name__}")
         if not isinstance(chunk, int) or chunk < 1:
             raise InputError(f"chunk must be a whole number of at least 1, not {chunk!r}")
-        plan, self.follow, self.chunk = result.require_plan(), follow, chunk
-        with torch.inference_mode(False):
-            self.pool = _Members(result, plan.family)
-            self.reference = None if plan.reference is None else _Members(result, plan.reference)
+        self.follow, self.chunk = follow, chunk
+        self._set_up(result.data, result.require_plan())
+
+    @classmethod
+    def from_state_dict(
+        cls, state_dict: Mapping[str, Tensor], *, follow: bool = False, chunk: int = 256
+    ) -> "FitLayer":
+        """Rebuild a layer from its ``state_dict`` alone. The other arguments are the constructor's.
+
+        Raises:
+            InputError: The layer had a user's own law, kernel or torch prior, which a checkpoint
+                cannot hold. Call ``load_state_dict`` of a layer that has the same.
+        """
+        if _CHECKPOINT_KEY not in state_dict:
+            raise InputError(
+                f"this state_dict has no {_CHECKPOINT_KEY!r}, and so no plan. Load it into a "
+                "FitLayer of the result that it was made from"
+            )
+        saved = _Restored(*decode_checkpoint(state_dict[_CHECKPOINT_KEY], Options(), None))
+        layer = cls(saved, follow=follow, chunk=chunk)
+        layer.load_state_dict(state_dict)
+        return layer
+
+    def _set_up(self, data: ScalingData, plan: FitPlan) -> None:
+        with one_thread(), torch.inference_mode(False):
+            self._data, self._plan, self._rows = data, plan, plan.rows.mask(data)
+            self.pool = LayerMembers(data, plan, plan.family)
+            self.reference = None
+            if plan.reference is not None:
+                self.reference = LayerMembers(data, plan, plan.reference)
+
+    def get_extra_state(self) -> Tensor:
+        """Give the table and the plan for the ``state_dict``, as a tensor of bytes."""
+        return encode_checkpoint(self._data, self._plan)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Become the layer that was saved, whose pool may have another size."""
+        if not torch.equal(state.to("cpu", torch.uint8), self.get_extra_state()):
+            device = self.pool.points.device
+            self._set_up(*decode_checkpoint(state, self._plan.options, self._plan.model))
+            self.to(device)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if prefix + _CHECKPOINT_KEY not in state_dict:  # the first checkpoints held only the modes
+            state_dict[prefix + _CHECKPOINT_KEY] = self.get_extra_state()
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def forward(self, A: Tensor, dA: Tensor | None = None) -> Fits:
-        """Fit tables of shape (..., N), over the rows of ``result.data``; dA defaults to its."""
-        keeps_graph = torch.is_grad_enabled()
-        with torch.inference_mode(False), torch.set_grad_enabled(keeps_graph):
-            measured, valid = self._measured(A, dA)
-            tables = measured.reshape(valid.numel(), -1)
-            parts = [self._fitted(part) for part in tables.split(self.chunk)]
-            converged = torch.cat([part.converged for part in parts]).view(valid.shape) & valid
-            dtype = A.dtype if torch.is_tensor(A) and A.is_floating_point() else torch.float64
+        """Fit tables of shape (..., N), over the rows of ``result.data``.
 
-            def joined(pieces: list[Tensor]) -> Tensor:
-                return torch.cat(pieces).view(valid.shape).where(converged, torch.nan).to(dtype)
+        Args:
+            A: The measured values.
+            dA: Their errors, which broadcast with A. The default is those of ``result.data``.
+        """
+        numbers = call_sealed(self._fit_tables, self._join_columns(A, dA))
+        if torch.is_tensor(A):
+            is_coarse = A.is_floating_point() and A.dtype != torch.float64
+            numbers = numbers.to(torch.float32 if is_coarse else torch.float64).to(A.device)
+        *columns, log_evidence = numbers.unbind(-1)
+        names = self.pool.names
+        return Fits(
+            dict(zip(names, columns[: len(names)], strict=True)),
+            dict(zip(names, columns[len(names) :], strict=True)),
+            log_evidence,
+            ~log_evidence.isnan(),
+        )
 
-            return Fits(
-                {name: joined([part.value[name] for part in parts]) for name in parts[0].value},
-                {name: joined([part.total[name] for part in parts]) for name in parts[0].total},
-                joined([part.log_evidence for part in parts]),
-                converged,
-            )
-
-    def _measured(self, A: Tensor, dA: Tensor | None) -> tuple[Tensor, Tensor]:
-        """A and dA side by side, and which tables are valid. The result's stands in for others."""
-        posterior = self.pool.planned().posterior
-        data, columns = posterior.data, []
-        for name, column in (("A", A), ("dA", data.dA if dA is None else dA)):
-            if torch.is_tensor(column) and column.device != data.device:
-                raise InputError(f"{name} is on {column.device}, but the layer is on {data.device}")
-            columns.append(torch.as_tensor(column, dtype=torch.float64, device=data.device))
+    def _join_columns(self, A: Any, dA: Any) -> Tensor:
+        """Put A and dA side by side, in float64 on the layer's device."""
+        if isinstance(A, ScalingData):
+            raise InputError("the layer takes tensors, not a table: call layer(data.A, data.dA)")
+        device, count, columns = self.pool.points.device, len(self._data), []
+        for column in (A, self._data.dA if dA is None else dA):
+            # A tensor moves before it is cast, since its own device may have no float64.
+            column = column.to(device) if torch.is_tensor(column) else column
+            columns.append(torch.as_tensor(column, dtype=torch.float64, device=device))
         shapes = " and ".join(str(tuple(column.shape)) for column in columns)
-        refusal = f"A and dA must have shapes (..., {len(data)}) that broadcast, not {shapes}"
-        if columns[0].shape[-1:] != (len(data),) or columns[0].numel() == 0:
+        refusal = f"A and dA must have shapes (..., {count}) that broadcast, not {shapes}"
+        if columns[0].shape[-1:] != (count,) or columns[0].numel() == 0:
             raise InputError(refusal)
         try:
-            A, dA = torch.broadcast_tensors(*columns)
+            return torch.cat(torch.broadcast_tensors(*columns), -1)
         except RuntimeError:
             raise InputError(refusal) from None
-        sound = A.isfinite() & dA.isfinite() & ((dA > 0) | (data.dA == 0))
-        valid = (sound | ~posterior.rows).all(-1)
-        kept = valid.unsqueeze(-1) & posterior.rows
-        return torch.cat([A.where(kept, data.A), dA.where(kept, data.dA)], -1), valid
 
-    def _fitted(self, measured: Tensor) -> Fits:
+    def _fit_tables(self, measured: Tensor) -> Tensor:
+        """Map shape (..., 2 N) to the values, totals and evidence, with NaN where a fit fails."""
+        A, dA = measured.reshape(-1, measured.shape[-1]).chunk(2, -1)
+        own_A, own_dA, rows = (c.to(A.device) for c in (self._data.A, self._data.dA, self._rows))
+        is_sound = A.isfinite() & dA.isfinite() & ((dA > 0) | ((dA == 0) & (own_dA == 0)))
+        valid = (is_sound | ~rows).all(-1).nonzero().squeeze(-1)
+        tables = torch.cat([A.where(rows, own_A), dA.where(rows, own_dA)], -1)
+        numbers = A.new_full((len(A), 2 * len(self.pool.names) + 1), torch.nan)
+        if len(valid):
+            fitted = [self._fit_chunk(chunk) for chunk in tables[valid].split(self.chunk)]
+            numbers = numbers.index_copy(0, valid, torch.cat(fitted))
+        return numbers.view(*measured.shape[:-1], -1)
+
+    def _fit_chunk(self, tables: Tensor) -> Tensor:
         follows = self.follow and self.training
-        fits = self.pool(measured, follows)
-        if self.reference is None:
-            return fits
-        # At given orders, the total errors reach the default pool's answer.
-        other, total = self.reference(measured, follows), dict(fits.total)
-        for name in self.pool.physical_names & other.value.keys():
-            offset = fits.value[name] - other.value[name]
-            beyond = variance_beyond(offset, total[name], other.total[name])
-            total[name] = _root(total[name].square() + beyond)
-        return fits._replace(total=total, converged=fits.converged & other.converged)
+        means, variances, log_evidence, converged = self.pool(tables, follows)
+        if (
+            self.reference is not None
+        ):  # at given orders, the errors reach the default pool's answer
+            other = self.reference(tables, follows)
+            converged = converged & other.converged
+            for name in other.means.keys() & self.pool.physical_names:
+                offset = means[name] - other.means[name]
+                beyond = variance_beyond(offset, variances[name], other.variances[name])
+                variances[name] = variances[name] + beyond
+        numbers = [*means.values(), *map(_take_root, variances.values()), log_evidence]
+        return torch.stack(numbers, -1).where(converged[:, None], torch.nan)
+
+
+class _Restored(NamedTuple):
+    """A table and a plan from a checkpoint, which stand in for a result."""
+
+    data: ScalingData
+    plan: FitPlan
+
+    def require_plan(self) -> FitPlan:
+        return self.plan
+
+
+def _take_root(variance: Tensor) -> Tensor:
+    """Take the square root, with a gradient of zero for what is held."""
+    return variance.where(variance > 0, 1.0).sqrt().where(variance > 0, 0.0)
 
 
 def influences(result: Fitted, names: Sequence[str]) -> dict[str, Tensor]:
-    """The derivatives of some estimates by each row's A, times that row's error."""
+    """Differentiate some estimates by each row's A, and multiply by that row's error."""
     with one_thread(), torch.inference_mode(False), torch.enable_grad():
-        layer, A, errors = FitLayer(result), result.data.A.clone(), result.data.dA.clone()
-        fits, found = layer(A.requires_grad_()), {}
-        for process in () if errors.all() else layer.pool.planned().processes:
-            errors[process.rows] = process.residuals.noise
+        data, plan = result.data, result.require_plan()
+        A, errors = data.A, data.dA
+        fits, found = FitLayer(result)(A.requires_grad_()), {}
+        if not errors.all():
+            for process in find_maxima(data, plan, plan.family).processes:
+                errors[process.rows] = process.residuals.noise
         for name in names:
             if name not in fits.value:
                 raise InputError(unknown_name("parameter", name, fits.value))
             (slopes,) = torch.autograd.grad(fits.value[name], A, retain_graph=True)
             found[name] = (slopes * errors).where(fits.converged, torch.nan)
     return found
-
-
-class _Members(nn.Module):
-    """One family of a plan, with the modes from which its members start."""
-
-    points: Tensor
-    factors: Tensor
-
-    def __init__(self, result: Fitted, family: Family) -> None:
-        super().__init__()
-        self._source = result.data, result.require_plan(), family
-        self._pool = find_maxima(*self._source)
-        self.physical_names = set(self._pool.physical_names)
-        self.register_buffer("points", self._pool.modes.points.clone())
-        self.register_buffer("factors", self._pool.modes.factors.clone())
-
-    def planned(self) -> Pool:
-        """The members, on the device to which the layer was last moved."""
-        data, plan, family = self._source
-        if self._pool.posterior.data.device != self.points.device:
-            self._pool = planned_pool(data.to(self.points.device), plan, family)
-        return self._pool
-
-    def forward(self, measured: Tensor, follows: bool) -> Fits:
-        pool = self.planned()
-        posterior, shape = pool.posterior, (len(measured), len(pool.members))
-        member = torch.arange(shape[1], device=measured.device).repeat(shape[0])
-        cases = pool.cases.at(member)
-
-        def density(points: Tensor, own: Tensor, at: Tensor) -> Tensor:
-            given = cases.at(at)._replace(measured=posterior.measurements(None, *own.chunk(2, -1)))
-            return posterior.of_cases(given, points, torch.arange(len(at), device=at.device))
-
-        near = pool.modes._replace(points=self.points.double(), factors=self.factors.double())
-        tables = measured.repeat_interleave(shape[1], 0)
-        flat = implicit_modes(density, tables, near.at(member), posterior.per_pass)
-        modes = Modes(*(field.unflatten(0, shape) for field in flat))
-        log_priors, evidence = pool.log_priors, modes.log_evidence
-        weights, converged = weigh_members(log_priors + pool.tempering * evidence, modes.converged)
-        value, total = {}, {}
-        for name, moments in delta_method(posterior, cases, flat.points, flat.factors).items():
-            value[name], within, between = mixture_moments(
-                weights, *(each.view(shape) for each in moments)
-            )
-            total[name] = _root(within + between)
-        if follows:
-            self._move_to(modes)
-        log_terms = log_priors.log_softmax(0) + evidence.where(modes.converged, -1e300)
-        return Fits(value, total, log_terms.logsumexp(-1), converged)
-
-    @torch.no_grad()
-    def _move_to(self, modes: Modes) -> None:
-        """Each member to its mode on the first table for which it has one."""
-        first, found = modes.converged.long().argmax(0), modes.converged.any(0)
-        own = modes.at((first, torch.arange(len(first), device=first.device)))
-        self.points.copy_(own.points.where(found[:, None], self.points))
-        self.factors.copy_(own.factors.where(found[:, None, None], self.factors))
-
-
-def _root(variance: Tensor) -> Tensor:
-    """The square root, with a gradient of zero for what is held."""
-    return variance.where(variance > 0, 1.0).sqrt() * (variance > 0)

@@ -50,7 +50,9 @@ def posterior_of(
     if users_model is None or users_model.is_stock:
         return LogPosterior.of(data, specification, rows, frames)
     form = attrgetter("order", "field_order", "pooled")
-    if form(users_model.specification) == form(specification):
+    has_frames = [part.frame for part in users_model.parts] == list(frames)
+    is_subclass = type(users_model) is not ScalingGP  # which cannot be built anew
+    if form(users_model.specification) == form(specification) and (has_frames or is_subclass):
         model = copy.deepcopy(users_model).to(data.device).double().train()
         model.set_data(data)
         return LogPosterior.viewing(model, data, rows)

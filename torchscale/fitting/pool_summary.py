@@ -95,7 +95,7 @@ def add_distance_from_reference(
         estimate = estimates[name]
         if estimate.total is not None and name in reference.estimates:
             mean, total = reference.estimates[name]
-            numbers = [estimate.value - mean, estimate.total, total]
+            numbers = [estimate.value - mean, estimate.total**2, total**2]
             systematic = math.sqrt(
                 variance_beyond(*torch.tensor(numbers, dtype=torch.float64, device="cpu"))
             )

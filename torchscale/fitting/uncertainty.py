@@ -48,13 +48,13 @@ def mixture_interval(
     return lowest, highest
 
 
-def variance_beyond(offset: Tensor, total: Tensor, reference_total: Tensor) -> Tensor:
+def variance_beyond(offset: Tensor, variance: Tensor, reference_variance: Tensor) -> Tensor:
     """Give the systematic variance that a model of given orders takes from the default pool.
 
     With it, the model's total error is at least the pool's, and reaches the pool's answer, which
     lies ``offset`` away.
     """
-    return offset.square() + (reference_total.square() - total.square()).clamp_min(0)
+    return offset.square() + (reference_variance - variance).clamp_min(0)
 
 
 def add_systematic(estimate: Estimate, systematic: float, positive: bool) -> Estimate:

@@ -6,48 +6,41 @@ give them. That is 2 P + 3 gradients, all of first order.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchscale.inference.density import Densities, value_and_gradient
 from torchscale.inference.laplace import PROBE, Modes
-from torchscale.inference.modes import find_modes
 
 # From parameters (B, P), measurements (B, N) and the cases (B,) to log densities (B,).
 Conditional = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
-def implicit_modes(density: Conditional, measured: Tensor, near: Modes, per_pass: int) -> Modes:
-    """The mode of each case, from one ``near`` it, with gradients back to its ``measured`` row.
+def attach_gradients(density: Conditional, measured: Tensor, modes: Modes, per_pass: int) -> Modes:
+    """Make the exact modes of some cases differentiable, once, in their rows of ``measured``.
 
     The factors may enter a loss only through the covariance that they stand for. A case that has
     not converged passes no gradient back.
     """
-    return Modes(*_Modes.apply(measured, density, near, per_pass))
+    return Modes(*_Modes.apply(measured, density, modes, per_pass))
 
 
 class _Modes(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, measured: Tensor, density: Conditional, near: Modes, per_pass: int
+        ctx: Any, measured: Tensor, density: Conditional, modes: Modes, per_pass: int
     ) -> tuple[Tensor, ...]:
-        held, size = measured.detach(), near.points.shape[-1]
-        cases = torch.arange(len(held), device=held.device)
-        given = Densities(lambda points, at: density(points, held[at], at), cases, per_pass)
-        modes = find_modes(given, near.points, near.factors, exact=True)
-        ctx.joint = replace(
-            given, evaluate=lambda both, at: density(both[:, :size], both[:, size:], at)
+        size, cases = modes.points.shape[-1], torch.arange(len(measured), device=measured.device)
+        ctx.joint = Densities(
+            lambda both, at: density(both[:, :size], both[:, size:], at), cases, per_pass
         )
-        ctx.save_for_backward(held, modes.points, modes.factors, modes.converged)
+        ctx.save_for_backward(measured, modes.points, modes.factors, modes.converged)
         ctx.mark_non_differentiable(modes.converged)
         return tuple(modes)
 
     @staticmethod
-    @once_differentiable
     def backward(
         ctx: Any, by_point: Tensor, by_height: Tensor, by_factor: Tensor, _: Tensor
     ) -> tuple[Tensor | None, ...]:

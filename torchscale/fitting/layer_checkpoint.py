@@ -1,0 +1,117 @@
+"""A layer's table and plan as one tensor of bytes, which any format of checkpoints can hold."""
+
+import json
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchscale.data.covariance import BlockCovariance
+from torchscale.data.scaling_data import ScalingData
+from torchscale.errors import InputError
+from torchscale.fitting.options import Options
+from torchscale.fitting.plan import FitPlan
+from torchscale.fitting.pool import planned_pool
+from torchscale.fitting.saved_plan import decode_options, decode_plan, encode_options, encode_plan
+from torchscale.model.gp import ScalingGP
+from torchscale.model.laws import LAWS, find_law, law_name
+from torchscale.model.parameters import is_prior
+from torchscale.plain_data import plain
+
+FORMAT = 1
+_SAME_HEIGHT = 0.05  # of a log posterior; above the round-off of an ill-conditioned one
+
+
+def encode_checkpoint(data: ScalingData, plan: FitPlan) -> Tensor:
+    """Write a table and its plan as the UTF-8 bytes of a JSON object."""
+    blocks = None if data.blocks is None else [[r.tolist(), m.tolist()] for r, m in data.blocks]
+    own_law, own_model = plan.family.specification.law not in LAWS.values(), plan.model is not None
+    record = {
+        "format": FORMAT,
+        "table": {
+            name: getattr(data, name).tolist() for name in ("L", "T", "A", "dA", "observable")
+        },
+        "observables": data.observables,
+        "has_errors": data.has_errors,
+        "blocks": blocks,
+        "options": encode_options(plan.options, plan.family.law),
+        "own_law": own_law,
+        "own_model": own_model,
+        "height": _measure_height(data, plan) if own_law or own_model else None,
+        "plan": encode_plan(plan),
+    }
+    return torch.frombuffer(bytearray(json.dumps(plain(record)).encode()), dtype=torch.uint8)
+
+
+def decode_checkpoint(
+    content: Tensor, users: Options, model: ScalingGP | None
+) -> tuple[ScalingData, FitPlan]:
+    """Read a table and its plan back.
+
+    A checkpoint holds no code, so a user's law and torch priors are taken from the options
+    ``users``, and a user's kernel or mean from ``model``.
+    """
+    try:
+        record = json.loads(content.to("cpu", torch.uint8).numpy().tobytes())
+        if record["format"] > FORMAT:
+            raise InputError(
+                "the layer's checkpoint is from a newer torchscale; upgrade to load it"
+            )
+        options = _with_users_objects(record, users)
+        if record["own_model"] and model is None:
+            raise _needs("a user's own kernel, mean or model")
+        plan = decode_plan(record["plan"], options, model if record["own_model"] else None)
+        data, height = _decode_table(record), record["height"]
+        if height is not None and not abs(_measure_height(data, plan) - height) < _SAME_HEIGHT:
+            raise _needs("a law or a model of the user's that differs from this layer's")
+        return data, plan
+    except InputError:
+        raise
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"the layer's checkpoint is damaged: {error!r}") from None
+
+
+@torch.no_grad()
+def _measure_height(data: ScalingData, plan: FitPlan) -> float:
+    """Evaluate the log posterior at the first planned start, which tells users' models apart."""
+    first = planned_pool(data, plan, plan.family).select([0])
+    return float(first.density(first.modes.points))
+
+
+def _with_users_objects(record: dict[str, Any], users: Options) -> Options:
+    options = decode_options(record["options"])
+    if record["own_law"]:
+        if isinstance(users.law, str) or law_name(find_law(users.law)) != options.law:
+            raise _needs(f"a user's own law, {options.law}")
+        options = replace(options, law=users.law)
+    priors = dict(options.priors)
+    for name, description in options.priors.items():
+        if not is_prior(description):
+            if str(users.priors.get(name)) != description:
+                raise _needs(f"the torch prior {description} on {name}")
+            priors[name] = users.priors[name]
+    return replace(options, priors=priors)
+
+
+def _needs(what: str) -> InputError:
+    return InputError(
+        f"the checkpoint is of a layer with {what}, which it cannot hold. Load it into a FitLayer "
+        "of any result that has the same"
+    )
+
+
+def _decode_table(record: dict[str, Any]) -> ScalingData:
+    table, covariance = record["table"], None
+    if record["blocks"] is not None:
+        pairs = ((np.array(rows), np.array(matrix)) for rows, matrix in record["blocks"])
+        covariance = BlockCovariance.from_blocks(pairs)
+    return ScalingData(
+        table["L"],
+        table["T"],
+        table["A"],
+        table["dA"] if record["has_errors"] and covariance is None else None,
+        observable=np.array(record["observables"])[table["observable"]],
+        covariance=covariance,
+    )

@@ -1,0 +1,94 @@
+"""Sealing a function that uses autograd inside, so that torch sees one node with one derivative.
+
+torch's own ``once_differentiable`` lets ``jvp``, ``vhp`` and ``hessian`` return zeros, and
+``torch.func`` allows no call of autograd within a transform. A sealed function always gets plain
+tensors, and any derivative but the first, in reverse mode, raises an error.
+"""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from torchscale.inference.threads import one_thread
+
+_REFUSAL = (
+    "FitLayer has only first derivatives, in reverse mode. Use backward, torch.autograd.grad, "
+    "torch.func.grad or torch.func.jacrev; for jvp or a second derivative, take differences"
+)
+
+
+def call_sealed(function: Callable[[Tensor], Tensor], argument: Tensor) -> Tensor:
+    """Call a function that maps shape (..., N) to (..., M), on one thread in both passes."""
+    return _Value.apply(_Tape(function, torch.is_grad_enabled()), argument)
+
+
+class _Tape:
+    """The private autograd graph of one call."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor], is_recorded: bool) -> None:
+        self._function, self._is_recorded = function, is_recorded
+
+    def run(self, argument: Tensor) -> Tensor:
+        with one_thread(), torch.inference_mode(False), torch.set_grad_enabled(self._is_recorded):
+            self._argument = argument.detach().clone().requires_grad_(self._is_recorded)
+            self._value = self._function(self._argument)
+        return self._value.detach().clone()
+
+    def pull_back(self, by_value: Tensor) -> Tensor:
+        if not self._value.requires_grad:
+            return torch.zeros_like(self._argument)
+        with one_thread():
+            return torch.autograd.grad(self._value, self._argument, by_value, retain_graph=True)[0]
+
+
+class _Value(torch.autograd.Function):
+    @staticmethod
+    def forward(tape: _Tape, argument: Tensor) -> Tensor:
+        return tape.run(argument)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[_Tape, Tensor], output: Tensor) -> None:
+        ctx.tape = inputs[0]
+        ctx.save_for_backward(inputs[1])
+
+    @staticmethod
+    def backward(ctx: Any, by_value: Tensor) -> tuple[None, Tensor]:
+        return None, _Gradient.apply(ctx.tape, *ctx.saved_tensors, by_value)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> NoReturn:
+        raise RuntimeError(_REFUSAL)
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, tape: _Tape, argument: Tensor) -> tuple[Tensor, int]:
+        return _Value.apply(tape, argument.movedim(axes[1], 0)), 0
+
+
+class _Gradient(torch.autograd.Function):
+    """The argument is an input only so that a second derivative comes this way, and is refused."""
+
+    @staticmethod
+    def forward(tape: _Tape, argument: Tensor, by_value: Tensor) -> Tensor:
+        return tape.pull_back(by_value)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        """Nothing is kept, since there is no backward pass."""
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Any) -> NoReturn:
+        raise RuntimeError(_REFUSAL)
+
+    @staticmethod
+    def vmap(
+        info: Any, axes: Any, tape: _Tape, argument: Tensor, by_value: Tensor
+    ) -> tuple[Tensor, int]:
+        if axes[2] is None:
+            by_value = by_value.expand(info.batch_size, *by_value.shape)
+        else:
+            by_value = by_value.movedim(axes[2], 0)
+        if axes[1] is None:  # several gradients of one call, as for a Jacobian
+            return torch.stack([_Gradient.apply(tape, argument, row) for row in by_value]), 0
+        return _Gradient.apply(tape, argument.movedim(axes[1], 0), by_value), 0
