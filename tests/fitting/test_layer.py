@@ -244,7 +244,7 @@ def test_on_a_device_without_float64_the_layer_stays_on_the_cpu(single):
 
 def test_both_passes_use_one_thread(single, monkeypatch):
     seen, factorise = set(), torch.linalg.cholesky_ex
-    spy = lambda matrix: seen.add(torch.get_num_threads()) or factorise(matrix)  # noqa: E731
+    spy = lambda *a, **k: seen.add(torch.get_num_threads()) or factorise(*a, **k)  # noqa: E731
     monkeypatch.setattr(torch.linalg, "cholesky_ex", spy)
     torch.set_num_threads(2)
     try:

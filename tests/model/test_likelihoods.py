@@ -309,3 +309,17 @@ def test_places_far_from_the_data_and_from_each_other_are_independent(device):
     problem = make_problem(device, order=0)
     x1 = problem.x1.new_tensor([100, 200])
     assert prediction(problem, x1, x1.new_ones(1, 2), joint=True)[1][0, 1].abs() < 1e-12
+
+
+@pytest.mark.parametrize("points", [60, 300])
+def test_a_batch_that_is_solved_in_parts_equals_its_problems_alone(points):
+    generator = torch.Generator().manual_seed(0)
+    shapes = [(31, points)] * 4 + [(31, 3), (31, 1)]
+    fields = [0.5 + torch.rand(shape, generator=generator, dtype=torch.float64) for shape in shapes]
+    values = likelihoods.log_likelihood(System((Problem(*(f.requires_grad_() for f in fields)),)))
+    slopes = torch.autograd.grad(values.sum(), fields)
+    for at in (0, 15, 30):
+        alone = likelihoods.log_likelihood(System((Problem(*(f[at] for f in fields)),)))
+        torch.testing.assert_close(alone, values[at])
+        for one, together in zip(torch.autograd.grad(alone, fields), slopes, strict=True):
+            torch.testing.assert_close(one[at], together[at], rtol=1e-6, atol=1e-7)

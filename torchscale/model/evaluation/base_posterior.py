@@ -22,9 +22,9 @@ from torchscale.model.modules.training_data import logged_rows
 from torchscale.model.modules.user_model import GPModel, log_densities
 from torchscale.model.parameters import Parameter
 
-# Points in one pass over a batch. Larger passes leave the cache, and are slower for it.
-_POINTS_PER_PASS = {"cpu": 3_000}
-_NUMBERS_PER_PASS = 2**22  # in the blocks of a covariance, so that memory stays bounded
+# One pass over a batch is limited, so that memory stays bounded.
+_POINTS_PER_PASS = 20_000
+_NUMBERS_PER_PASS = 2**22  # in the blocks of a covariance
 
 
 class Cases(NamedTuple):
@@ -64,7 +64,7 @@ class Posterior:
         self.observables = [own for group in self.groups for own in group.observables]
         self.points = sum(len(own.rows) for own in self.observables)
         in_blocks = sum(m.numel() for group in self.groups for _, m in group.blocks)
-        most = _POINTS_PER_PASS.get(self.data.device.type, 20_000) // self.points
+        most = _POINTS_PER_PASS // self.points
         self.per_pass = max(1, min(most, _NUMBERS_PER_PASS // (in_blocks + 1)) * self.is_fast)
 
     @property

@@ -1,5 +1,7 @@
 """Marginal likelihoods of the composite kernel. They know nothing of physics."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -8,11 +10,18 @@ from torchscale.model.likelihoods.correlated import predict_correlated, solve_co
 from torchscale.model.likelihoods.dense import predict_dense, solve_dense
 from torchscale.model.likelihoods.features import Basis, basis_of, harmonics_needed
 from torchscale.model.likelihoods.fourier import predict_fourier, solve_fourier
-from torchscale.model.likelihoods.problem import Problem, Query, System
+from torchscale.model.likelihoods.problem import (
+    Problem,
+    Query,
+    System,
+    flatten_system,
+    refill_system,
+)
 
 __all__ = ["Problem", "Query", "System", "gradients", "log_likelihood", "prediction"]
 
 ALWAYS_DENSE = 130  # points; below this the Fourier form's fixed costs outweigh any saving
+_NUMBERS_IN_THE_CACHE = 50_000  # matrix entries; in a whole batch each costs up to 50% more
 MOST_DENSE = 8_000  # points, or features; one such matrix takes half a gigabyte
 
 
@@ -49,6 +58,25 @@ def prediction(system: System, query: Query) -> tuple[Tensor, Tensor]:
 
 
 def _solve(system: System, with_gradients: bool) -> tuple[Tensor, System | None]:
+    """Solve a batch; on the CPU, in parts whose matrices stay in the cache."""
+    y, rows = system.problems[0].y, min(sum(system.counts), ALWAYS_DENSE)
+    parts = math.ceil(len(y) * rows**2 / _NUMBERS_IN_THE_CACHE)
+    fields = [field for field in flatten_system(system) if field is not None]
+    is_batch = y.ndim == 2 and all(field.ndim > 1 and len(field) == len(y) for field in fields)
+    if not (y.is_cpu and is_batch and parts > 1):
+        return _solve_at_once(system, with_gradients)
+    values, slopes = [], []
+    for at in range(parts):
+        own = slice(at * len(y) // parts, (at + 1) * len(y) // parts)
+        part = [field if field is None else field[own] for field in flatten_system(system)]
+        value, found = _solve_at_once(refill_system(system, part), with_gradients)
+        values.append(value)
+        slopes.append([] if found is None else flatten_system(found))
+    whole = [None if each[0] is None else torch.cat(each) for each in zip(*slopes, strict=True)]
+    return torch.cat(values), refill_system(system, whole) if with_gradients else None
+
+
+def _solve_at_once(system: System, with_gradients: bool) -> tuple[Tensor, System | None]:
     bases = _bases_if_cheaper(system, [problem.x1 for problem in system.problems])
     if bases is None:
         return solve_dense(system, with_gradients)

@@ -6,30 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchscale.data.covariance import BlockGroup
-from torchscale.model.likelihoods.problem import Problem, Solver, System
-
-_FIELDS = len(Problem._fields)
+from torchscale.model.likelihoods.problem import Solver, System, flatten_system, refill_system
 
 
 def differentiable(solver: Solver, system: System) -> Tensor:
     """The solver's value, attached to the autograd graph of the system."""
-    fields = _flat(system)
+    fields = flatten_system(system)
 
     def solve(fields: Sequence[Any], wanted: bool) -> tuple[Tensor | None, ...]:
-        count = _FIELDS * len(system.problems)
-        problems = tuple(Problem(*fields[at : at + _FIELDS]) for at in range(0, count, _FIELDS))
-        blocks = zip(system.blocks, fields[count:], strict=True)
-        unpacked = System(problems, tuple(BlockGroup(old.rows, new) for old, new in blocks))
-        value, gradients = solver(unpacked, wanted)
-        return (value,) if gradients is None else (value, *_flat(gradients))
+        value, gradients = solver(refill_system(system, fields), wanted)
+        return (value,) if gradients is None else (value, *flatten_system(gradients))
 
     return _Solved.apply(solve, _wants_gradients(fields), *fields)[0]
-
-
-def _flat(system: System) -> list[Tensor | None]:
-    vectors = [field for problem in system.problems for field in problem]
-    return [*vectors, *(group.matrices for group in system.blocks)]
 
 
 def _wants_gradients(fields: Sequence[Tensor | None]) -> bool:

@@ -14,6 +14,7 @@ from torchscale.model.likelihoods.problem import (
     Query,
     System,
     by_x2,
+    factorise,
     inverse_root,
     invert_from_factor,
     joined,
@@ -123,11 +124,11 @@ def _regress(system: System, bases: Sequence[Basis]) -> _BlockRegression:
         failures.append(info.bool().any(-1))
     precision = torch.stack([g.features.mT @ g.features for g in groups]).sum(0)
     precision.mul_(scales).mul_(scales.mT).diagonal(0, -2, -1).add_(1)
-    factor, info = torch.linalg.cholesky_ex(precision)
+    factor, failed = factorise(precision)
     target = torch.stack([g.features.mT @ g.y for g in groups]).sum(0) * scales
     half = torch.linalg.solve_triangular(factor, target, upper=False)
     coefficients = torch.linalg.solve_triangular(factor.mT, half, upper=True)
-    failed = torch.stack([*failures, info.bool()]).any(0)
+    failed = torch.stack([*failures, failed]).any(0)
     return _BlockRegression(waves, scales, groups, factor, coefficients, failed)
 
 

@@ -13,6 +13,7 @@ from torchscale.model.likelihoods.problem import (
     Query,
     System,
     by_x2,
+    factorise,
     invert_from_factor,
     term_powers,
 )
@@ -36,8 +37,7 @@ def solve_dense(system: System, with_gradients: bool) -> tuple[Tensor, System | 
     """log N(y; 0, Sigma), shape (...); -inf where the Cholesky factorisation fails."""
     y = system.column("y").unsqueeze(-1)
     kernels = [_kernel(problem) for problem in system.problems]
-    factor, info = torch.linalg.cholesky_ex(_covariance(system, kernels).mT)
-    failed = info.bool()
+    factor, failed = factorise(_covariance(system, kernels))
     white = torch.linalg.solve_triangular(factor, y, upper=False)
     each = factor.diagonal(0, -2, -1).log().unsqueeze(-1).addcmul_(white, white, value=0.5)
     value = torch.rsub(each.sum((-1, -2)), -0.5 * y.shape[-2] * math.log(2 * math.pi))

@@ -13,7 +13,14 @@ import torch
 from torch import Tensor
 
 from torchscale.model.likelihoods.features import CHUNK, Basis, by_kernel, predicted
-from torchscale.model.likelihoods.problem import Problem, Query, System, invert_from_factor, powers
+from torchscale.model.likelihoods.problem import (
+    Problem,
+    Query,
+    System,
+    factorise,
+    invert_from_factor,
+    powers,
+)
 
 
 def predict_fourier(problem: Problem, query: Query, basis: Basis) -> tuple[Tensor, Tensor]:
@@ -79,11 +86,11 @@ def _regress(problem: Problem, basis: Basis) -> _Regression:
     gram = _pick(cosines, layout.cosines).add_(_pick(sines, layout.sines))
     precision = gram.unflatten(-1, (terms * width, -1))
     precision.mul_(scales.unsqueeze(-1)).mul_(scales.unsqueeze(-2)).diagonal(0, -2, -1).add_(1)
-    factor, info = torch.linalg.cholesky_ex(precision)
+    factor, failed = factorise(precision)
     target = (projections @ layout.to_waves.mT).flatten(-2) * scales
     half = torch.linalg.solve_triangular(factor, target.unsqueeze(-1), upper=False)
     coefficients = torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(-1)
-    return _Regression(scales, waves, x2_powers, factor, coefficients, info.bool() | basis.too_few)
+    return _Regression(scales, waves, x2_powers, factor, coefficients, failed | basis.too_few)
 
 
 def _pick(sums: Tensor, places: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The inputs of a marginal likelihood, and the small tools that its forms share."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -51,6 +51,21 @@ class System(NamedTuple):
     def column(self, name: str) -> Tensor:
         """A field of all the points."""
         return joined([getattr(problem, name) for problem in self.problems], -1)
+
+
+def flatten_system(system: System) -> list[Tensor | None]:
+    """List the fields of every problem, and then the matrices of the blocks."""
+    vectors = [field for problem in system.problems for field in problem]
+    return [*vectors, *(group.matrices for group in system.blocks)]
+
+
+def refill_system(like: System, fields: Sequence[Any]) -> System:
+    """Build a system of the form of ``like``, from fields in the order of ``flatten_system``."""
+    width = len(Problem._fields)
+    count = width * len(like.problems)
+    problems = tuple(Problem(*fields[at : at + width]) for at in range(0, count, width))
+    blocks = zip(like.blocks, fields[count:], strict=True)
+    return System(problems, tuple(BlockGroup(old.rows, new) for old, new in blocks))
 
 
 class Query(NamedTuple):
@@ -105,11 +120,22 @@ def by_x2(problem: Problem, x2_powers: Tensor, by_powers: Tensor) -> Tensor | No
     return (by_powers[..., 1:, :] * x2_powers[..., :-1, :] * exponents).sum(-2)
 
 
+def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Give the lower Cholesky factor of a symmetric matrix, and whether that failed.
+
+    The matrix is overwritten. LAPACK's routines for the upper factor are a fifth faster on small
+    matrices.
+    """
+    info = matrix.new_empty(matrix.shape[:-2], dtype=torch.int32)
+    upper, info = torch.linalg.cholesky_ex(matrix.mT, upper=True, out=(matrix.mT, info))
+    return upper.mT, info.bool()
+
+
 def invert_from_factor(factor: Tensor, failed: Tensor) -> Tensor:
     """The inverse of ``factor @ factor.mT``; meaningless, but no error, where it ``failed``."""
     if factor.device.type == "cpu":
         factor.diagonal(0, -2, -1).masked_fill_(failed.unsqueeze(-1), 1.0)
-        return torch.cholesky_inverse(factor)
+        return torch.cholesky_inverse(factor.mT, upper=True)
     # cholesky_inverse checks its result on the host, which would stall an accelerator.
     root = inverse_root(factor)
     return root.mT @ root
