@@ -41,6 +41,7 @@ OLD_PATHS = {
     "data.readers.formats.records": "data.readers.formats.nested_records",
     "data.readers.options": "data.readers.read_options",
     "data.readers.parameters": "data.readers.implied_columns",
+    "inference.kernels": "inference.hmc",
     "inference.optimize": "inference.modes",
     "model.evaluation.density": "model.evaluation.base_posterior",
     "model.evaluation.rows": "model.evaluation.fitted_rows",

@@ -26,6 +26,7 @@ CHAINS = {
     "shifted": autoregressive(0.3) + [[0], [0], [0], [1]],
     "stretched": autoregressive(0.3) * [[1], [1], [1], [4]],
     "drifting": autoregressive(0.3) + np.linspace(0, 2, 500),
+    "a slow part": autoregressive(0, 10, 100)[::-1] + 0.4 * autoregressive(0.98, 10, 100),
     **{f"short, {n} draws": autoregressive(0.2, chains=2, draws=n) for n in (20, 50, 100)},
 }
 
@@ -37,12 +38,7 @@ def test_agreement_with_arviz(name, device):
         arviz.Numba.disable_numba()  # whose compiling takes seconds
     chains = torch.tensor(CHAINS[name], device=device)
     assert r_hat(chains) == pytest.approx(float(arviz.rhat(CHAINS[name])), rel=1e-3)
-    sizes = effective_sample_size(chains), float(arviz.ess(CHAINS[name]))
-    if name in ("shifted", "drifting"):
-        # The sum then runs to long lags, which Pyro divides by N - lag, and ArviZ by N.
-        assert max(sizes) < 50
-    else:
-        assert sizes[0] == pytest.approx(sizes[1], rel=0.05)
+    assert effective_sample_size(chains) == pytest.approx(float(arviz.ess(CHAINS[name])), rel=0.01)
 
 
 @pytest.mark.parametrize("memory", [0, 0.5, 0.8])
@@ -65,11 +61,12 @@ def test_chains_that_never_move_do_not_look_converged(places, device):
 
 
 @pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")
-def test_a_results_diagnostics_are_arviz_on_the_chains_that_it_exports():
+@pytest.mark.parametrize(("plain", "shape"), [(True, (8, 50)), (False, (2, 200))])
+def test_a_results_diagnostics_are_arviz_on_the_chains_that_it_exports(plain, shape):
     arviz = pytest.importorskip("arviz")
 
-    result = ts.fit(ts.artificial_data(1, points=7), fix={"c2": 0}, plain=True, draws=400)
+    result = ts.fit(ts.artificial_data(1, points=7), fix={"c2": 0}, plain=plain, draws=400)
     chains, c1 = result.to_arviz().posterior["c1"].to_numpy(), result.parameters["c1"]
-    assert chains.shape == (result.sampling.runs, 50)
-    assert c1.ess == pytest.approx(float(arviz.ess(chains)), rel=0.1)
+    assert chains.shape == shape and result.sampling.runs == shape[0]
+    assert c1.ess == pytest.approx(float(arviz.ess(chains)), rel=0.01)
     assert c1.r_hat == pytest.approx(float(arviz.rhat(chains)), abs=2e-3)

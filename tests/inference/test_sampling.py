@@ -6,13 +6,15 @@ import numpy as np
 import pyro
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 from torchscale.inference.density import Densities
 from torchscale.inference.diagnostics import effective_sample_size, r_hat
-from torchscale.inference.kernels import BatchedHMC, Mixture
+from torchscale.inference.hmc import BatchedHMC
 from torchscale.inference.laplace import Modes
 from torchscale.inference.modes import find_modes
-from torchscale.inference.sampling import sample
+from torchscale.inference.sampling import sample, share_out_draws
 from torchscale.inference.whitened import Whitened
 
 samplers = pytest.mark.parametrize("sampler", ["batched", "nuts", "hmc"])
@@ -29,10 +31,9 @@ def in_this_process(monkeypatch):
     monkeypatch.setattr("torchscale.inference.sampling._is_alone", lambda: True)
 
 
-def run(density, modes, ridge=(), **changes):
-    settings = {"draws": 10, "chains": 2, "warmup": 5, "sampler": "nuts", "seed": 0, "workers": 1}
-    target = whitened(density, modes, ridge)
-    return sample(target, torch.ones_like(modes.heights), **settings | changes)
+def run(density, modes, ridge=(), draws=10, **changes):
+    settings = {"chains": 2, "warmup": 5, "sampler": "nuts", "seed": 0, "workers": 1}
+    return sample(whitened(density, modes, ridge), [draws], [1.0], **settings | changes)
 
 
 def assert_standard_normal(white, least_size):
@@ -96,26 +97,55 @@ def test_bent_coordinates_have_a_constant_jacobian_and_follow_the_ridge(banana_m
     assert target(along, index) > -4 > -50 > whitened(banana, banana_mode)(along, index)
 
 
-@samplers
-def test_each_member_of_a_pool_gets_its_share_and_its_own_density(sampler, device):
-    centres = torch.tensor([[0.0, 0], [10, 0], [20, 0]], dtype=torch.float64, device=device)
+def test_a_bend_that_comes_from_round_off_is_dropped(gaussian):
+    def rough(points):
+        return gaussian(points) + 1e-6 * (1e4 * gaussian.white(points).sum(-1) + 1).sin()
+
+    assert not whitened(rough, gaussian.modes, [0, 1]).bends.any()
+
+
+def pool_of(widths):
+    """Normal members at 0, 10, 20, ..., which all claim a width of 1."""
+    count = len(widths)
+    centres = 10 * torch.arange(count).to(widths)[:, None].expand(count, 2)
     density = Densities(
-        lambda points, index: -0.5 * (points - centres[index]).square().sum(-1),
-        torch.arange(3, device=device),
+        lambda points, at: -0.5 * ((points - centres[at]) / widths[at, None]).square().sum(-1),
+        torch.arange(count, device=widths.device),
     )
-    heights = centres.new_zeros(3)
-    modes = Modes(centres, heights, torch.eye(2).to(centres).repeat(3, 1, 1), heights == 0)
-    settings = {"draws": 600, "chains": 2, "warmup": 20, "sampler": sampler, "workers": 1}
-    chains = sample(Whitened.of(density, modes), centres.new_tensor([0.7, 0.3, 0]), **settings)
-    assert chains.members.flatten().bincount().tolist() == pytest.approx([420, 180], abs=35)
-    assert_standard_normal(chains.points - centres[chains.members], 200)
+    factors = torch.eye(2).to(widths).repeat(count, 1, 1)
+    return Whitened.of(density, Modes(centres, 0 * widths, factors, widths > 0))
+
+
+@samplers
+def test_each_member_of_a_pool_has_its_own_chains_and_its_own_density(sampler, device):
+    widths = torch.tensor([1.0, 0.3, 1.0], dtype=torch.float64, device=device)
+    settings = {"chains": 2, "warmup": 30, "sampler": sampler, "workers": 1}
+    chains = sample(pool_of(widths), [700, 300, 0], [0.7, 0.3, 0], **settings)
+    first, second = chains.members.flatten().bincount().tolist()
+    assert first >= 700 and second >= 300 and not chains.members.diff().any()
+    members = chains.members[..., None]
+    assert_standard_normal((chains.points - 10 * members) / widths[members], 150)
+
+
+def test_a_light_member_that_carries_the_error_gets_more_chains_and_its_whole_width():
+    target = pool_of(torch.tensor([1.0, 5.0], dtype=torch.float64))
+    chains = sample(target, [970, 30], [0.4, 0.6], chains=2, warmup=30)
+    wide = chains.points[chains.members == 1]
+    assert len(wide) > 400 and wide.std().item() == pytest.approx(5, rel=0.15)
+
+
+@given(st.lists(st.floats(0, 1), min_size=1, max_size=20).filter(any), st.integers(8, 10**5))
+def test_the_quotas_add_up_and_follow_the_weights(weights, draws):
+    weights = torch.tensor(weights, dtype=torch.float64)
+    quotas = share_out_draws(weights, draws)
+    assert sum(quotas) == draws
+    assert quotas == pytest.approx((weights / weights.sum() * draws).tolist(), abs=1.001)
 
 
 def test_the_batched_kernel_is_pyros_and_runs_in_its_driver(gaussian):
     target, start = whitened(gaussian, gaussian.modes), gaussian.mean.new_zeros(6, 4)
     density = Densities(target, target.density.index.expand(6))
-    mixture = Mixture(density, torch.ones(1), start, torch.Generator().manual_seed(0))
-    kernel = BatchedHMC(mixture, start)
+    kernel = BatchedHMC(density, start, 1, torch.Generator().manual_seed(0))
     mcmc = pyro.infer.MCMC(kernel, 100, 20, {"white": start}, disable_progbar=True)
     mcmc.run()
     assert isinstance(kernel, pyro.infer.HMC)
@@ -170,40 +200,19 @@ def test_torchs_validation_stays_off(gaussian, monkeypatch):
     assert torch.distributions.Distribution._validate_args is False
 
 
-def test_draws_are_rounded_up_and_progress_runs_to_one(gaussian):
+def test_chains_are_long_enough_and_progress_runs_to_one(gaussian):
     shares = []
     assert run(gaussian, gaussian.modes, chains=3, progress=shares.append).points.shape == (3, 4, 4)
     assert shares == sorted(shares)
     assert shares[-1] == 1
 
 
-@pytest.mark.parametrize("tempering", [1.0, 0.2])
-def test_a_members_share_follows_its_integral_to_the_power_of_the_tempering(tempering):
-    """Both members claim a width of 1, and the second has three times the integral."""
-    widths = torch.tensor([1.0, 3.0], dtype=torch.float64)
-    density = Densities(lambda x, index: -0.5 * (x[:, 0] / widths[index]) ** 2, torch.arange(2))
-    modes = Modes(0 * widths[:, None], 0 * widths, torch.ones(2, 1, 1).double(), widths > 0)
-    settings = {"draws": 4000, "chains": 4, "warmup": 30, "tempering": tempering}
-    chains = sample(Whitened.of(density, modes), widths.new_tensor([0.5, 0.5]), **settings)
-    assert chains.members.double().mean() == pytest.approx(1 / (1 + 3**-tempering), abs=0.04)
-    assert chains.points[chains.members == 1].std() == pytest.approx(3, rel=0.15)
-
-
-def test_only_chains_that_mix_slowly_go_on(gaussian):
-    def two_wells(points):
-        white = gaussian.white(points)
-        return 12 * white[..., 0].abs() - 2 * white.square().sum(-1)
-
-    settings = {"sampler": "batched", "draws": 500, "warmup": 20, "watched": range(4)}
-    easy, hard = (run(density, gaussian.modes, **settings) for density in (gaussian, two_wells))
-    assert easy.rounds == 1 < hard.rounds and easy.points.shape == hard.points.shape
-
-
-def test_chains_that_diverge_go_on_with_a_shorter_step(gaussian):
+def test_the_warm_up_shortens_a_step_that_diverges(gaussian):
     def stiff(points):
         white = gaussian.white(points)
-        return gaussian(points) - 12 * white[..., 0].square()
+        return gaussian(points) - 100 * white[..., 0].square()
 
-    settings = {"sampler": "batched", "draws": 500, "warmup": 0}
-    before, after = (run(stiff, gaussian.modes, **settings, watched=w) for w in ((), [1]))
+    before, after = (
+        run(stiff, gaussian.modes, (), 500, sampler="batched", warmup=w) for w in (0, 30)
+    )
     assert before.diverged.sum() > 100 and not after.diverged.any()

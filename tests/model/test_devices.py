@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torchscale import LogPosterior, ScalingData, ScalingGP, artificial_data
 from torchscale.inference.bfgs import BatchedBFGS
 from torchscale.inference.density import Densities, value_and_gradient
-from torchscale.inference.kernels import BatchedHMC, Mixture
+from torchscale.inference.hmc import BatchedHMC
 from torchscale.model.evaluation.conditioned import Conditioned
 
 # These read a result back on CUDA, although they pass on the meta device.
@@ -81,12 +81,14 @@ def test_the_dense_inner_loop_of_every_model(options):
     assert "cos" not in seen
 
 
-def test_a_batched_trajectory():
+def test_a_batched_trajectory(monkeypatch):
     posterior = on_meta(artificial_data(1, points=30))
     density = Densities(lambda points, _: posterior(points), torch.zeros(3).long().to("meta"))
     start = meta(3, len(posterior.names))
-    kernel = BatchedHMC(Mixture(density, meta(2), start, torch.Generator()), start)
-    kernel.setup(0)
+    kernel = BatchedHMC(density, start, 2, torch.Generator())
+    with monkeypatch.context() as patch:  # the numbers of steps are read once, beforehand
+        patch.setattr(torch.Tensor, "tolist", lambda self: [4.0, 2.0, 2.0])
+        kernel.setup(0)
     assert kernel.sample(kernel.initial_params)["white"].is_meta  # a read would raise
 
 

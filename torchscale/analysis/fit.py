@@ -1,5 +1,6 @@
 """The whole job: plan, estimate, sample and judge."""
 
+import math
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
@@ -13,7 +14,7 @@ from torchscale.analysis.checks.crosscheck import cross_check
 from torchscale.analysis.checks.judge import judge_fit_against_size
 from torchscale.analysis.planning.class_exponents import hold_class_exponents
 from torchscale.analysis.planning.planner import make_plan
-from torchscale.analysis.record import record_result
+from torchscale.analysis.record import Sampled, record_result
 from torchscale.analysis.request import Request, check_request
 from torchscale.crosschecks.against_size import fit_against_size, is_against_size
 from torchscale.data.scaling_data import Range, ScalingData
@@ -21,8 +22,9 @@ from torchscale.fitting.maxima import estimate
 from torchscale.fitting.options import Options, Order
 from torchscale.fitting.plan import FitPlan
 from torchscale.fitting.pool import Pool
+from torchscale.inference.mixing import mix_chains
 from torchscale.inference.modes import MakeOptimizer
-from torchscale.inference.sampling import Chains, sample
+from torchscale.inference.sampling import sample, share_out_draws
 from torchscale.inference.threads import one_thread
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import ScalingLaw
@@ -119,24 +121,29 @@ def _analyse(request: Request, plan: FitPlan | None, progress: Progress) -> Resu
     plan = plan or make_plan(request)
     progress("Finding the maxima", None)
     estimated = estimate(data, plan, options.optimizer)
-    chains = _sample(estimated.pool, options, progress)
+    sampled = _sample(estimated.pool, options, progress)
     progress("Checking the fit", None)
-    return record_result(request, plan, estimated, chains)
+    return record_result(request, plan, estimated, sampled)
 
 
-def _sample(pool: Pool, options: Options, progress: Progress) -> Chains | None:
-    if options.draws == 0 or not pool.posterior.names:
+def _sample(pool: Pool, options: Options, progress: Progress) -> Sampled | None:
+    """Sample each member on its own, and mix the draws in proportion to the members' weights."""
+    names = pool.posterior.names
+    if options.draws == 0 or not names:
         return None
-    return sample(
+    quotas = share_out_draws(
+        pool.weights, options.chains * math.ceil(options.draws / options.chains)
+    )
+    chains = sample(
         pool.whitened,
-        pool.weights,
-        draws=options.draws,
+        quotas,
+        pool.variance_shares,
         chains=options.chains,
         warmup=options.warmup,
         sampler=options.sampler,
-        tempering=pool.tempering,
-        watched=[pool.posterior.names.index(name) for name in pool.posterior.key_names],
         seed=options.seed,
         workers=options.workers,
         progress=lambda share: progress("Sampling", share),
     )
+    watched = [names.index(name) for name in pool.posterior.key_names or names]
+    return Sampled(chains, mix_chains(chains, quotas, options.chains, watched, options.seed))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -28,19 +28,28 @@ from torchscale.results.records import LEADING, Model, ModelScore, Refit, Sampli
 from torchscale.results.result import Result, installed_versions
 
 
+class Sampled(NamedTuple):
+    """The Markov chains that ran, and the equally weighted draws of the pool that they gave."""
+
+    chains: Chains
+    draws: Chains
+
+
 def record_result(
-    request: Request, plan: FitPlan, estimated: Estimated, chains: Chains | None
+    request: Request, plan: FitPlan, estimated: Estimated, sampled: Sampled | None
 ) -> Result:
     """Write the estimates, the checks and the warnings down, on the CPU."""
     (data, options, _), pool = request, estimated.pool
     posterior, best = pool.posterior, pool.best
     found = (
-        summarise_maxima(pool, options.seed) if chains is None else summarise_draws(pool, chains)
+        summarise_maxima(pool, options.seed)
+        if sampled is None
+        else summarise_draws(pool, sampled.draws)
     )
     estimates = found.estimates
     if estimated.reference is not None:
         estimates = add_distance_from_reference(estimates, pool, estimated.reference)
-    sampling = None if chains is None else _sampling(options, chains)
+    sampling = None if sampled is None else _sampling(options, sampled)
     finished = FinishedFit(
         plan, estimated, estimates, measure_goodness(pool, by_size=True), sampling
     )
@@ -73,23 +82,24 @@ def record_result(
         ),
         versions=installed_versions(),
         frames=plan.frames,
-        diverged=None if chains is None else chains.diverged.flatten().cpu(),
+        diverged=None if sampled is None else sampled.draws.diverged.flatten().cpu(),
         own_model=None if own is None else _described(own),
         definition=None if own is None else own.cpu(),
         plan=plan,
     )
 
 
-def _sampling(options: Options, chains: Chains) -> Sampling:
-    draws = chains.members.numel()
+def _sampling(options: Options, sampled: Sampled) -> Sampling:
+    chains, draws = sampled
     return Sampling(
         options.sampler,
         options.chains,
-        draws,
-        divergences=int(chains.diverged.sum()),
-        capped=int(chains.capped.sum()),
-        made=chains.rounds * draws,
-        runs=len(chains.members),
+        draws.members.numel(),
+        divergences=int(draws.diverged.sum()),
+        capped=int(draws.capped.sum()),
+        made=chains.members.numel(),
+        runs=len(draws.members),
+        markov_chains=len(chains.members),
     )
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchscale.fitting.estimates import Estimate
+from torchscale.fitting.uncertainty import central_interval, estimate_from_draws
 
 _STEP = 1e-4  # in errors, for a derivative
 
@@ -19,11 +20,8 @@ class Drawn(NamedTuple):
 
     @classmethod
     def of(cls, draws: np.ndarray, members: np.ndarray, at_mode: float) -> "Drawn":
-        """With the sd within the members, and the spread between them as the systematic error."""
-        centred = draws - draws.mean()
-        means = (np.bincount(members, centred) / np.maximum(np.bincount(members), 1))[members]
-        errors = float((centred - means).std()), float(means.std())
-        return cls(Estimate(float(draws.mean()), *errors, float(at_mode), _interval(draws)), draws)
+        """Summarise draws, each of which belongs to one of some ``members``."""
+        return cls(estimate_from_draws(draws, members, at_mode), draws)
 
     @classmethod
     def held(cls, value: float, count: int) -> "Drawn":
@@ -57,9 +55,4 @@ def derived(formula: Callable[..., np.ndarray], *inputs: Drawn) -> Drawn:
         return Drawn(Estimate(value, None, None, at_mode, fixed=fixed), draws)
     scanned = any(e.systematic is not None for e in estimates)
     systematic = math.sqrt(max(total**2 - sd**2, 0.0)) if scanned else None
-    return Drawn(Estimate(value, sd, systematic, at_mode, _interval(spread)), draws)
-
-
-def _interval(draws: np.ndarray) -> tuple[float, float]:
-    low, high = np.quantile(draws, [0.025, 0.975]).tolist()
-    return low, high
+    return Drawn(Estimate(value, sd, systematic, at_mode, central_interval(spread)), draws)

@@ -41,7 +41,8 @@ class Options:
         scan: Check the fit under cuts of the sizes and the window. With a given order, this also
             finds the systematic error.
         draws: Kept draws over all chains; 0 gives Laplace errors, with no sampling.
-        chains: The number of chains. The batched sampler runs each as up to five shorter ones.
+        chains: The least number of chains. Each member of the pool has its own, and the batched
+            sampler runs each as up to five shorter ones.
         warmup: Discarded steps of each chain.
         sampler: The batched HMC, or Pyro's own nuts or hmc.
         seed: One seed gives one result.

@@ -204,6 +204,20 @@ class Pool:
         }
 
     @cached_property
+    def variance_shares(self) -> list[float]:
+        """How much of the total errors each member is responsible for; they add up to 1.
+
+        A light member can be so wide that it is most. Each counts by the key parameter in whose
+        variance it has the largest part, by Laplace's method.
+        """
+        parts = []
+        for name in self.posterior.key_names or self.posterior.names:
+            (values, variances), (mean, total) = self.laplace[name], self.estimates[name]
+            parts.append(self.weights * (variances + (values - mean).square()) / total**2)
+        largest = torch.stack(parts).nan_to_num(0.0, 0.0, 0.0).amax(0)
+        return (largest / largest.sum() if largest.any() else self.weights).tolist()
+
+    @cached_property
     def values(self) -> dict[str, Tensor]:
         """Each member's parameters at its mode."""
         return self.posterior.space.to_values(self.modes.points, self.cases.variation)
@@ -217,13 +231,8 @@ class Pool:
     @cached_property
     def whitened(self) -> Whitened:
         """The members' posteriors in the sampler's coordinates."""
-        names = self.posterior.names
-        ridge = [
-            at
-            for bare in _RIDGE
-            for at, name in enumerate(names)
-            if self.posterior.declared[name].name == bare
-        ]
+        names, declared = self.posterior.names, self.posterior.declared
+        ridge = [at for bare in _RIDGE for at, n in enumerate(names) if declared[n].name == bare]
         return Whitened.of(self.density, self.modes, ridge[:_MOST_RIDGES])
 
     @property

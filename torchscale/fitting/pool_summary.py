@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.pool import Pool
 from torchscale.fitting.uncertainty import (
     add_systematic,
+    estimate_from_draws,
     mixture_interval,
     mixture_moments,
     variance_beyond,
@@ -39,18 +41,13 @@ def summarise_draws(pool: Pool, chains: Chains) -> Summary:
     counts = members.bincount(minlength=len(pool.members))
     estimates = _held_estimates(pool)
     for name in found.keys() - estimates.keys():
-        draws = found[name].cpu()
-        flat = draws.flatten()
-        means = (members.bincount(flat, len(counts)) / counts)[members]
-        low, high = flat.quantile(flat.new_tensor([0.025, 0.975])).tolist()
-        estimates[name] = Estimate(
-            float(flat.mean()),
-            finite(float((flat - means).std())),
-            finite(float(means.std(correction=0))) if len(counts) > 1 else None,
-            pool.best.estimates[name][0],
-            (low, high),
-            finite(effective_sample_size(draws)),
-            finite(r_hat(draws)),
+        draws, at_map = found[name].cpu(), pool.best.estimates[name][0]
+        estimate = estimate_from_draws(draws.flatten().numpy(), members.numpy(), at_map)
+        estimates[name] = replace(
+            estimate,
+            systematic=estimate.systematic if len(counts) > 1 else None,
+            ess=finite(effective_sample_size(draws)),
+            r_hat=finite(r_hat(draws)),
         )
     samples = {name: draws.flatten().cpu() for name, draws in found.items()}
     weights = (counts.double() / len(members)).tolist()

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,6 +47,20 @@ def mixture_interval(
         low, high = low.where(above, middle), middle.where(above, high)
     lowest, highest = (low.exp() if positive else low).tolist()
     return lowest, highest
+
+
+def estimate_from_draws(draws: np.ndarray, members: np.ndarray, at_map: float) -> Estimate:
+    """Summarise draws, with the sd within their members and the spread between as systematic."""
+    centred = draws - draws.mean()
+    means = (np.bincount(members, centred) / np.maximum(np.bincount(members), 1))[members]
+    errors = finite(float((centred - means).std(ddof=1))), finite(float(means.std()))
+    return Estimate(float(draws.mean()), *errors, float(at_map), central_interval(draws))
+
+
+def central_interval(draws: np.ndarray) -> tuple[float, float]:
+    """Give the ends of the central 95% of some draws."""
+    low, high = np.quantile(draws, [0.025, 0.975]).tolist()
+    return low, high
 
 
 def variance_beyond(offset: Tensor, variance: Tensor, reference_variance: Tensor) -> Tensor:

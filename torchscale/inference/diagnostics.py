@@ -1,16 +1,18 @@
 """Rank-normalised R-hat and bulk ESS (Vehtari et al., Bayesian Analysis 16, 667 (2021)).
 
-Pyro supplies the estimators; ArviZ, which the tests compare with, takes a second to import.
+The tests hold both equal to ArviZ's, which takes a second to import. Pyro's estimator of the ESS is
+not used, because it is up to 1.6 times too large on short chains.
 """
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 
 def r_hat(chains: Tensor) -> float:
-    """The larger split R-hat of the ranks and the folded ranks, for shape (chains, draws)."""
+    """Compute the larger split R-hat of the ranks and the folded ranks of (chains, draws)."""
     from pyro.ops.stats import gelman_rubin
 
     folded = (chains - chains.quantile(0.5)).abs()
@@ -19,13 +21,22 @@ def r_hat(chains: Tensor) -> float:
 
 
 def effective_sample_size(chains: Tensor) -> float:
-    """The bulk effective sample size of draws of shape (chains, draws)."""
-    from pyro.ops.stats import effective_sample_size
-
-    size = float(effective_sample_size(_normal_scores(_split(chains))))
-    # Antithetic chains can make the estimate huge, or negative; the cap is Stan's.
-    cap = chains.numel() * math.log10(chains.numel())
-    return cap if size < 0 or size > cap else size
+    """Compute the bulk effective sample size of draws of shape (chains, draws)."""
+    scores = _normal_scores(_split(chains)).cpu().numpy()
+    length = scores.shape[1]
+    spectrum = np.fft.rfft(scores - scores.mean(1, keepdims=True), 2 * length)
+    covariances = np.fft.irfft(np.abs(spectrum) ** 2)[:, :length].mean(0) / length
+    variance = covariances[0] + scores.mean(1).var(ddof=1)
+    if not (length > 1 and variance > 0):
+        return math.nan
+    correlations = 1 - (covariances[0] * length / (length - 1) - covariances) / variance
+    correlations[0] = 1.0
+    # Geyer's rule sums pairs of lags while they are positive, and lets none exceed an earlier one.
+    pairs = correlations[: 2 * max((length - 1) // 2, 1)].reshape(-1, 2).sum(1)
+    end = next((at for at, pair in enumerate(pairs) if pair <= 0), len(pairs) - 1)
+    time = 2 * np.minimum.accumulate(pairs[:end]).sum() - 1 + max(correlations[2 * end], 0.0)
+    # Antithetic chains can make that time tiny, or negative; the limit is Stan's.
+    return float(scores.size / max(time, 1 / math.log10(scores.size)))
 
 
 def _split(chains: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Drawing from a weighted mixture of posteriors, with Pyro's ``MCMC``."""
+"""Sampling the members of a pool under Pyro's ``MCMC``, each with Markov chains of its own."""
 
 import inspect
 import math
@@ -6,7 +6,7 @@ import multiprocessing
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pickle import PicklingError
@@ -19,124 +19,142 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchscale.inference.density import Densities
-from torchscale.inference.diagnostics import effective_sample_size, r_hat
-from torchscale.inference.kernels import BatchedHMC, Mixture, SingleHMC, SingleNUTS
+from torchscale.inference.hmc import BatchedHMC, SingleHMC, SingleNUTS
 from torchscale.inference.laplace import normal
 from torchscale.inference.whitened import Whitened
 
 Progress = Callable[[float], None]
 
-_KERNELS = {"batched": BatchedHMC, "nuts": SingleNUTS, "hmc": SingleHMC}
+_PYROS_KERNELS = {"nuts": SingleNUTS, "hmc": SingleHMC}
 # A batch makes each gradient cheaper, but each of its chains needs a warm-up.
 _MOST_PARTS, _SHORTEST_PART = 5, 50
-# Chains linger in members that are far from Gaussian. They go on until the ESS is this share of
-# the draws, and R-hat is this small.
-_ENOUGH, _MIXED, _MOST_ROUNDS = 0.12, 1.09, 6
-_DIVERGING = 0.015  # a share of the draws; beyond it they are made again, with half the step
+_FOR_VARIANCE = 0.8  # a member's least share of the draws, over its share of the variance
 
 
 class Chains(NamedTuple):
-    """Markov chains. Each tensor begins with the axes (chains, steps).
+    """Markov chains after their warm-up. Each tensor begins with the axes (chains, steps).
 
     Attributes:
         points: The parameters.
-        members: The posterior that each draw belongs to.
-        diverged: Whether the trajectory to it did.
-        capped: Whether that was cut short at the most steps allowed.
-        rounds: The steps that were taken for each one that is kept.
+        members: The member of the pool that each draw belongs to.
+        diverged: Whether the trajectory to the draw diverged.
+        capped: Whether that trajectory was cut short at the most steps allowed.
     """
 
     points: Tensor
     members: Tensor
     diverged: Tensor
     capped: Tensor
-    rounds: int = 1
+
+
+def share_out_draws(weights: Tensor, draws: int) -> list[int]:
+    """Give each member its share of the draws, rounded so that they add up."""
+    ends = (weights.cumsum(0) / weights.sum() * draws).round().long().tolist()
+    return np.diff([0, *ends]).tolist()
 
 
 def sample(
     target: Whitened,
-    weights: Tensor,
+    quotas: Sequence[int],
+    variance_shares: Sequence[float],
     *,
-    draws: int,
     chains: int,
     warmup: int,
     sampler: str = "batched",
-    tempering: float = 1.0,
-    watched: Sequence[int] = (),
     seed: int = 0,
     workers: int | None = None,
     progress: Progress = lambda share: None,
 ) -> Chains:
-    """Sample the mixture. The batched sampler runs each of ``chains`` as several shorter ones.
+    """Run chains of one length, enough of them for each member to have its quota of draws.
 
     Args:
-        target: The posteriors.
-        weights: Their shares, were they Gaussians.
-        draws: Over all chains, rounded up to a multiple of ``chains``.
-        chains: Their number.
-        warmup: Discarded steps of each.
+        target: The members' posteriors.
+        quotas: The draws that each member must supply. Their sum is a multiple of ``chains``.
+        variance_shares: Each member's share of the variance of the estimates.
+        chains: The least number of chains. The batched sampler runs each as up to five.
+        warmup: The discarded steps of each chain.
         sampler: ``"batched"``, ``"nuts"`` or ``"hmc"``.
-        tempering: The power of each posterior's integral in its share.
-        watched: The parameters for whose sake the batched sampler may go on, and thin its draws.
-        seed: Of all chains together.
+        seed: The one seed of all chains.
         workers: The most processes for the last two samplers, whose draws do not depend on it.
         progress: Called with the finished share of the work.
     """
-    steps = math.ceil(draws / chains)
-    seeds = np.random.SeedSequence(seed).generate_state(chains, np.uint32).tolist()
-    run = partial(_run, target, weights, tempering, sampler, warmup)
     if sampler == "batched":
-        most = max(1, min(_MOST_PARTS, steps // _SHORTEST_PART))
-        parts = max(count for count in range(1, most + 1) if steps % count == 0)
-        return run(chains * parts, steps // parts, seeds[0], progress, watched)
-    found = _in_processes(partial(run, 1, steps), seeds, workers) if weights.is_cpu else None
+        length = sum(quotas) // chains
+        most = max(1, min(_MOST_PARTS, length // _SHORTEST_PART))
+        chains *= max(parts for parts in range(1, most + 1) if length % parts == 0)
+    # A light member that is wide carries much of the error, so it gets more draws than are kept.
+    deserved = (_FOR_VARIANCE * sum(quotas) * np.array(variance_shares)).astype(int)
+    needed = np.where(np.array(quotas) > 0, np.maximum(quotas, deserved), 0)
+    members, steps = _allot_chains(needed, chains, warmup)
+    seeds = np.random.SeedSequence(seed).generate_state(len(members), np.uint32).tolist()
+    if sampler == "batched":
+        density, start, generator = _start_chains(target, members, seeds[0])
+        kernel = BatchedHMC(density, start, len(quotas), generator)
+        return _run_kernel(kernel, target, density.index, warmup, steps, progress)
+    run = partial(_run_pyros_kernel, target, sampler, warmup, steps)
+    jobs = list(zip(members, seeds, strict=True))
+    found = _run_in_processes(run, jobs, workers) if target.modes.points.is_cpu else None
     found = found or [
-        run(1, steps, own, lambda share, done=done: progress((done + share) / chains))  # type: ignore[misc]
-        for done, own in enumerate(seeds)
+        run(job, lambda share, done=done: progress((done + share) / len(jobs)))  # type: ignore[misc]
+        for done, job in enumerate(jobs)
     ]
-    return _joined(found, 0)
+    return Chains(*(torch.cat(parts) for parts in zip(*found, strict=True)))
 
 
-def _run(
+def _allot_chains(needed: np.ndarray, least: int, warmup: int) -> tuple[list[int], int]:
+    """Choose each chain's member, and the chains' length, so that few steps make all the draws.
+
+    Another chain for the member that needs the longest ones shortens them all, but costs a warm-up.
+    """
+    counts, choices = (needed > 0).astype(int), []
+    for _ in range(2 * least + 1):
+        steps = math.ceil((needed / counts.clip(1)).max())
+        if counts.sum() >= least:
+            members = np.arange(len(needed)).repeat(counts).tolist()
+            choices.append((len(members) * (warmup + steps), members, steps))
+        counts[(needed / counts.clip(1)).argmax()] += 1
+    return min(choices, key=lambda choice: choice[0])[1:]
+
+
+@torch.no_grad()
+def _start_chains(
+    target: Whitened, members: Sequence[int], seed: int
+) -> tuple[Densities, Tensor, torch.Generator]:
+    """Draw starts from Laplace's approximation, and pull in those that have a very low density."""
+    generator, like = torch.Generator("cpu").manual_seed(seed), target.modes.points
+    density = replace(target.density, evaluate=target, index=like.new_tensor(members).long())
+    white = normal(generator, like, len(members), like.shape[-1])
+    lowest = -1.5 * like.shape[-1] - 5
+    while not (fair := (density(white) > lowest) | (white.norm(dim=-1) < 1e-3)).all():
+        white = torch.where(fair[:, None], white, 0.6 * white)
+    return density, white, generator
+
+
+def _run_pyros_kernel(
     target: Whitened,
-    weights: Tensor,
-    tempering: float,
     sampler: str,
     warmup: int,
-    chains: int,
     steps: int,
-    seed: int,
+    job: tuple[int, int],
     progress: Progress = lambda share: None,
-    watched: Sequence[int] = (),
 ) -> Chains:
-    generator = torch.Generator("cpu").manual_seed(seed)
-    density = replace(target.density, evaluate=target, index=weights.argmax().expand(chains))
-    start = _dispersed_start(density, target.modes.points, generator)
-    kernel: Any = _KERNELS[sampler](Mixture(density, weights, start, generator, tempering), start)
-    with nullcontext() if sampler == "batched" else _seeded(start.device, seed):
-        rounds = [_drawn(kernel, target, steps, warmup, progress)]
-    halved = False
-    for _ in range(_MOST_ROUNDS - 1 if watched else 0):
-        so_far = _joined(rounds, 1)
-        if so_far.diverged.double().mean() > _DIVERGING and not halved:
-            kernel.halve_step()
-            rounds, halved = [], True
-        elif _has_mixed(so_far, watched):
-            break
-        rounds.append(_drawn(kernel, target, steps, 0, lambda share: progress(1.0)))
-    return _joined(rounds, 1)
+    """Run one chain, for a ``job`` that is its member and its seed."""
+    density, start, _ = _start_chains(target, job[:1], job[1])
+    with _seeded(start.device, job[1]):
+        kernel = _PYROS_KERNELS[sampler](density, start)
+        return _run_kernel(kernel, target, density.index, warmup, steps, progress)
 
 
 @torch.enable_grad()
-def _drawn(kernel: Any, target: Whitened, steps: int, warmup: int, progress: Progress) -> Chains:
-    """From where the kernel's chains are."""
-    records = []
+def _run_kernel(
+    kernel: Any, target: Whitened, members: Tensor, warmup: int, steps: int, progress: Progress
+) -> Chains:
+    flags = []
 
     def record(kernel: Any, position: Any, stage: str, step: int) -> None:
         if stage != "Warmup":
-            capped = torch.full_like(kernel.mixture.values, kernel.capped).bool()
-            records.append((kernel.mixture.density.index, kernel.diverged, capped))
-        progress((step + 1 + warmup * bool(records)) / (warmup + steps))
+            flags.append((kernel.diverged, kernel.capped))
+        progress((len(flags) + warmup if flags else step + 1) / (warmup + steps))
 
     quiet = {"disable_progbar": True, "disable_validation": None}
     mcmc = MCMC(kernel, steps, warmup, kernel.initial_params, hook_fn=record, **quiet)
@@ -145,37 +163,9 @@ def _drawn(kernel: Any, target: Whitened, steps: int, warmup: int, progress: Pro
         inspect.unwrap(MCMC.run)(mcmc)
     else:
         mcmc.run()
-    members, diverged, capped = (torch.stack(column, 1) for column in zip(*records, strict=True))
-    white = mcmc.get_samples()["white"].detach().transpose(0, 1)
-    kernel.initial_params = {"white": white[:, -1]}
-    return Chains(target.points(white, members), members, diverged, capped)
-
-
-def _joined(parts: Sequence[Chains], axis: int) -> Chains:
-    """Side by side; or one after another, and thinned to the length of one."""
-    every = len(parts) if axis else 1
-    columns = zip(*(part[:4] for part in parts), strict=True)
-    points, members, diverged, capped = (torch.cat(each, axis)[:, ::every] for each in columns)
-    return Chains(points, members, diverged, capped, every)
-
-
-def _has_mixed(chains: Chains, watched: Sequence[int]) -> bool:
-    columns = (chains.points[..., at].cpu() for at in watched)
-    return all(
-        effective_sample_size(draws) > _ENOUGH * draws.numel() and r_hat(draws) < _MIXED
-        for draws in columns
-    )
-
-
-@torch.no_grad()
-def _dispersed_start(density: Densities, like: Tensor, generator: torch.Generator) -> Tensor:
-    """Draws of the Gaussian approximation, pulled in until the density there is reasonable."""
-    white = normal(generator, like, len(density.index), like.shape[-1])
-    while not (
-        fair := (density(white) > -1.5 * white.shape[-1] - 5) | (white.norm(dim=-1) < 1e-3)
-    ).all():
-        white = torch.where(fair[:, None], white, 0.6 * white)
-    return white
+    diverged, capped = (torch.stack(column, 1) for column in zip(*flags, strict=True))
+    points = target.points(mcmc.get_samples()["white"].detach(), members).transpose(0, 1)
+    return Chains(points, members[:, None].expand(-1, steps), diverged, capped)
 
 
 def _is_alone() -> bool:
@@ -183,22 +173,22 @@ def _is_alone() -> bool:
     return sum(type(thread).__name__ != "TMonitor" for thread in threading.enumerate()) == 1
 
 
-def _in_processes(
-    run: Callable[[int], Chains], seeds: Sequence[int], workers: int | None
+def _run_in_processes(
+    run: Callable[[Any], Chains], jobs: Sequence[Any], workers: int | None
 ) -> list[Chains] | None:
-    """Pyro's own kernels, side by side and out of the way of other threads, if that can be done.
+    """Run Pyro's own kernels side by side and out of the way of other threads, if that can be.
 
     It cannot if the model does not reach a fresh interpreter, as after a change of directory.
     """
     import loky
 
-    workers = min(workers or loky.cpu_count(), len(seeds))
+    workers = min(workers or loky.cpu_count(), len(jobs))
     if (workers == 1 and _is_alone()) or multiprocessing.current_process().daemon:
         return None
     pool = loky.ProcessPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
     try:
         with suppress(BrokenExecutor, PicklingError, OSError):
-            return list(pool.map(run, seeds))
+            return list(pool.map(run, jobs))
         return None
     finally:
         pool.shutdown(kill_workers=True)

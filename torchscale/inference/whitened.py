@@ -1,59 +1,90 @@
 """Coordinates in which each of several posteriors is close to a standard normal."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchscale.inference.density import Densities, for_rows, value_and_gradient
-from torchscale.inference.laplace import PROBE, Modes
+from torchscale.inference.laplace import PROBE, Modes, normal
+
+_REACH = 5.0  # standard deviations, beyond which a bend levels off
+_TRIAL_POINTS = 12  # at which a bend is compared with none
+_TOLERATED_LOSS = 1.0  # in the mean log density at those points
 
 
 @dataclass(frozen=True)
 class Whitened:
-    """Laplace's approximation, with the bend of each ridge taken out to second order.
+    """Posteriors in units of their widths by Laplace's approximation, with their modes at zero.
 
     Precise data tie the tight parameters to a curved function of the loose ones. So each tight
-    axis is shifted by a quadratic in the loose ones, from third derivatives at the mode. The map
-    is triangular with a constant Jacobian: a poor one costs speed, and never correctness.
+    axis is bent: it is shifted by a quadratic in the loose ones, from third derivatives at the
+    mode. The map is triangular with a constant Jacobian, so a poor one costs only speed.
+
+    Attributes:
+        density: The log densities of the parameters.
+        modes: Their modes, with triangular factors.
+        pairs: The pairs of loose axes, shape (2, pairs).
+        bends: The coefficient of each pair's product, shape (posteriors, P, pairs).
     """
 
     density: Densities
     modes: Modes
-    bends: Tensor  # (cases, P, pairs of loose axes)
-    pairs: Tensor  # (2, pairs)
+    pairs: Tensor
+    bends: Tensor
 
     @classmethod
     def of(cls, density: Densities, modes: Modes, ridge: Sequence[int] = ()) -> "Whitened":
-        """With axes that correspond, so that one point means much the same in each posterior.
+        """Whiten with axes that correspond, so that the posteriors can learn a metric together.
 
-        ``ridge`` has the indices of the loose parameters that the others bend with.
+        ``ridge`` has the indices of the loose parameters that the others bend with. They come
+        first in each triangular factor, and the others follow by falling width.
         """
-        size, loose = modes.points.shape[-1], len(ridge)
         by_width = modes.factors[0].norm(dim=-1).argsort(descending=True).tolist()
         order = density.index.new_tensor([*ridge, *(at for at in by_width if at not in ridge)])
         # QR gives the Cholesky factor without squaring a condition number of 1e6.
         root = torch.linalg.qr(modes.factors[:, order].mT).R.mT
         factors = (root * root.diagonal(0, -2, -1).sign().unsqueeze(-2))[:, order.argsort()]
-        first, second = pairs = torch.triu_indices(loose, loose, device="cpu").to(order.device)
-        axes = factors.mT[:, :loose]
-        steps = torch.cat([0 * factors[:, :1], axes, axes[:, first] + axes[:, second]], 1)
-        rows = density.index.repeat_interleave(steps.shape[1])
-        probes = (modes.points[:, None] + PROBE * steps).flatten(0, 1)
-        slopes = value_and_gradient(for_rows(density, rows), probes)[1].view(steps.shape) @ factors
-        centre, single, double = slopes.split([1, loose, len(first)], 1)
-        third = (double - single[:, first] - single[:, second] + centre).mT / PROBE**2
-        is_tight = torch.arange(size, device=order.device)[:, None] >= loose
-        bends = third * is_tight / (1 + (first == second)) * modes.converged[:, None, None]
-        return cls(density, modes._replace(factors=factors), bends, pairs)
+        modes = modes._replace(factors=factors)
+        bent = cls(density, modes, *_measure_bends(density, modes, len(ridge)))
+        return bent._drop_harmful_bends() if ridge else bent
 
     def points(self, white: Tensor, index: Tensor) -> Tensor:
-        """The parameters, shape (..., P), in the posterior of each ``index``."""
-        products = white[..., self.pairs[0]] * white[..., self.pairs[1]]
+        """Map whitened points, shape (..., P), to the parameters of the posterior of each index."""
+        limited = white * (1 + (white / _REACH) ** 8) ** -0.125
+        products = limited[..., self.pairs[0]] * limited[..., self.pairs[1]]
         bent = white[..., None] + self.bends[index] @ products[..., None]
         return self.modes.points[index] + (self.modes.factors[index] @ bent)[..., 0]
 
     def __call__(self, white: Tensor, index: Tensor) -> Tensor:
-        """The log density, less that at the mode."""
+        """Evaluate the log density, less that at the mode."""
         return self.density.evaluate(self.points(white, index), index) - self.modes.heights[index]
+
+    @torch.no_grad()
+    def _drop_harmful_bends(self) -> "Whitened":
+        """Straighten the posteriors whose bends lead to lower densities than none.
+
+        That happens where the round-off of an ill-conditioned likelihood swamps the derivatives.
+        """
+        generator, (count, size) = torch.Generator("cpu").manual_seed(0), self.modes.points.shape
+        trials = normal(generator, self.modes.points, _TRIAL_POINTS, 1, size).expand(-1, count, -1)
+        straight = replace(self, bends=torch.zeros_like(self.bends))
+        gain = sum(self(w, self.density.index) - straight(w, self.density.index) for w in trials)
+        is_kept = self.modes.converged & (gain / _TRIAL_POINTS > -_TOLERATED_LOSS)
+        return replace(self, bends=self.bends.where(is_kept[:, None, None], 0.0))
+
+
+def _measure_bends(density: Densities, modes: Modes, loose: int) -> tuple[Tensor, Tensor]:
+    """Give the pairs of the first ``loose`` axes, and how each pair bends the other axes."""
+    factors, device = modes.factors, modes.factors.device
+    first, second = pairs = torch.triu_indices(loose, loose, device="cpu").to(device)
+    axes = factors.mT[:, :loose]
+    steps = torch.cat([0 * factors[:, :1], axes, axes[:, first] + axes[:, second]], 1)
+    rows = density.index.repeat_interleave(steps.shape[1])
+    probes = (modes.points[:, None] + PROBE * steps).flatten(0, 1)
+    slopes = value_and_gradient(for_rows(density, rows), probes)[1].view(steps.shape) @ factors
+    centre, single, double = slopes.split([1, loose, len(first)], 1)
+    third = (double - single[:, first] - single[:, second] + centre).mT / PROBE**2
+    is_tight = torch.arange(factors.shape[-1], device=device)[:, None] >= loose
+    return pairs, torch.where(first == second, third / 2, third).where(is_tight, 0.0)

@@ -100,14 +100,15 @@ class Sampling:
     """How the draws were made.
 
     Attributes:
-        sampler: Its name.
-        chains: Their number.
-        draws: Those that were kept.
+        sampler: The name of the sampler.
+        chains: The option of that name.
+        draws: The number of draws that were kept.
         divergences: The kept draws whose trajectory diverged.
-        capped: Those whose trajectory hit the tree depth, or the most steps allowed.
-        made: The draws before thinning: chains that mix slowly go on.
-        runs: The independent Markov chains that the draws consist of, one after another. The
-            batched sampler runs each of ``chains`` as several.
+        capped: The kept draws whose trajectory hit the tree depth, or the most steps allowed.
+        made: The number of draws before each member's were thinned to its weight.
+        runs: The number of equally long sequences that the kept draws form, one after another.
+            Diagnostics treat them as chains.
+        markov_chains: The number of Markov chains that ran, over all members.
     """
 
     sampler: str
@@ -117,6 +118,7 @@ class Sampling:
     capped: int | None = None
     made: int | None = None
     runs: int | None = None
+    markov_chains: int | None = None
 
     @property
     def real_chains(self) -> int:

@@ -237,7 +237,7 @@ def method_line(result: Findings) -> str:
         sampler = "batched HMC" if sampling.sampler == "batched" else sampling.sampler.upper()
         line = (
             f"Errors: {sampler}, {counted(sampling.draws, 'draw')} in "
-            f"{counted(sampling.real_chains, 'chain')}, "
+            f"{counted(sampling.markov_chains or sampling.real_chains, 'chain')}, "
             f"{counted(sampling.divergences, 'divergence')}"
         )
         if sampling.capped:
