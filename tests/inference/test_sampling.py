@@ -161,9 +161,9 @@ def test_trajectories_that_are_cut_short_are_counted(sampler, gaussian):
 
 @pytest.mark.parametrize("sampler", ["batched", "nuts"])
 def test_moments_of_a_banana(sampler, banana_mode):
-    chains = run(banana, banana_mode, ridge=[1], draws=500, warmup=50, sampler=sampler)
+    chains = run(banana, banana_mode, ridge=[1], draws=1000, warmup=50, sampler=sampler)
     assert chains.diverged.sum() <= 5
-    assert_standard_normal(unbent(chains.points)[0], 150)
+    assert_standard_normal(unbent(chains.points)[0], 250)
 
 
 @samplers
