@@ -142,6 +142,13 @@ def test_the_quotas_add_up_and_follow_the_weights(weights, draws):
     assert quotas == pytest.approx((weights / weights.sum() * draws).tolist(), abs=1.001)
 
 
+def test_a_member_that_needs_few_draws_rests_between_them():
+    chains = sample(pool_of(torch.ones(2).double()), [970, 30], [0.97, 0.03], chains=2, warmup=20)
+    light = chains.points[chains.members[:, 0] == 1][0, :, 0] - 10
+    assert 30 <= len(light.unique()) <= len(light) / 2
+    assert light.mean().abs() < 0.6 < light.std() < 1.4
+
+
 def test_the_batched_kernel_is_pyros_and_runs_in_its_driver(gaussian):
     target, start = whitened(gaussian, gaussian.modes), gaussian.mean.new_zeros(6, 4)
     density = Densities(target, target.density.index.expand(6))

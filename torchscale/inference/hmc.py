@@ -1,7 +1,7 @@
 """Pyro kernels for posteriors that have been whitened to about a standard normal."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -38,6 +38,8 @@ class BatchedHMC(HMC):
         start: Where the chains start.
         members: The number of members.
         generator: The source of all random numbers, on the CPU.
+        periods: After the warm-up, each chain moves only once in this many calls of ``sample``,
+            and rests in between. By default all move every time.
 
     Attributes:
         diverged: For each chain, whether its last trajectory diverged.
@@ -45,16 +47,23 @@ class BatchedHMC(HMC):
     """
 
     def __init__(
-        self, density: Densities, start: Tensor, members: int, generator: torch.Generator
+        self,
+        density: Densities,
+        start: Tensor,
+        members: int,
+        generator: torch.Generator,
+        periods: Sequence[int] | None = None,
     ) -> None:
         super().__init__(potential_fn=self._potential)
         self.initial_params = {"white": start}
         self._density, self._members, self._generator = density, members, generator
+        self._periods = periods or [1] * len(start)
 
     def setup(self, warmup_steps: int, *args: object, **kwargs: object) -> None:
         """Prepare to adapt over the first ``warmup_steps`` trajectories."""
         start = self.initial_params["white"]
-        self._to_learn = warmup_steps
+        self._to_learn, self._calls = warmup_steps, 0
+        self.diverged = start.new_zeros(len(start), dtype=torch.bool)
         like = start.new_empty(self._members, start.shape[-1])
         self._tuning = Tuning(self._density.index, like, warmup_steps)
         self._values, self._gradients = value_and_gradient(self._density, start)
@@ -67,19 +76,24 @@ class BatchedHMC(HMC):
         momentum, jitter, chance = next(self._noise).split([origin.shape[-1], 1, 1], -1)
         shortening = _STEP_JITTER * (jitter + _JITTER_ONSET).clamp_max(0)
         step_sizes = self._step_sizes[:, None] * shortening.exp()
-        end, last_momentum, values, gradients = self._integrate(origin, momentum, step_sizes)
+        counts = self._choose_step_counts()
+        end, last_momentum, values, gradients = self._integrate(
+            origin, momentum, step_sizes, counts
+        )
         kinetic = 0.5 * (last_momentum.square() - momentum.square()).sum(-1)
         error = (self._values - values + kinetic).nan_to_num(math.inf, math.inf)
         accepted = error < -torch.special.log_ndtr(chance[:, 0])
         white = end.where(accepted[:, None], origin)
         self._values = values.where(accepted, self._values)
         self._gradients = gradients.where(accepted[:, None], self._gradients)
-        self.diverged = error > _DIVERGENT
+        self.diverged = (error > _DIVERGENT).where(error.new_tensor(counts) > 0, self.diverged)
         if self._to_learn:
             self._to_learn -= 1
             chances = error.neg().clamp_max(0).exp()
             self._tuning.learn(white, self._gradients, chances, self.diverged)
             self._read_tuning()
+        else:
+            self._calls += 1
         return {"white": white}
 
     def cleanup(self) -> None:
@@ -90,30 +104,38 @@ class BatchedHMC(HMC):
         return {}
 
     def _read_tuning(self) -> None:
-        """Give each chain its member's settings, and sort the chains by falling number of steps."""
+        """Give each chain its member's settings."""
         tuning, member = self._tuning, self._density.index
         wanted = (tuning.lengths / tuning.step_sizes)[member]
         self._step_sizes, self._roots = tuning.step_sizes[member], tuning.roots[member]
         self.capped = wanted > MOST_STEPS
-        steps, self._order = wanted.clamp_max(MOST_STEPS).sort(descending=True, stable=True)
-        self._steps = steps.tolist()
+        self._steps = wanted.clamp_max(MOST_STEPS).tolist()
 
     def _generate_noise(self, like: Tensor) -> Iterator[Tensor]:
         while True:
             yield from normal(self._generator, like, _DRAWN_AT_ONCE, len(like), like.shape[-1] + 2)
 
-    def _integrate(self, origin: Tensor, momentum: Tensor, step_sizes: Tensor) -> list[Tensor]:
-        """Give each chain's position, momentum, log density and gradient after a trajectory."""
+    def _choose_step_counts(self) -> list[int]:
+        """Choose each chain's number of leapfrog steps for one trajectory: 0 if it rests."""
         luck = float(torch.rand((), generator=self._generator, device="cpu"))
         stretch = 1 + _LENGTH_JITTER * (2 * luck - 1)
-        counts = [max(round(steps * stretch), 2) for steps in self._steps]
-        order, taken = self._order, 0
+        return [
+            max(round(steps * stretch), 2) if self._calls % period == 0 else 0
+            for steps, period in zip(self._steps, self._periods, strict=True)
+        ]
+
+    def _integrate(
+        self, origin: Tensor, momentum: Tensor, step_sizes: Tensor, counts: list[int]
+    ) -> list[Tensor]:
+        """Give each chain's position, momentum, log density and gradient after a trajectory."""
+        # With the longest trajectories first, the chains that still move are always a slice.
+        order, taken = origin.new_tensor(counts).argsort(descending=True, stable=True), 0
         white, values, gradients = origin[order], self._values[order], self._gradients[order]
         roots, step_sizes = self._roots[order], step_sizes[order]
         # Pyro's integrator takes momenta in the coordinates of the positions.
         momentum = torch.linalg.solve_ex(roots.mT, momentum[order])[0]
         inverse_masses = roots @ roots.mT
-        for count in sorted(set(counts)):
+        for count in sorted(set(counts) - {0}):
             moving = slice(sum(each >= count for each in counts))
             self._moving = for_rows(self._density, order[moving])
             ends, momenta, _, _ = velocity_verlet(

@@ -105,7 +105,7 @@ class Sampling:
         draws: The number of draws that were kept.
         divergences: The kept draws whose trajectory diverged.
         capped: The kept draws whose trajectory hit the tree depth, or the most steps allowed.
-        made: The number of draws before each member's were thinned to its weight.
+        made: The steps of all chains after the warm-up, before they were thinned to the draws.
         runs: The number of equally long sequences that the kept draws form, one after another.
             Diagnostics treat them as chains.
         markov_chains: The number of Markov chains that ran, over all members.
