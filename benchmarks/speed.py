@@ -25,6 +25,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from stock_route import StockPosterior
+from tables import all_tables
 
 import torchscale as ts
 from torchscale.inference.density import value_and_gradient
@@ -33,6 +34,8 @@ from torchscale.inference.threads import one_thread
 
 KEYS = ("tc", "c1", "c2")
 BATCHES = (1, 10, 20)
+SMALL = 150  # rows
+THREE_OBSERVABLES = ["--fix=c2_binder=0", "--fix=c2_xi=0"]
 TABLES, LOOPED = 200, 20  # through the layer, and of those also one by one
 
 
@@ -71,7 +74,7 @@ def quickest(function: Callable[[], object], number: int = 20, repeat: int = 15)
     return min(timeit.repeat(function, timer=clock, number=number, repeat=repeat)) / number
 
 
-def commands(small: list[str], args: argparse.Namespace) -> None:
+def commands(small: list[str], args: argparse.Namespace, folder: Path) -> None:
     """The whole command with its defaults, imports included."""
     runs = [fit_command([*small, f"--seed={n}", f"--device={args.device}"]) for n in range(5)]
     seconds = float(np.median([run[0] for run in runs]))
@@ -88,6 +91,28 @@ def commands(small: list[str], args: argparse.Namespace) -> None:
         theirs, _, _, log = run(shlex.split(command))
         ess = f", ESS {read_ess(log):.0f}" if read_ess else ""
         print(f"{name}: {theirs:.1f} s{ess}; {theirs / seconds:.1f} times as long")
+    three = str(ts.example_path().with_name("ising3d-reweighted.npz"))
+    own, _, result = fit_command([three, *THREE_OBSERVABLES, f"--device={args.device}"])
+    codes = [warning["code"] for warning in result["warnings"]]
+    print(f"three observables: {own:.1f} s, {own / seconds:.1f} times as long; warnings {codes}")
+    time_small_tables(seconds, folder, args.device)
+
+
+def time_small_tables(unit: float, folder: Path, device: str) -> None:
+    """Time the whole command on each small table of the scoreboard, against ``unit`` seconds."""
+    seconds = {}
+    for table in all_tables(1):
+        if len(data := table.data) < SMALL:
+            path, law = folder / "table.dat", table.options["law"]
+            np.savetxt(path, torch.stack([data.L, data.T, data.A, data.dA], -1).numpy())
+            flags = [f"--fix={n}={value}" for n, value in table.options.get("fix", {}).items()]
+            flags += [f"--law={law}", "--columns=L=1,T=2,A=3,dA=4", f"--device={device}"]
+            flags += [f"--control={c}"] if (c := table.options.get("control")) else []
+            seconds[table.name] = fit_command([str(path), *flags])[0]
+    slowest = sorted(seconds, key=seconds.__getitem__, reverse=True)[:6]
+    listing = ", ".join(f"{name} {seconds[name] / unit:.1f}" for name in slowest)
+    median = np.median(list(seconds.values())) / unit
+    print(f"{len(seconds)} tables under {SMALL} rows: median {median:.1f} times as long; {listing}")
 
 
 def bsa_ess(log: str) -> float:
@@ -207,7 +232,7 @@ def main() -> None:
         public = os.environ.get("TORCHSCALE_DATA")
         small = [f"{public}/ising2d/ising-square-B.dat"] if public else artificial(88, Path(name))
         parts = {
-            "commands": lambda: commands(small, args),
+            "commands": lambda: commands(small, args, Path(name)),
             "check": lambda: check(ts.read(small), args.device),
             "layer": lambda: layer(args.device),
             "gradients": lambda: gradients(ts.read(small).to(args.device)),
