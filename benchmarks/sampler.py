@@ -2,9 +2,9 @@
 
     TORCHSCALE_DATA=FOLDER python benchmarks/sampler.py
 
-Each table is planned once and sampled with five seeds. Where the first seed's total error is well
-below Laplace's, a run twenty times as long says which is right. Each table is appended to --out as
-it ends, so the same command resumes.
+Each table is planned once and sampled. Where the total error is well below Laplace's, a run twenty
+times as long says which is right. The real tables, and every third of the others, are sampled with
+five seeds. Each table is appended to --out as it ends, so the same command resumes.
 """
 
 import argparse
@@ -26,7 +26,7 @@ NARROW = 0.85  # of Laplace's total error, or of the long run's
 Record = dict[str, Any]
 
 
-def sample_table(table: Table) -> Record:
+def sample_table(table: Table, seeds: int) -> Record:
     """Give each estimate's value, total error and ESS, for every seed and for any long run."""
     warnings.simplefilter("ignore", ts.ScalingWarning)
     laplace = ts.fit(table.data, draws=0, **table.options)
@@ -39,7 +39,7 @@ def sample_table(table: Table) -> Record:
         return summarise(ts.fit(table.data, plan=laplace.plan, **options))
 
     record: Record = {"table": table.name, "set_aside": table.model in SET_ASIDE}
-    record |= {"laplace": summarise(laplace), "seeds": [sample(seed=n) for n in range(SEEDS)]}
+    record |= {"laplace": summarise(laplace), "seeds": [sample(seed=n) for n in range(seeds)]}
     if find_narrow(record).any():
         longer = {name: LONGER * getattr(ts.Options, name) for name in ("draws", "warmup")}
         record["long"] = sample(seed=SEEDS, **longer)
@@ -85,14 +85,20 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/sampler.jsonl"))
     args = parser.parse_args()
     done = {record["table"] for record in load(args.out)}
-    tables = [table for table in all_tables(1) if table.truth and table.name not in done]
+    tables = [table for table in all_tables(1) if table.truth]
+    jobs = [
+        (table, SEEDS if table.group == "real" or at % 3 == 0 else 1)
+        for at, table in enumerate(tables)
+        if table.name not in done
+    ]
     args.out.parent.mkdir(parents=True, exist_ok=True)
     with loky.ProcessPoolExecutor(args.workers) as pool, args.out.open("a") as out:
-        for record in pool.map(sample_table, tables):
-            print(json.dumps(record), file=out, flush=True)
+        for future in [pool.submit(sample_table, *job) for job in jobs]:
+            print(json.dumps(future.result()), file=out, flush=True)
     records = load(args.out)
-    report_scatter("All", records)
-    report_scatter("Set aside", [record for record in records if record["set_aside"]])
+    repeated = [record for record in records if len(record["seeds"]) == SEEDS]
+    report_scatter("All", repeated)
+    report_scatter("Set aside", [record for record in repeated if record["set_aside"]])
     report_narrow(records)
 
 
