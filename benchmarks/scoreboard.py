@@ -4,7 +4,7 @@
 
 Each table is fitted with the defaults, with Laplace's errors, and by the paper's recipe. Each fit
 is appended to --out as it ends, so the same command resumes. data/baseline.jsonl is this script's
---out for the defaults of commit e02cf1b, against which a change is judged.
+--out for the defaults of commit c4985e8, against which a change is judged.
 """
 
 import argparse
