@@ -47,7 +47,8 @@ def test_members_that_lie_apart_do_not_look_stuck():
 
 @pytest.mark.parametrize("fault", [{"memory": 0.99}, {"memory": 0.0, "drift": 4.0}])
 def test_chains_that_are_stuck_or_drift_still_look_it(fault):
-    assert effective_sample_size(mixed(apart=0.7, seed=0, **fault)) < 60
+    sizes = [effective_sample_size(mixed(apart=0.7, seed=seed, **fault)) for seed in range(9)]
+    assert np.median(sizes) < 60 and max(sizes) < 100
 
 
 @settings(max_examples=25)
