@@ -2,10 +2,11 @@
 
 Diagnostics such as ArviZ's expect chains that each explore the whole posterior. The members' own
 chains differ by design, so they would look stuck; shuffled draws would look independent. So the
-chains are cut into runs, which are dealt out in the order of time. The runs are the shortest for
-which the result's effective sample size is no larger than the members' own chains show it to be.
+chains are cut into runs, which are dealt out in the order of time. A member's runs are as long as
+its memory, times the one factor that best reproduces the effective sample sizes of the real chains.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,8 +17,8 @@ from torchscale.inference.diagnostics import effective_sample_size
 from torchscale.inference.sampling import Chains
 
 _FEWEST_STEPS = 4  # that a chain needs for an effective sample size
-_LENGTHS = 16  # of runs that are tried, from one draw to a whole chain
-_TOLERANCE = 0.1  # of the log ESS: half of the change from one length to the next
+_FACTORS = (0.0, *np.geomspace(0.25, 32, 15))  # a run's length over its member's memory
+_OVERSHOOT = 0.2  # of the log ESS below the true one, where longer runs need not be tried
 
 
 def mix_chains(
@@ -39,14 +40,23 @@ def mix_chains(
         return chains
     kept = _thin_chains(members, steps, quotas)
     values = chains.points[..., list(watched)].cpu().movedim(-1, 0)
-    true_sizes = np.array([_pooled_sample_size(each, members, quotas) for each in values])
+    scores = [_score_ranks(each, np.concatenate(kept)) for each in values]
+    sizes = np.array([_measure_members(each, members, quotas) for each in scores])
+    true_sizes = [
+        _pool_sample_sizes(*pair, members, quotas) for pair in zip(scores, sizes, strict=True)
+    ]
+    # For each chain, how many of its member's kept draws are worth one independent draw.
+    memories = (quotas / sizes.min(0))[[members[draws[0] // steps] for draws in kept]]
 
-    for length in np.unique(np.geomspace(1, steps, _LENGTHS).round().astype(int)):
-        order = _deal_runs(kept, steps, length, count, seed)
-        sizes = [effective_sample_size(each.flatten()[order]) for each in values]
-        if not np.log(sizes / true_sizes).mean() > _TOLERANCE:
+    deals = []
+    for factor in _FACTORS:
+        order = _deal_runs(kept, steps, 1 + factor * memories, count, seed)
+        dealt_sizes = [effective_sample_size(each.flatten()[order]) for each in scores]
+        excess = np.log(np.divide(dealt_sizes, true_sizes))
+        deals.append((np.square(excess).sum(), order))
+        if not excess.mean() > -_OVERSHOOT:
             break
-    order = order.to(chains.points.device)
+    order = min(deals, key=lambda deal: deal[0])[1].to(chains.points.device)
     return Chains(*(field.flatten(0, 1)[order] for field in chains))
 
 
@@ -60,12 +70,14 @@ def _thin_chains(members: np.ndarray, steps: int, quotas: Sequence[int]) -> list
     return [draws for draws in kept if len(draws)]
 
 
-def _deal_runs(kept: list[np.ndarray], steps: int, length: int, count: int, seed: int) -> Tensor:
-    """Cut the chains into runs of about ``length`` steps, and deal them into equal sequences."""
+def _deal_runs(
+    kept: list[np.ndarray], steps: int, lengths: np.ndarray, count: int, seed: int
+) -> Tensor:
+    """Cut each chain's draws into runs of about its length, and deal them into equal sequences."""
     generator = np.random.default_rng(seed)
     runs, times = [], []
-    for draws in kept:
-        for run in np.array_split(draws, -(-len(draws) // length)):
+    for draws, length in zip(kept, lengths, strict=True):
+        for run in np.array_split(draws, math.ceil(len(draws) / length)):
             runs.append(run)
             times.append(run[0] % steps + generator.uniform(0, len(run) * steps / len(draws)))
     hands = generator.permutation(len(runs)) % count
@@ -73,17 +85,33 @@ def _deal_runs(kept: list[np.ndarray], steps: int, length: int, count: int, seed
     return torch.from_numpy(dealt).view(count, -1)
 
 
-def _pooled_sample_size(values: Tensor, members: np.ndarray, quotas: Sequence[int]) -> float:
-    """Compute the effective sample size of the pool's mean from each member's own chains.
+def _score_ranks(values: Tensor, kept: np.ndarray) -> Tensor:
+    """Replace each value by the normal score of its rank among the kept draws, as the ESS does."""
+    ranks = torch.searchsorted(values.flatten()[kept].sort().values, values.contiguous())
+    return torch.special.ndtri((ranks.double() + 0.5) / (len(kept) + 1))
+
+
+def _measure_members(values: Tensor, members: np.ndarray, quotas: Sequence[int]) -> np.ndarray:
+    """Compute the effective sample size of each member's own chains; 1 if they never moved."""
+    sizes = np.array(quotas, float).clip(1)
+    if values.shape[1] >= _FEWEST_STEPS:
+        for member in np.unique(members):
+            sizes[member] = effective_sample_size(values[torch.from_numpy(members == member)])
+    return np.nan_to_num(sizes, nan=1.0)
+
+
+def _pool_sample_sizes(
+    values: Tensor, sizes: np.ndarray, members: np.ndarray, quotas: Sequence[int]
+) -> float:
+    """Compute the effective sample size of the pool's mean from those of its members.
 
     The spread between the members counts as if each draw had picked its member by chance.
     """
     total, weights, means, variances, errors = sum(quotas), [], [], [], []
     for member in np.unique(members):
         own, quota = values[torch.from_numpy(members == member)], quotas[member]
-        size = effective_sample_size(own) if own.shape[1] >= _FEWEST_STEPS else quota
         # The variance about a chain's own mean is too small, by one degree of freedom.
-        freedom = size - 1 if size > 1.5 else 0.5
+        freedom = max(sizes[member] - 1, 0.5)
         weights.append(quota / total)
         means.append(float(own.mean()))
         variances.append(float(own.var(correction=0)))
