@@ -97,6 +97,20 @@ def test_bent_coordinates_have_a_constant_jacobian_and_follow_the_ridge(banana_m
     assert target(along, index) > -4 > -50 > whitened(banana, banana_mode)(along, index)
 
 
+def test_a_sharp_bend_is_measured_exactly():
+    """The misfit pushes a third parameter, as it does the noise, but only at fourth order."""
+
+    def parabola(points):
+        loose, tight, noise = points.unbind(-1)
+        misfit = (tight - 20 * loose.square()).square() * (-0.1 * noise).exp()
+        return -0.5 * (loose.square() + misfit + noise.square())
+
+    origin, unit = torch.zeros(1, 3, dtype=torch.float64), torch.eye(3, dtype=torch.float64)
+    target = whitened(parabola, Modes(origin, origin[:, 0], unit[None], torch.tensor([True])), [0])
+    on_ridge = target.points(unit[:1], target.density.index)
+    assert on_ridge[0, 1].item() == pytest.approx(20, rel=1e-3)
+
+
 def test_a_bend_that_comes_from_round_off_is_dropped(gaussian):
     def rough(points):
         return gaussian(points) + 1e-6 * (1e4 * gaussian.white(points).sum(-1) + 1).sin()
@@ -142,11 +156,19 @@ def test_the_quotas_add_up_and_follow_the_weights(weights, draws):
     assert quotas == pytest.approx((weights / weights.sum() * draws).tolist(), abs=1.001)
 
 
-def test_a_member_that_needs_few_draws_rests_between_them():
-    chains = sample(pool_of(torch.ones(2).double()), [970, 30], [0.97, 0.03], chains=2, warmup=20)
-    light = chains.points[chains.members[:, 0] == 1][0, :, 0] - 10
-    assert 30 <= len(light.unique()) <= len(light) / 2
-    assert light.mean().abs() < 0.6 < light.std() < 1.4
+def test_the_kept_momentum_leaves_a_skewed_density_as_it_is():
+    """The logarithm of a gamma variable, with a step so long that many trajectories turn back."""
+
+    def skewed(points):
+        return (3 * points - points.exp()).sum(-1)
+
+    mode = find_modes(skewed, torch.zeros(1, 12, dtype=torch.float64), exact=True)
+    narrow = mode._replace(factors=2.2 * mode.factors)
+    chains = run(skewed, narrow, sampler="batched", chains=10, draws=20_000, warmup=0)
+    assert 0.2 < (chains.points.diff(dim=1) == 0).double().mean() < 0.7
+    draws = chains.points[:, 50:].exp()
+    assert draws.mean().item() == pytest.approx(3, abs=0.05)
+    assert draws.var().item() == pytest.approx(3, abs=0.15)
 
 
 def test_the_batched_kernel_is_pyros_and_runs_in_its_driver(gaussian):
@@ -223,3 +245,25 @@ def test_the_warm_up_shortens_a_step_that_diverges(gaussian):
         run(stiff, gaussian.modes, (), 500, sampler="batched", warmup=w) for w in (0, 30)
     )
     assert before.diverged.sum() > 100 and not after.diverged.any()
+
+
+def test_a_chain_that_finds_a_narrow_place_after_the_warm_up_shortens_its_step(monkeypatch):
+    def share_of_moves():
+        """After the warm-up, the well slowly narrows to a quarter of its width."""
+        width, position = 1.0, {"white": torch.zeros(8, 3, dtype=torch.float64)}
+        density = Densities(
+            lambda points, _: (-0.5 * (points / width).square() - math.log(width)).sum(-1),
+            torch.zeros(8).long(),
+        )
+        kernel = BatchedHMC(density, position["white"], 1, torch.Generator().manual_seed(0))
+        kernel.setup(20)
+        moved = []
+        for step in range(200):
+            width = min(max(0.98 ** (step - 20), 0.25), 1.0)
+            before, position = position, kernel.sample(position)
+            moved.append((before["white"] != position["white"]).double().mean())
+        return np.mean(moved[150:])
+
+    assert share_of_moves() > 0.7
+    monkeypatch.setattr("torchscale.inference.hmc._CUT", 1.0)
+    assert share_of_moves() < 0.3

@@ -86,9 +86,10 @@ def test_a_batched_trajectory(monkeypatch):
     density = Densities(lambda points, _: posterior(points), torch.zeros(3).long().to("meta"))
     start = meta(3, len(posterior.names))
     kernel = BatchedHMC(density, start, 2, torch.Generator())
-    with monkeypatch.context() as patch:  # the numbers of steps are read once, beforehand
-        patch.setattr(torch.Tensor, "tolist", lambda self: [4.0, 2.0, 2.0])
-        kernel.setup(0)
+    with monkeypatch.context() as patch:  # the number of steps is read once, beforehand
+        patch.setattr(torch.Tensor, "__float__", lambda self: 4.0)
+        kernel.setup(1)
+        kernel.sample(kernel.initial_params)
     assert kernel.sample(kernel.initial_params)["white"].is_meta  # a read would raise
 
 

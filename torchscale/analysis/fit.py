@@ -10,6 +10,7 @@ import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
+from torchscale.analysis import policy
 from torchscale.analysis.checks.crosscheck import cross_check
 from torchscale.analysis.checks.judge import judge_fit_against_size
 from torchscale.analysis.planning.class_exponents import hold_class_exponents
@@ -141,6 +142,7 @@ def _sample(pool: Pool, options: Options, progress: Progress) -> Sampled | None:
         chains=options.chains,
         warmup=options.warmup,
         sampler=options.sampler,
+        caution=policy.CAUTION if pool.posterior.points <= policy.MOST_CHEAP_POINTS else 1.0,
         seed=options.seed,
         workers=options.workers,
         progress=lambda share: progress("Sampling", share),

@@ -19,6 +19,9 @@ DISTINCT = 3.0  # standard deviations between two maxima
 TERM_MUST_GAIN = 2.0  # in log evidence; a term that merely ties is not worth explaining
 DECISIVE = 10.0  # in log evidence, below the best: such a maximum cannot matter
 
+# The sampler. On a small table steps are cheap, so a pool that is far from Gaussian gets more.
+MOST_CHEAP_POINTS, CAUTION = 100, 1.5
+
 # The rows.
 MOST_POINTS, BINS = 1_500, 600  # models of a larger table are compared on bins
 SATURATED = 1e-4, 1 / 30  # of the error at tc: what marks a full sweep, and where its window ends

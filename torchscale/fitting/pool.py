@@ -33,7 +33,7 @@ from torchscale.plain_data import finite
 
 _STEP = 1e-2  # standard deviations, for the delta method
 # Data leave these loose, and the others bend with them. The cost grows as the square of the count.
-_RIDGE, _MOST_RIDGES = ("ell", "b", "c3", "a", *DRIFTS), 7
+_RIDGE, _MOST_RIDGES = ("ell", "b", "c3", "a", *DRIFTS), 10
 
 
 def posterior_of(

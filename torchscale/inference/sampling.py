@@ -29,7 +29,6 @@ _PYROS_KERNELS = {"nuts": SingleNUTS, "hmc": SingleHMC}
 # A batch makes each gradient cheaper, but each of its chains needs a warm-up.
 _MOST_PARTS, _SHORTEST_PART = 5, 50
 _FOR_VARIANCE = 0.8  # a member's least share of the draws, over its share of the variance
-_LONGEST_PERIOD = 4  # steps from one trajectory of a chain to its next
 
 
 class Chains(NamedTuple):
@@ -62,6 +61,7 @@ def sample(
     chains: int,
     warmup: int,
     sampler: str = "batched",
+    caution: float = 1.0,
     seed: int = 0,
     workers: int | None = None,
     progress: Progress = lambda share: None,
@@ -75,6 +75,7 @@ def sample(
         chains: The least number of chains. The batched sampler runs each as up to five.
         warmup: The discarded steps of each chain.
         sampler: ``"batched"``, ``"nuts"`` or ``"hmc"``.
+        caution: That of ``BatchedHMC``.
         seed: The one seed of all chains.
         workers: The most processes for the last two samplers, whose draws do not depend on it.
         progress: Called with the finished share of the work.
@@ -90,10 +91,7 @@ def sample(
     seeds = np.random.SeedSequence(seed).generate_state(len(members), np.uint32).tolist()
     if sampler == "batched":
         density, start, generator = _start_chains(target, members, seeds[0])
-        # A light member needs few draws, and its trajectories are often the longest.
-        surplus = steps * np.bincount(members)[members] // needed[members]
-        periods = surplus.clip(1, _LONGEST_PERIOD)
-        kernel = BatchedHMC(density, start, len(quotas), generator, periods.tolist())
+        kernel = BatchedHMC(density, start, len(quotas), generator, caution)
         return _run_kernel(kernel, target, density.index, warmup, steps, progress)
     run = partial(_run_pyros_kernel, target, sampler, warmup, steps)
     jobs = list(zip(members, seeds, strict=True))

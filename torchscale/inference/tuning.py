@@ -7,7 +7,7 @@ from torch import Tensor
 
 FIRST_STEP, _LONGEST_STEP = 0.4, 0.8
 _SHORTEST_TRAJECTORY = 1.3  # about a quarter turn of a unit oscillator, which decorrelates
-_ACCEPTANCE = 0.87
+_ACCEPTANCE = 0.92
 # What a divergence counts as among the chances of acceptance. It is so low that only the members
 # with narrow places pay for them, with a shorter step.
 _DIVERGENCE = -3.0

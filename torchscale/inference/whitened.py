@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchscale.inference.density import Densities, for_rows, value_and_gradient
+from torchscale.inference.density import Densities, for_rows, passes, value_and_gradient
 from torchscale.inference.laplace import PROBE, Modes, normal
 
 _REACH = 5.0  # standard deviations, beyond which a bend levels off
 _TRIAL_POINTS = 12  # at which a bend is compared with none
-_TOLERATED_LOSS = 1.0  # in the mean log density at those points
+_TOLERATED_LOSS = 1.0  # in the median log density at those points
 
 
 @dataclass(frozen=True)
@@ -61,30 +61,45 @@ class Whitened:
         """Evaluate the log density, less that at the mode."""
         return self.density.evaluate(self.points(white, index), index) - self.modes.heights[index]
 
-    @torch.no_grad()
     def _drop_harmful_bends(self) -> "Whitened":
-        """Straighten the posteriors whose bends lead to lower densities than none.
+        """Straighten the posteriors whose bends mostly lead to lower densities than none.
 
         That happens where the round-off of an ill-conditioned likelihood swamps the derivatives.
         """
-        generator, (count, size) = torch.Generator("cpu").manual_seed(0), self.modes.points.shape
-        trials = normal(generator, self.modes.points, _TRIAL_POINTS, 1, size).expand(-1, count, -1)
+        generator, size = torch.Generator("cpu").manual_seed(0), self.modes.points.shape[-1]
+        trials = normal(generator, self.modes.points, _TRIAL_POINTS, size)
         straight = replace(self, bends=torch.zeros_like(self.bends))
-        gain = sum(self(w, self.density.index) - straight(w, self.density.index) for w in trials)
-        is_kept = self.modes.converged & (gain / _TRIAL_POINTS > -_TOLERATED_LOSS)
+        gains = self._evaluate_all(trials) - straight._evaluate_all(trials)
+        is_kept = self.modes.converged & (gains.nanmedian(-1).values > -_TOLERATED_LOSS)
         return replace(self, bends=self.bends.where(is_kept[:, None, None], 0.0))
+
+    @torch.no_grad()
+    def _evaluate_all(self, white: Tensor) -> Tensor:
+        """Evaluate every posterior at the same n points. The result has shape (posteriors, n)."""
+        index = self.density.index.repeat_interleave(len(white))
+        points = white.repeat(len(self.density.index), 1)
+        parts = [self(points[own], index[own]) for own in passes(self.density, len(index))]
+        return torch.cat(parts).view(-1, len(white))
 
 
 def _measure_bends(density: Densities, modes: Modes, loose: int) -> tuple[Tensor, Tensor]:
-    """Give the pairs of the first ``loose`` axes, and how each pair bends the other axes."""
+    """Give the pairs of the first ``loose`` axes, and how each pair bends the other axes.
+
+    The differences are central. On a sharply curved ridge, one-sided ones are ruined by the
+    fourth derivatives, which grow as the square of the bend.
+    """
     factors, device = modes.factors, modes.factors.device
     first, second = pairs = torch.triu_indices(loose, loose, device="cpu").to(device)
-    axes = factors.mT[:, :loose]
-    steps = torch.cat([0 * factors[:, :1], axes, axes[:, first] + axes[:, second]], 1)
+    along = factors.mT[:, first] + factors.mT[:, second]
+    steps = torch.cat([0 * factors[:, :1], along, -along], 1)
     rows = density.index.repeat_interleave(steps.shape[1])
     probes = (modes.points[:, None] + PROBE * steps).flatten(0, 1)
     slopes = value_and_gradient(for_rows(density, rows), probes)[1].view(steps.shape) @ factors
-    centre, single, double = slopes.split([1, loose, len(first)], 1)
-    third = (double - single[:, first] - single[:, second] + centre).mT / PROBE**2
+    centre, ahead, behind = slopes.split([1, len(first), len(first)], 1)
+    shifts = (ahead + behind - 2 * centre).mT / (2 * PROBE**2)
+    # The shift along the sum of two axes is that of their product, and of the square of each.
+    is_square = first == second
+    squares = shifts[..., is_square] / 4
+    bends = torch.where(is_square, shifts / 4, shifts - squares[..., first] - squares[..., second])
     is_tight = torch.arange(factors.shape[-1], device=device)[:, None] >= loose
-    return pairs, torch.where(first == second, third / 2, third).where(is_tight, 0.0)
+    return pairs, bends.where(is_tight, 0.0)
