@@ -18,9 +18,10 @@ Position = dict[str, Tensor]
 FEWEST_STEPS, MOST_STEPS = 2, 12  # leapfrog steps in a trajectory; the most bounds a fit's time
 _STEPS_OF_A_GAUSSIAN = 2.5  # what its tuning asks for; with kept momenta, the fewest will do
 _MOST_OVERSHOOT = 1.8  # of a member's trajectory over its own length; beyond it, the step shrinks
-# The share of its momentum that a chain loses after a trajectory: this over the number of steps,
-# because a pool that needs many steps has long ridges, but never less than the least.
-_DAMPING, _LEAST_DAMPING = 0.7, 0.15
+# A chain loses this share of its momentum, over the number of steps, after each trajectory. A pool
+# that needs many steps has long ridges. But momentum that is kept slows the change of the energy,
+# on which the widths depend, so the share that is kept has bounds.
+_DAMPING, _LEAST_KEPT, _MOST_KEPT = 1.2, 0.65, 0.85
 # After the warm-up, a chain whose energy goes this far wrong has found a narrow place. Its step is
 # cut for good, down to a least share of the tuned one, so the kernel changes only a few times.
 _BAD_ERROR, _CUT, _LEAST_SHARE = 10.0, 0.85, 0.3
@@ -82,7 +83,7 @@ class BatchedHMC(HMC):
         """Follow one trajectory of every chain, and accept or reject each."""
         origin = params["white"]
         fresh, jitter, chance = next(self._noise).split([origin.shape[-1], 1, 1], -1)
-        kept = 1 - max(_DAMPING / self._steps, _LEAST_DAMPING)
+        kept = min(max(1 - _DAMPING / self._steps, _LEAST_KEPT), _MOST_KEPT)
         momenta = kept * self._momenta + math.sqrt(1 - kept**2) * fresh
         shortening = _STEP_JITTER * (jitter + _JITTER_ONSET).clamp_max(0)
         step_sizes = (self._step_sizes * self._shares)[:, None] * shortening.exp()
