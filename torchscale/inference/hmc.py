@@ -16,7 +16,7 @@ from torchscale.inference.tuning import FIRST_STEP, Tuning
 Position = dict[str, Tensor]
 
 FEWEST_STEPS, MOST_STEPS = 2, 12  # leapfrog steps in a trajectory; the most bounds a fit's time
-_STEPS_OF_A_GAUSSIAN = 2.5  # what its tuning asks for; with kept momenta, the fewest will do
+_STEPS_OF_A_GAUSSIAN = 3  # the most that it asks for; with kept momenta, the fewest will do
 _MOST_OVERSHOOT = 1.8  # of a member's trajectory over its own length; beyond it, the step shrinks
 # A chain loses this share of its momentum, over the number of steps, after each trajectory. A pool
 # that needs many steps has long ridges. But momentum that is kept slows the change of the energy,
@@ -122,7 +122,7 @@ class BatchedHMC(HMC):
         wanted = lengths / step_sizes
         self.capped = wanted > MOST_STEPS
         excess = float(wanted.clamp_max(MOST_STEPS).mean()) - _STEPS_OF_A_GAUSSIAN
-        self._steps = min(FEWEST_STEPS + max(round(self._caution * excess), 0), MOST_STEPS)
+        self._steps = min(FEWEST_STEPS + max(math.ceil(self._caution * excess), 0), MOST_STEPS)
         self._step_sizes = step_sizes.minimum(_MOST_OVERSHOOT * lengths / self._steps)
         self._roots = tuning.roots[member]
 
