@@ -135,14 +135,17 @@ class BatchedHMC(HMC):
     ) -> tuple[Tensor, Tensor]:
         """Give each chain's position and momentum after a trajectory."""
         roots = self._roots
-        inverse_masses = roots @ roots.mT
+        # With these kicks and drifts, a step turns a standard normal by exactly its size, and makes
+        # no error in the energy. Any positive sizes keep the map reversible and its volume.
+        kicks = 2 * (step_sizes / 2).tan()
+        inverse_masses = roots @ roots.mT * (step_sizes.sin() / kicks)[..., None]
         # Pyro's integrator takes momenta in the coordinates of the positions.
         ends, last_momenta, _, _ = velocity_verlet(
             {"white": origin},
             {"white": torch.linalg.solve_ex(roots.mT, momenta)[0]},
             self.potential_fn,
             lambda r: {"white": (inverse_masses @ r["white"][..., None])[..., 0]},
-            step_sizes,
+            kicks,
             self._steps,
             {"white": -self._gradients},
         )

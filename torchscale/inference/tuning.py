@@ -7,7 +7,9 @@ from torch import Tensor
 
 FIRST_STEP, _LONGEST_STEP = 0.4, 0.8
 _SHORTEST_TRAJECTORY = 1.3  # about a quarter turn of a unit oscillator, which decorrelates
-_ACCEPTANCE = 0.92
+# The acceptance to aim at falls with the step. A member that needs a short step has narrow places,
+# some of which the warm-up has missed.
+_ACCEPTANCE, _PER_STEP = 0.97, 0.18
 # What a divergence counts as among the chances of acceptance. It is so low that only the members
 # with narrow places pay for them, with a shorter step.
 _DIVERGENCE = -3.0
@@ -57,7 +59,8 @@ class Tuning:
         self._since_update += 1
         acceptance = self._belongs @ chances.where(~diverged, _DIVERGENCE) / self._chains
         gain = _GAIN * (self._chains / (self._since_update + 2)).sqrt().clamp_max(1)
-        change = (gain * (acceptance - _ACCEPTANCE)).clamp_min(-_LARGEST_CUT)
+        aim = _ACCEPTANCE - _PER_STEP * self.step_sizes
+        change = (gain * (acceptance - aim)).clamp_min(-_LARGEST_CUT)
         log_steps = self._log_steps[-1] + change
         self._log_steps.append(log_steps.clamp_max(math.log(_LONGEST_STEP)))
         taken = len(self._positions)
