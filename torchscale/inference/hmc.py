@@ -16,7 +16,7 @@ from torchscale.inference.tuning import FIRST_STEP, Tuning
 Position = dict[str, Tensor]
 
 FEWEST_STEPS, MOST_STEPS = 2, 12  # leapfrog steps in a trajectory; the most bounds a fit's time
-_STEPS_OF_A_GAUSSIAN = 3  # the most that it asks for; with kept momenta, the fewest will do
+_STEPS_OF_A_GAUSSIAN = 3  # a pool whose members ask for no more than this takes the fewest
 _MOST_OVERSHOOT = 1.8  # of a member's trajectory over its own length; beyond it, the step shrinks
 # A chain loses this share of its momentum, over the number of steps, after each trajectory. A pool
 # that needs many steps has long ridges. But momentum that is kept slows the change of the energy,
@@ -38,8 +38,8 @@ class BatchedHMC(HMC):
     Each chain stays with one member of a pool, and has that member's metric and step size. All
     chains take the same number of steps, so Pyro's integrator moves them as one, and after the
     warm-up nothing reads from the device. A chain keeps part of its momentum, which carries it
-    along a ridge for several trajectories (Horowitz, Phys. Lett. B 268, 247 (1991)). ``setup`` and
-    ``sample`` replace Pyro's, which treat one chain and draw from torch's global generator.
+    along a ridge for several trajectories (Horowitz's generalised HMC). ``setup`` and ``sample``
+    replace Pyro's, which treat one chain and draw from torch's global generator.
 
     Args:
         density: The log density of each chain. Its ``index`` names each chain's member.
@@ -75,7 +75,7 @@ class BatchedHMC(HMC):
         self._tuning = Tuning(self._density.index, like, warmup_steps)
         self._values, self._gradients = value_and_gradient(self._density, start)
         self._momenta = normal(self._generator, start, *start.shape)
-        self._shares = torch.ones_like(self._values)
+        self._step_shares = torch.ones_like(self._values)
         self._noise = self._generate_noise(start)
         self._read_tuning()
 
@@ -86,7 +86,7 @@ class BatchedHMC(HMC):
         kept = min(max(1 - _DAMPING / self._steps, _LEAST_KEPT), _MOST_KEPT)
         momenta = kept * self._momenta + math.sqrt(1 - kept**2) * fresh
         shortening = _STEP_JITTER * (jitter + _JITTER_ONSET).clamp_max(0)
-        step_sizes = (self._step_sizes * self._shares)[:, None] * shortening.exp()
+        step_sizes = (self._step_sizes * self._step_shares)[:, None] * shortening.exp()
         end, last_momenta = self._integrate(origin, momenta, step_sizes)
         values, gradients = self._last_evaluated
         kinetic = 0.5 * (last_momenta.square() - momenta.square()).sum(-1)
@@ -104,8 +104,8 @@ class BatchedHMC(HMC):
             self._tuning.learn(white, self._gradients, chances, self.diverged)
             self._read_tuning()
         elif self._adapts:
-            cut = (_CUT * self._shares).clamp_min(_LEAST_SHARE)
-            self._shares = cut.where(error > _BAD_ERROR, self._shares)
+            cut = (_CUT * self._step_shares).clamp_min(_LEAST_SHARE)
+            self._step_shares = cut.where(error > _BAD_ERROR, self._step_shares)
         return {"white": white}
 
     def cleanup(self) -> None:

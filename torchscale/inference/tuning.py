@@ -30,7 +30,7 @@ class Tuning:
 
     Attributes:
         roots: The square roots of the inverse mass matrices, shape (members, P, P).
-        lengths: The length of each member's trajectories, in its metric.
+        lengths: The length of trajectory that each member asks for, in its metric.
     """
 
     def __init__(self, members: Tensor, like: Tensor, warmup: int) -> None:
@@ -74,7 +74,7 @@ class Tuning:
         """Take the geometric mean of the draws' covariance and the inverse of their gradients'.
 
         For a Gaussian that is exact from very few draws (Seyboldt, Carlson and Carpenter, nutpie).
-        A curved ridge stays wide in that metric, and a trajectory is as long as its largest width.
+        A curved ridge stays wide in that metric, so a member asks for trajectories that long.
         """
         settled = len(self._positions) // 4
         positions = torch.stack(self._positions[settled:], 1)

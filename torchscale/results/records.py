@@ -104,7 +104,7 @@ class Sampling:
         chains: The option of that name.
         draws: The number of draws that were kept.
         divergences: The kept draws whose trajectory diverged.
-        capped: The kept draws whose trajectory hit the tree depth, or the most steps allowed.
+        capped: The kept draws whose trajectory needed more steps than are allowed.
         made: The steps of all chains after the warm-up, before they were thinned to the draws.
         runs: The number of equally long sequences that the kept draws form, one after another.
             Diagnostics treat them as chains.
