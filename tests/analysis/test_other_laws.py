@@ -93,6 +93,11 @@ def test_time_zero_is_left_out_with_a_note_and_no_warning():
     assert result.warnings == () and "Left out 1 of 57 rows" in result.notes[0]
 
 
+def test_a_prediction_at_time_zero_is_refused_with_its_cause():
+    with pytest.raises(ts.InputError, match="only at T > 0, not at T = 0"):
+        fitted("dynamic").predict(16, np.linspace(0, 100, 5))
+
+
 def test_the_control_says_where_the_jump_lies(tmp_path):
     data, quick = table("stiffness"), {"law": "stiffness", "draws": 0, "scan": False, "order": 0}
     assert "A = 0.6366 / T: as A rises" in fitted("stiffness").notes[0]

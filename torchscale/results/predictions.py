@@ -88,6 +88,10 @@ class Curves:
     def predict(self, L: Any, T: Any, observable: str | None) -> Curve:
         """A against T."""
         L, T = as_points(L, T)
+        if self.posterior.parts[0].law.log_x and (T <= 0).any():
+            raise InputError(
+                f"this law is one in log T, so it predicts only at T > 0, not at T = {T.min():g}"
+            )
         return self._averaged(
             observable, T, lambda process: process.observable(L.flatten(), T.flatten())
         )

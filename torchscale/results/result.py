@@ -122,6 +122,8 @@ class Result(Findings):
         The site ``name`` is a standard normal vector, and a factor holds what the posterior has
         beyond that. So NUTS can keep a fixed step, but ``Predictive`` alone gives Laplace's
         approximation. Each quantity is also a deterministic site, such as ``fit.tc``.
+
+        For a fit of given orders, the draws leave out the systematic error that the scan adds.
         """
         return self._pool.pyro_sample(name)
 
