@@ -16,6 +16,7 @@ from torchscale.cli.help import GroupedHelp
 from torchscale.cli.inspect_command import inspect
 from torchscale.cli.measure_command import measure
 from torchscale.cli.report_command import report
+from torchscale.cli.startup import keep_freed_memory
 from torchscale.cli.study_command import study
 
 app = typer.Typer(
@@ -51,7 +52,8 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> NoReturn:
-    """The entry point."""
+    """Run the command line of this process, and exit."""
+    keep_freed_memory()
     status = run(sys.argv[1:])
     gc.freeze()  # spares the collections at exit, which walk all of torch's objects
     sys.exit(status)

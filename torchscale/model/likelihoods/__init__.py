@@ -21,7 +21,7 @@ from torchscale.model.likelihoods.problem import (
 __all__ = ["Problem", "Query", "System", "gradients", "log_likelihood", "prediction"]
 
 ALWAYS_DENSE = 130  # points; below this the Fourier form's fixed costs outweigh any saving
-_NUMBERS_IN_THE_CACHE = 50_000  # matrix entries; in a whole batch each costs up to 50% more
+_NUMBERS_IN_THE_CACHE = 2**17  # matrix entries, or a megabyte; beyond that each costs more
 MOST_DENSE = 8_000  # points, or features; one such matrix takes half a gigabyte
 
 

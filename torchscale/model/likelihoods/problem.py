@@ -132,10 +132,13 @@ def factorise(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def invert_from_factor(factor: Tensor, failed: Tensor) -> Tensor:
-    """The inverse of ``factor @ factor.mT``; meaningless, but no error, where it ``failed``."""
+    """Invert ``factor @ factor.mT``, which is meaningless, but no error, where it ``failed``.
+
+    The factor may be overwritten.
+    """
     if factor.device.type == "cpu":
         factor.diagonal(0, -2, -1).masked_fill_(failed.unsqueeze(-1), 1.0)
-        return torch.cholesky_inverse(factor.mT, upper=True)
+        return torch.cholesky_inverse(factor.mT, upper=True, out=factor.mT)
     # cholesky_inverse checks its result on the host, which would stall an accelerator.
     root = inverse_root(factor)
     return root.mT @ root
