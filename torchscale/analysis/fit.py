@@ -135,6 +135,7 @@ def _sample(pool: Pool, options: Options, progress: Progress) -> Sampled | None:
     quotas = share_out_draws(
         pool.weights, options.chains * math.ceil(options.draws / options.chains)
     )
+    is_cautious = pool.posterior.points <= policy.MOST_CHEAP_POINTS or len(pool.posterior.parts) > 1
     chains = sample(
         pool.whitened,
         quotas,
@@ -142,7 +143,7 @@ def _sample(pool: Pool, options: Options, progress: Progress) -> Sampled | None:
         chains=options.chains,
         warmup=options.warmup,
         sampler=options.sampler,
-        caution=policy.CAUTION if pool.posterior.points <= policy.MOST_CHEAP_POINTS else 1.0,
+        caution=policy.CAUTION if is_cautious else 1.0,
         seed=options.seed,
         workers=options.workers,
         progress=lambda share: progress("Sampling", share),

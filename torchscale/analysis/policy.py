@@ -19,7 +19,8 @@ DISTINCT = 3.0  # standard deviations between two maxima
 TERM_MUST_GAIN = 2.0  # in log evidence; a term that merely ties is not worth explaining
 DECISIVE = 10.0  # in log evidence, below the best: such a maximum cannot matter
 
-# The sampler. On a small table steps are cheap, so a pool that is far from Gaussian gets more.
+# The sampler. A pool that is far from Gaussian gets more steps on a small table, where they are
+# cheap, and in a joint fit, whose many parameters hide more tails from the warm-up.
 MOST_CHEAP_POINTS, CAUTION = 100, 1.5
 
 # The rows.
