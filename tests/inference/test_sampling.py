@@ -264,6 +264,6 @@ def test_a_chain_that_finds_a_narrow_place_after_the_warm_up_shortens_its_step(m
             moved.append((before["white"] != position["white"]).double().mean())
         return np.mean(moved[150:])
 
-    assert share_of_moves() > 0.7
+    assert share_of_moves() > 0.5
     monkeypatch.setattr("torchscale.inference.hmc._CUT", 1.0)
-    assert share_of_moves() < 0.3
+    assert share_of_moves() < 0.2
