@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchscale.data.readers.formats import arrays, content
-from torchscale.data.readers.formats.groups import from_xarray
 from torchscale.data.readers.formats.nested_records import from_records
+from torchscale.data.readers.formats.netcdf import from_xarray
 from torchscale.data.readers.formats.programs import with_conventions
 from torchscale.data.readers.paths import matched_parameters, split_source
 from torchscale.data.readers.read_options import ReadOptions

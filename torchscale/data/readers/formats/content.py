@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchscale.data.readers.formats import arrays, groups, nested_records
+from torchscale.data.readers.formats import arrays, groups, hdf5, matlab, nested_records, netcdf
 from torchscale.data.readers.formats.dialect import decode
 from torchscale.data.readers.formats.text import parse_text, read_long_text, without_brackets
 from torchscale.data.readers.formats.workbook import read_workbook
@@ -39,9 +39,9 @@ def read_content(content: bytes, source: str, options: ReadOptions) -> list[RawT
     for start, kind, adapter in (
         (NPY, ".npy", _read_npy),
         (rb"PK(?:\x03\x04|\x05\x06)", "zip, .npz or .xlsx", _read_zip),
-        (rb"(?:.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n", "HDF5", groups.read_hdf5),
-        (rb"CDF[\x01\x02]", "netCDF", groups.read_netcdf3),
-        (rb"MATLAB 5", "MATLAB", groups.read_matlab),
+        (rb"(?:.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n", "HDF5", hdf5.read_hdf5),
+        (rb"CDF[\x01\x02]", "netCDF", netcdf.read_netcdf3),
+        (rb"MATLAB 5", "MATLAB", matlab.read_matlab),
         (rb"PAR1", "Parquet", nested_records.read_parquet),
     ):
         if re.match(start, content, re.DOTALL):

@@ -1,7 +1,5 @@
 """Groups of named arrays, as .npz, HDF5, netCDF and xarray hold them."""
 
-import io
-import math
 import os
 import re
 from collections import ChainMap, defaultdict
@@ -13,7 +11,7 @@ import numpy as np
 from torchscale.data.readers import vocabulary
 from torchscale.data.readers.formats.arrays import Dims, from_mapping
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import RawTable, check_limits
+from torchscale.data.readers.table import RawTable
 from torchscale.errors import InputError, listing
 
 _OF_A_SIZE = re.compile(r"(?:(?:L|N|size)[=_ ]?)?(\d+)(?:[_, ]*[^\W\d]+[=_]?[\d.]+)*")
@@ -22,30 +20,10 @@ _OF_AXES = re.compile(r"(?i).*/(?:param\w*|ax[ei]s|coord\w*|grid|inputs?)")
 Group = dict[str, np.ndarray]
 
 
-def read_hdf5(content: bytes, source: str, options: ReadOptions) -> list[RawTable]:
-    """A table for each group that holds arrays. Attributes apply to every row below them."""
-    import h5py
-
-    groups: dict[str, Group] = {}
-    dims: dict[str, Dims] = defaultdict(dict)
-    with h5py.File(io.BytesIO(content), "r") as file:
-        nodes = [file]
-        file.visititems(lambda _, node: nodes.append(node))
-        datasets = [node for node in nodes if isinstance(node, h5py.Dataset) and node.shape]
-        check_limits(source, bytes=sum(dataset.nbytes for dataset in datasets))
-        for group in (node for node in nodes if isinstance(node, h5py.Group)):
-            path = group.name.rstrip("/")
-            found = _datasets(group, source)
-            for dataset, name in () if all(own.is_scale for own in found) else found.items():
-                named = groups.setdefault(path, _attributes(group))
-                named |= _attributes(dataset, inherited=False) if len(group) == 1 else {}
-                fill = {"_FillValue": dataset.fillvalue} if dataset.dtype.kind == "f" else {}
-                given = {key: value for key, value in fill.items() if value} | dict(dataset.attrs)
-                named[name] = _unpacked(dataset[()], given)
-                if "MATLAB_class" in given:  # it stores every array as a matrix, column by column
-                    named[name] = named[name].T.squeeze()
-                if any(axes := tuple(map(_axis_name, dataset.dims))):
-                    dims[path][name] = axes
+def tabulate_groups(
+    groups: dict[str, Group], source: str, options: ReadOptions, dims: Mapping[str, Dims]
+) -> list[RawTable]:
+    """Make a table of each group that holds one. The keys are paths such as ``/L8/run1``."""
     groups = groups if "set" in options.columns else _with_statistics_lifted(groups)
     every, groups = list(groups), with_shared_axes(groups, options)
     for least in (2, 1, 0):  # a table or, failing that, a series or the numbers of one point
@@ -58,7 +36,7 @@ def read_hdf5(content: bytes, source: str, options: ReadOptions) -> list[RawTabl
         table.noting(f"skipped groups that hold no table: {skipped}") if skipped else table
         for path in chosen
         for inner in [path.strip("/") if len(chosen) > 1 else ""]
-        for table in from_group(groups[path], source, inner, options, dims[path])
+        for table in from_group(groups[path], source, inner, options, dims.get(path))
     ]
 
 
@@ -86,34 +64,8 @@ def _with_statistics_lifted(groups: dict[str, Group]) -> dict[str, Group]:
     return groups
 
 
-def _datasets(group: Any, source: str) -> dict[Any, str]:
-    """A group's own and linked datasets, and their axes, with their names."""
-    import h5py
-
-    found: dict[Any, str] = {}
-    for name in sorted(group):
-        is_outside = isinstance(group.get(name, getlink=True), h5py.ExternalLink)
-        node = None if is_outside else group.get(name)
-        if isinstance(node, h5py.Dataset) and node.shape is not None:
-            if node.external or node.is_virtual:
-                raise InputError(f"{source}: {node.name} is stored in another file")
-            found.setdefault(node, name)
-    for axis in [axis for node in found for axis in node.dims if len(axis)]:
-        found.setdefault(axis[0], _axis_name(axis))
-    # netCDF stores an axis without values as a dataset that says so.
-    return {n: name for n, name in found.items() if "not a netCDF" not in str(n.attrs.get("NAME"))}
-
-
-def _axis_name(axis: Any) -> str:
-    return axis[0].name.rpartition("/")[2] if len(axis) else axis.label
-
-
-def _attributes(node: Any, inherited: bool = True) -> Group:
-    above = _attributes(node.parent) if inherited and node.name != "/" else {}
-    return above | _single_values(node.attrs)
-
-
-def _single_values(attributes: Mapping[Any, Any]) -> Group:
+def pick_single_values(attributes: Mapping[Any, Any]) -> Group:
+    """Keep the attributes that hold one number or one text."""
     found = {str(key): np.asarray(value, object) for key, value in attributes.items()}
     return {key: np.asarray(value.item()) for key, value in found.items() if value.size == 1}
 
@@ -121,49 +73,6 @@ def _single_values(attributes: Mapping[Any, Any]) -> Group:
 def _extent(named: Group) -> int:
     """Two columns, a matrix and a structured array each count as two."""
     return sum(array.ndim + bool(array.dtype.names) for array in named.values())
-
-
-def read_netcdf3(content: bytes, source: str, options: ReadOptions) -> list[RawTable]:
-    """The classic format, which xarray writes if it has only SciPy."""
-    from scipy.io import netcdf_file
-
-    with netcdf_file(io.BytesIO(content), maskandscale=True) as file:
-        named = {name: variable[...] for name, variable in file.variables.items()}
-        dims = {name: variable.dimensions for name, variable in file.variables.items()}
-    for name in [name for name, array in named.items() if array.dtype == "S1" and array.ndim]:
-        letters = np.ascontiguousarray(named[name])  # text has an axis for its letters
-        named[name], dims[name] = letters.view(f"S{letters.shape[-1]}")[..., 0], dims[name][:-1]
-    return from_group(named, source, "", options, dims)
-
-
-def read_matlab(content: bytes, source: str, options: ReadOptions) -> list[RawTable]:
-    """The variables of a .mat file up to version 7. Later ones are HDF5."""
-    from scipy.io import loadmat, whosmat
-
-    check_limits(source, numbers=sum(math.prod(s) for _, s, _ in whosmat(io.BytesIO(content))))
-    variables = loadmat(io.BytesIO(content), squeeze_me=True).items()
-    return from_group({n: np.asarray(v) for n, v in variables if n[0] != "_"}, source, "", options)
-
-
-def from_xarray(given: Any, source: str, options: ReadOptions) -> list[RawTable]:
-    """A Dataset or a DataArray."""
-    whole = given if hasattr(given, "data_vars") else given.to_dataset(name=given.name or "A")
-    named = {str(name): _unpacked(v.values, v.attrs) for name, v in whole.variables.items()}
-    dims = {str(name): tuple(map(str, v.dims)) for name, v in whole.variables.items()}
-    return from_group(_single_values(given.attrs) | named, source, "", options, dims)
-
-
-def _unpacked(values: Any, attributes: Mapping[str, Any]) -> np.ndarray:
-    """Stored numbers as netCDF's conventions mean them: with NaN for a fill value, and scaled."""
-    array = np.asarray(values)
-    if array.dtype.kind not in "iuf":
-        return array
-    for key in {"_FillValue", "missing_value"}.intersection(attributes):
-        if (missing := np.isin(array, np.asarray(attributes[key]).astype(array.dtype))).any():
-            array = np.where(missing, np.nan, array)
-    if {"scale_factor", "add_offset"}.intersection(attributes):
-        array = array * attributes.get("scale_factor", 1.0) + attributes.get("add_offset", 0.0)
-    return array
 
 
 def with_shared_axes(groups: dict[str, Group], options: ReadOptions) -> dict[str, Group]:
