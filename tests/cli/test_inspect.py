@@ -122,7 +122,7 @@ def confusing_files(seed, folder):
 
 def test_every_suggested_flag_works(tmp_path):
     tried = 0
-    for seed in range(40):
+    for seed in range(50):
         (tmp_path / str(seed)).mkdir()
         words = confusing_files(seed, tmp_path / str(seed))
         status, _, message = inspect(*words)
