@@ -23,6 +23,7 @@ LAYERS = [
         "warnings",
         "old_paths",
         "plain_data",
+        "own_files",
         "data",
         "series",
         "model",

@@ -15,6 +15,7 @@ import torch
 
 from torchscale import InputError, read
 from torchscale.data.readers.table import LIMITS
+from torchscale.results.folder import replace_contents
 from torchscale.warnings import RowsDroppedWarning
 
 SIZES = (8, 16, 32)
@@ -324,3 +325,16 @@ def test_plain_text_imports_no_optional_library(lines, write):
 def test_public_data(name, options, points, sizes, outside_data):
     data = read(outside_data / name, **options)
     assert (len(data), len(data.sizes), data.has_errors) == (points, sizes, True)
+
+
+@pytest.mark.parametrize("inner", ["", "fit"])
+def test_what_torchscale_wrote_among_the_input_is_skipped(inner, lines, write, tmp_path, check):
+    write(lines(), "data/u.csv")
+    out = tmp_path / "data" / inner
+    replace_contents(out, b"PK", {"collapse.csv": b"L,T,x\n1,2,3\n", "summary.json": b"{}"})
+    write("{}", f"data/study/fits/{32 * 'a'}.json")
+    write("L,tc\n8,2\n", "data/study/study.csv")
+    for sources in ([tmp_path / "data"], list((tmp_path / "data").rglob("*.csv"))):
+        data = read(sources)
+        check(data)
+        assert any("torchscale wrote them" in note for note in data.provenance.notes)

@@ -11,6 +11,7 @@ from torchscale.cli.lookup import with_classes
 from torchscale.cli.progress import progress_display
 from torchscale.cli.startup import quick_imports
 from torchscale.errors import AnalysisError, InputError
+from torchscale.own_files import STUDY_TABLE
 
 if TYPE_CHECKING:
     from torchscale.studies import Fit
@@ -49,7 +50,7 @@ def study(
     from torchscale.studies import tabulate
 
     rows = tabulate(fits)
-    show(str(out / "study.csv"))
+    show(str(out / STUDY_TABLE))
     if all(row["fixed"] for row in rows if row["status"] == "ok"):
         return  # there is nothing to plot
     for form, content in rendered(plot_study(rows, **plot)).items():
@@ -92,13 +93,13 @@ def run_grid(grid: dict[str, Any], out: Path, **where: Any) -> "list[Fit]":
             display(f"{done} of {total} fits", done / total)
 
         fits = run_study(**grid, out=out, progress=progress, **where)
-    (out / "study.csv").write_bytes(study_csv(tabulate(fits)).encode(errors="backslashreplace"))
+    (out / STUDY_TABLE).write_bytes(study_csv(tabulate(fits)).encode(errors="backslashreplace"))
     reasons = [fit.outcome["reason"] for fit in fits if fit.outcome["status"] != "ok"]
     say(f"Fits: {len(fits)} in all, {counts[-1] - counts[0]} run now, {len(reasons)} failed.")
     for reason in list(dict.fromkeys(reasons))[:_MOST_REASONS]:
         say(f"  {reasons.count(reason)} failed: {reason}")
     if len(reasons) == len(fits):
-        raise AnalysisError(f"every fit failed; {out / 'study.csv'} has the reasons")
+        raise AnalysisError(f"every fit failed; {out / STUDY_TABLE} has the reasons")
     return fits
 
 

@@ -92,6 +92,6 @@ def _as_data(found: Reading) -> ScalingData:
         observable=values["set"] if len(set(values.get("set", ()))) > 1 else None,
         covariance=covariance,
         provenance=Provenance(
-            found.sources, found.names, tuple(found.notes), tuple(found.warnings)
+            found.sources, found.names, tuple(found.notes), tuple(found.warnings), found.places
         ),
     )

@@ -1,7 +1,7 @@
 """The validated, immutable table that everything else works on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchscale.data.covariance import BlockCovariance, as_blocks
+from torchscale.data.row_places import RowPlaces
 from torchscale.data.rows import RANGES, check_coverage, parse_ranges, rows_within
 from torchscale.data.tensors import as_tensor, resolve_device
 from torchscale.errors import InputError
@@ -26,12 +27,14 @@ class Provenance:
         names: The user's names for L, T and A, for tables and axis labels.
         notes: How the input was understood, such as which column became what.
         warnings: What the reader left out. They become warnings of the result.
+        places: The file and the line of each row, for messages. It is not saved.
     """
 
     sources: tuple[str, ...] = ()
     names: tuple[str, str, str] = ("L", "T", "A")
     notes: tuple[str, ...] = ()
     warnings: tuple[ScalingWarning, ...] = ()
+    places: RowPlaces | None = field(default=None, compare=False, repr=False)
 
 
 class ScalingData:

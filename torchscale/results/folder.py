@@ -1,7 +1,6 @@
 """The folder of a saved result: replaced as a whole, and without touching anyone else's files."""
 
 import os
-import re
 import signal
 import tempfile
 import threading
@@ -10,10 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torchscale.errors import InputError
+from torchscale.own_files import CONTENTS_FILE, RESULT_FILE, list_derived_files
 
-RESULT_FILE = "result.torchscale"
-# Names the files that were made from the result. Only those are ever replaced or removed.
-CONTENTS_FILE = "contents.torchscale"
 _CONTENTS_TITLE = "# torchscale wrote these files, and replaces or removes them with the result."
 _STAGING_PREFIX = ".torchscale-"
 
@@ -25,7 +22,7 @@ def check_folder(folder: Path, names: Collection[str] = ()) -> None:
         if not nearest.is_dir():
             raise InputError(f"cannot write to {folder}: {nearest} is not a folder")
         Path(tempfile.mkdtemp(prefix=_STAGING_PREFIX, dir=nearest)).rmdir()
-        ours = {RESULT_FILE, CONTENTS_FILE, *_listed(folder)}
+        ours = {RESULT_FILE, CONTENTS_FILE, *list_derived_files(folder)}
         for name in (RESULT_FILE, CONTENTS_FILE, *names):
             path = folder / name
             if path.is_dir() or (name not in ours and _is_there(path)):
@@ -49,7 +46,7 @@ def replace_contents(folder: Path, result: bytes, derived: Mapping[str, bytes] |
         return
     derived = derived or {}
     folder.mkdir(parents=True, exist_ok=True)
-    earlier = _listed(folder)
+    earlier = list_derived_files(folder)
     with tempfile.TemporaryDirectory(prefix=_STAGING_PREFIX, dir=folder) as temporary:
         staging = Path(temporary)
         lists = {"both": _contents([*earlier, *derived]), CONTENTS_FILE: _contents(derived)}
@@ -85,13 +82,6 @@ def _swap(folder: Path, staging: Path, earlier: list[str], derived: Collection[s
 
 def _is_there(path: Path) -> bool:
     return path.is_symlink() or path.exists()
-
-
-def _listed(folder: Path) -> list[str]:
-    """Only plain names of the kinds that are written count, so a list reaches nothing else."""
-    path = folder / CONTENTS_FILE
-    lines = path.read_text("utf-8", errors="replace").splitlines() if path.is_file() else []
-    return [line for line in lines if re.fullmatch(r"\w[\w-]*\.(png|pdf|csv|tex|json|html)", line)]
 
 
 def _contents(names: Collection[str]) -> bytes:

@@ -16,11 +16,11 @@ from torchscale.model.definition.specification import Specification
 from torchscale.model.frame import Frame
 from torchscale.model.laws import LAWS, ScalingLaw, find_law, law_name
 from torchscale.model.parameters import is_prior
+from torchscale.own_files import RESULT_FILE
 from torchscale.plain_data import plain, rebuild
 from torchscale.results.archive import pack, reporting_damage, unpack
 from torchscale.results.crossing_records import Crossings
 from torchscale.results.findings import Findings
-from torchscale.results.folder import RESULT_FILE
 from torchscale.results.records import (
     Agreement,
     ClassMatch,

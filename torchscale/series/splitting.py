@@ -39,7 +39,7 @@ def read_samples(
     options = replace(ReadOptions.of(keywords), columns=given, raw=True, series=tuple(roles))
     items, notes = gather(sources, options)
     copies, settings = Copies(), _Settings()
-    for rows in read_rows(one_by_one(items, options), options, notes):
+    for rows in read_rows(one_by_one(items, options, notes), options, notes):
         if "T" not in (*rows.values, *given):
             raise rows.table.error(
                 f"found no column for T; {rows.table.contents()}. Put it in the file name "

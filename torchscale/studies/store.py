@@ -14,6 +14,7 @@ import torchscale
 from torchscale.errors import AnalysisError, InputError
 from torchscale.fitting.options import Options
 from torchscale.model.definition.noise import MOST_IN_A_BLOCK
+from torchscale.own_files import STUDY_FITS
 from torchscale.studies.entries import Labels
 from torchscale.studies.task import Outcome, Task
 
@@ -44,7 +45,7 @@ class Store:
     """The folder ``fits`` inside a study's folder, which is made at once."""
 
     def __init__(self, out: str | os.PathLike[str]) -> None:
-        self.folder = Path(out).expanduser() / "fits"
+        self.folder = Path(out).expanduser() / STUDY_FITS
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:

@@ -19,12 +19,14 @@ Found = TypeVar("Found")
 class Choice(NamedTuple):
     """Keywords of ``read``, and what for. Of choices with one purpose, one is shown.
 
-    One that ``may_win`` is taken if no other gives a consistent table.
+    One that ``may_win`` is taken if no other gives a consistent table. Its ``reasons`` may then
+    say what each of its roles is.
     """
 
     keywords: dict[str, Any]
     purpose: str = ""
     may_win: bool = False
+    reasons: dict[str, str] = {}
 
 
 class NothingSelectedError(InputError):
@@ -81,7 +83,7 @@ def settled(attempt: Callable[[ReadOptions], Found], options: ReadOptions) -> Fo
         if choice.may_win and len(steps) == 1 and (won := options.extended(choice.keywords)):
             reason = f"the only one of {len(error.choices)} that gives a consistent table"
             chosen = won.columns.keys() - options.columns
-            return attempt(replace(won, reasons=dict.fromkeys(chosen, reason)))
+            return attempt(replace(won, reasons=dict.fromkeys(chosen, reason) | choice.reasons))
     if working:
         # A comma must not touch a flag's value, which people will copy.
         texts = (

@@ -1,6 +1,7 @@
 """Which column is what, in a table without a header."""
 
 from collections.abc import Iterator
+from itertools import permutations
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from torchscale.data.readers.implied_columns import count_blocks, likely_control
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import Column, RawTable, titles
 from torchscale.data.rows import codes
+
+_MOST_COUNTS = 6  # whole columns that are tried as successes and trials
 
 
 def roles_by_position(table: RawTable, given: Roles, options: ReadOptions) -> Roles:
@@ -198,7 +201,12 @@ class _Order:
                 yield choice(order, free)
             yield from (advice.columns(f"A={column.number}") for column in free)
         elif not lacks_size or self._counts_samples():
+            yield from self._choices_of_counts(order)
             yield choice(order, free[self._counts_samples() :])
+            # Programs often repeat the size, or write a column that is always zero.
+            telling = [c for c in free[self._counts_samples() :] if not self._is_idle(c)]
+            if len(telling) < len(free) - self._counts_samples():
+                yield choice(order, telling)
             if len(free) == 5 and "L" in order:
                 yield choice(["set", *order], free)
         else:
@@ -209,6 +217,22 @@ class _Order:
                 yield choice(
                     order, [size, *(c for c in free if c is not size and not c.is_counter)]
                 )
+
+    def _is_idle(self, column: Column) -> bool:
+        is_size = self.size is not None and column.repeats([self.size])
+        return is_size or not column.present.any()
+
+    def _choices_of_counts(self, order: list[str]) -> Iterator[advice.Choice]:
+        """Offer two whole columns as counts, if one is fixed and the other stays below it."""
+        axes = [role for role in order if role in ("L", "T")]
+        whole = [c for c in self.free[len(axes) :] if c.is_whole and not self._is_idle(c)]
+        for trials, successes in permutations(whole[:_MOST_COUNTS], 2):
+            is_below = 0 <= successes.present.min() < successes.present.max() <= trials.present[0]
+            if "A" in order and is_below and not trials.varies:
+                columns = [*self.free[: len(axes)], trials, successes]
+                roles = zip([*axes, "trials", "successes"], columns, strict=True)
+                text = ",".join(f"{role}={column.number}" for role, column in roles)
+                yield advice.columns(text, "if those are counts")
 
 
 def _is_size(column: Column) -> bool:

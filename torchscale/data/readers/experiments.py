@@ -97,6 +97,9 @@ def _check_no_scan(parts: Sequence[Extract], lacking: list[Extract], options: Re
     every = [key for own in keys for key in (set(own) if options.raw else own)]
     is_alone = len(set(every)) == len(every) or options.columns.get("set") == "file"
     if len(lacking) < len(parts) or not is_alone or (options.raw and left):
+        # A step or a time is the T of a law in time.
+        clocks = [c for c in lacking[0].layout.unused(table) if c.stem in vocabulary.CLOCK]
+        left += [column for column in clocks if column not in left and not options.raw]
         choices = [advice.columns(f"T={table.handle(column)}") for column in left[:8]]
         raise advice.UnclearError(
             f"{table.source}: found no column for T; {table.contents()}",

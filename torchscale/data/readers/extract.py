@@ -203,7 +203,7 @@ def _evaluated(
         if (negative := errors[name] < 0).any():
             raise table.error(f"the error of {name} is negative", int(negative.argmax()))
     with about(f"{table.source}: {formula.text!r} is no formula"):
-        result = formula.evaluate(values.__getitem__)
+        result = np.broadcast_to(formula.evaluate(values.__getitem__), len(table))
     # A missing input only costs its row, but a division by zero is a mistake.
     if (bad := ~np.isfinite(result) & ~np.isnan(list(values.values())).any(0)).any():
         row = int(bad.argmax())

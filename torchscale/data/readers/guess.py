@@ -165,7 +165,9 @@ def _of_formula(table: RawTable, key: str, text: str) -> Assignment:
         formula = Formula.parse(text, table.names)
     except InputError as error:
         raise _no_column(table, key, text, f", nor is it a formula: {error}") from None
-    if not formula.names:
+    # A whole number is more likely a mistaken column than an error.
+    may_be_constant = key == "trials" or (key == "dA" and not text.isdecimal())
+    if not formula.names and not may_be_constant:
         raise _no_column(table, key, text)
     inputs = {}
     for name in formula.names:

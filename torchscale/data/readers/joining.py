@@ -11,6 +11,7 @@ from torchscale.data.readers.extract import Extract, count_estimates
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import Column, strings
 from torchscale.data.repairs import Copies, find_repairs
+from torchscale.data.row_places import RowPlaces
 from torchscale.data.rows import Values, check_coverage, codes, rows_within, take_rows
 from torchscale.errors import InputError, about, listing
 from torchscale.warnings import RowsDroppedWarning, ScalingWarning
@@ -24,6 +25,7 @@ class Reading:
         values: L, T and A, and dA and set where there are any.
         covariance: The user's covariance of these rows, if one was given.
         blocks: The rows and covariance of each block, if the files came with any.
+        places: Where the rows stand in the sources.
         shortage: Why these rows are too few to fit; empty if they are enough.
     """
 
@@ -34,6 +36,7 @@ class Reading:
     names: tuple[str, str, str] = ("L", "T", "A")
     covariance: Any = None
     blocks: list[tuple[list[int], np.ndarray]] = field(default_factory=list)
+    places: RowPlaces | None = None
     shortage: str = ""
 
     def curves(self) -> Iterator[tuple[str, float, Values]]:
@@ -81,6 +84,7 @@ def join(read: list[Extract], total: int, options: ReadOptions, notes: list[str]
     if options.covariance is not None or saved:
         notes.append("the errors are correlated, and their covariance is used")
     found.values = {role: values[role] for role in ("L", "T", "A", "dA", "set") if role in values}
+    found.places = None if options.raw else _locate_rows(parts)
     layout = next((part.layout for part in parts if part.table.has_header), parts[0].layout)
     found.names = (layout.name("L"), layout.name("T"), layout.name("A"))
     notes += _summary(values, total, found.names[1])
@@ -99,6 +103,15 @@ def shared_notes(notes: Iterable[tuple[str, Iterable[str]]]) -> list[str]:
         for note in own:
             about.setdefault(note, {})[source] = None
     return [f"{listing(sources, most=1)}: {note}" for note, sources in about.items()]
+
+
+def _locate_rows(parts: Sequence[Extract]) -> RowPlaces:
+    return RowPlaces(
+        np.concatenate([np.column_stack([part.values[role] for role in "LTA"]) for part in parts]),
+        tuple(f"{part.table.source}, {part.table.unit}" for part in parts),
+        np.repeat(np.arange(len(parts)), [len(part.table) for part in parts]),
+        np.concatenate([part.table.lines for part in parts]),
+    )
 
 
 def _warnings(parts: Sequence[Extract]) -> list[ScalingWarning]:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from torchscale.data.curves import inconsistency
 from torchscale.data.readers import advice, sources
 from torchscale.data.readers.experiments import with_error_files
 from torchscale.data.readers.extract import Extract, TableLayout, extract, measured_points
@@ -17,7 +16,9 @@ from torchscale.data.readers.implied_columns import with_parameters
 from torchscale.data.readers.joining import Reading, join
 from torchscale.data.readers.paths import path_parameters
 from torchscale.data.readers.read_options import ROLES, ReadOptions, as_flags
-from torchscale.data.readers.reshaping import with_joined_arrays
+from torchscale.data.readers.reshaping import turn_vectors_into_rows, with_joined_arrays
+from torchscale.data.readers.sense import check_sense
+from torchscale.data.readers.summary_rows import drop_summary_rows
 from torchscale.data.readers.table import RawTable
 from torchscale.errors import InputError, listing
 
@@ -68,8 +69,9 @@ def read_sources(inputs: Sequence[Any], keywords: Mapping[str, Any]) -> tuple[La
     """Read sources with the keywords of ``read``. Each is parsed once, whatever is tried."""
     given = ReadOptions.of(keywords)
     items, notes = sources.gather(inputs, given)
-    loaded = [table for tables in sources.load_each(items, given) for table in tables]
+    loaded = [table for tables in sources.load_each(items, given, notes) for table in tables]
     loaded = with_joined_arrays(sources.with_listed_files(loaded, given), given)
+    loaded = [drop_summary_rows(table) for table in turn_vectors_into_rows(loaded, given)]
     covariance = sources.load_covariance(given.covariance)
 
     def attempt(options: ReadOptions) -> tuple[Layout, Reading]:
@@ -78,8 +80,7 @@ def read_sources(inputs: Sequence[Any], keywords: Mapping[str, Any]) -> tuple[La
         parts = with_error_files(parts, options)
         own += [f"{key} was unclear: it is {reason}" for key, reason in options.reasons.items()]
         found = join(parts, sum(map(len, tables)), replace(options, covariance=covariance), own)
-        if options is not given and (flaw := found.shortage or inconsistency(found.values)):
-            raise advice.InconsistentError(flaw)
+        check_sense(found, parts, options, given)
         layouts = tuple(part.layout for part in parts)
         return Layout(layouts, _keywords(layouts, options)), found
 
@@ -105,7 +106,7 @@ def _keywords(tables: Sequence[TableLayout], options: ReadOptions) -> dict[str, 
     return form | ({"columns": roles} if roles else {}) | options.selection
 
 
-def one_by_one(items: list[Any], options: ReadOptions) -> Iterator[RawTable]:
+def one_by_one(items: list[Any], options: ReadOptions, notes: list[str]) -> Iterator[RawTable]:
     """The tables with their parameters, of which only one file's are in memory at a time."""
     # What a path means depends on all paths, which are known before any file is opened.
     names = [str(item) for item in items if isinstance(item, Path)]
@@ -113,7 +114,7 @@ def one_by_one(items: list[Any], options: ReadOptions) -> Iterator[RawTable]:
         in_paths = dict(zip(names, path_parameters(names, options.name_pattern), strict=True))
     except InputError:  # the pattern may describe sheets or groups
         in_paths = {}
-    loaded = sources.load_each(items, options)
+    loaded = sources.load_each(items, options, notes)
     if options.block_sizes:  # blocks are counted on through all files
         loaded = iter([[table for tables in loaded for table in tables]])
     for tables in loaded:

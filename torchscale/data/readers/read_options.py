@@ -133,8 +133,17 @@ class ReadOptions:
     @property
     def items(self) -> set[int]:
         """The indices by which the user may be asking for an item of a list."""
-        text = " ".join(map(str, (*self.columns.values(), *self.where)))
-        return {int(index) for index in re.findall(r"(?<=\w)[.\[](\d{1,9})", text)}
+        return {int(index) for index in re.findall(r"(?<=\w)[.\[](\d{1,9})", self._asked)}
+
+    @property
+    def indexed_names(self) -> set[str]:
+        """The names of which the user asks for an item, such as Corr of ``Corr.mean.0``."""
+        paths = re.findall(r"([^\W\d]\w*(?:\.[^\W\d]\w*)*)[.\[]\d", self._asked)
+        return {name for path in paths for name in path.split(".")}
+
+    @property
+    def _asked(self) -> str:
+        return " ".join(map(str, (*self.columns.values(), *self.where)))
 
 
 def as_flags(keywords: Mapping[str, Any]) -> str:

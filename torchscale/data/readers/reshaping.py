@@ -28,6 +28,7 @@ _PARAMETER = re.compile(
 )
 _WIDEST = 5  # set L T A dA
 _MOST_LABELS = 50
+MOST_QUANTITIES, _FEWEST_POINTS = 5, 6  # in a vector for one point, and the points that show it
 
 
 def lengthen(table: RawTable, options: ReadOptions, stated: Collection[str]) -> RawTable:
@@ -160,6 +161,35 @@ def with_joined_arrays(tables: list[RawTable], options: ReadOptions) -> list[Raw
         for key, named in with_shared_axes(groups, options).items()
     )
     return [table.noting("joined files that hold one array each") for table in joined]
+
+
+def turn_vectors_into_rows(tables: list[RawTable], options: ReadOptions) -> list[RawTable]:
+    """Read files that each hold one short vector, such as [mean, error], as one row each."""
+    shapes = {(len(table), len(table.columns)) for table in tables}
+    length, width = min(shapes)
+    most = 2 if options.raw else MOST_QUANTITIES  # a few samples may differ in kind by chance
+    if len(shapes) > 1 or width > 1 or length > most:
+        return tables
+    if not differ_in_kind(np.array([table[1].parsed.values for table in tables])):
+        return tables
+    return [
+        table.having(
+            (Column(table.numbers(table[1])[[at]]) for at in range(length)),
+            lines=table.lines[:1],
+            has_header=False,
+        ).noting(f"its {length} numbers are read as one row")
+        for table in tables
+    ]
+
+
+def differ_in_kind(values: np.ndarray) -> bool:
+    """Say whether the columns of (points, k) are different quantities, and no repeats of one.
+
+    They are if one is under half the first, or over twice it, at nine points in ten.
+    """
+    first, others = np.abs(values[:, :1]), np.abs(values[:, 1:])
+    shares = np.maximum((2 * others < first).mean(0), (others > 2 * first).mean(0))
+    return len(values) >= _FEWEST_POINTS and bool((shares >= 0.9).any())
 
 
 def _placed_columns(table: RawTable, pattern: re.Pattern[str]) -> dict[Column, tuple[str, float]]:

@@ -17,10 +17,12 @@ from torchscale.data.readers.formats import arrays, content
 from torchscale.data.readers.formats.nested_records import from_records
 from torchscale.data.readers.formats.netcdf import from_xarray
 from torchscale.data.readers.formats.programs import with_conventions
+from torchscale.data.readers.formats.text import UnfinishedError
 from torchscale.data.readers.paths import matched_parameters, split_source
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import LIMITS, RawTable, check_limits
 from torchscale.errors import InputError, listing
+from torchscale.own_files import find_own_files
 
 _NOT_DATA = re.compile(
     r"(?i)(?:readme|licen[cs]e|copying|notice|citation|authors|changelog|makefile)\b.*"
@@ -46,6 +48,10 @@ def gather(sources: Sequence[Any], options: ReadOptions) -> tuple[list[Any], lis
     if not items:
         raise InputError("there is nothing to read: the list of sources is empty")
     items = _once_each(items, notes)
+    own = find_own_files(item for item in items if isinstance(item, Path))
+    if 0 < len(own) < len(items):
+        notes.append(f"skipped, as torchscale wrote them: {listing(map(str, own), most=2)}")
+        items = [item for item in items if not (isinstance(item, Path) and item in own)]
     if pattern := options.name_pattern:
         paths = [item for item in items if isinstance(item, Path)]
         others = {path for path in paths if matched_parameters(str(path), pattern) is None}
@@ -60,12 +66,20 @@ def gather(sources: Sequence[Any], options: ReadOptions) -> tuple[list[Any], lis
     return [_content(item, n) if _is_stream(item) else item for item, n in numbered], notes
 
 
-def load_each(items: list[Any], options: ReadOptions) -> Iterator[list[RawTable]]:
-    """The tables of each item, one item at a time."""
+def load_each(items: list[Any], options: ReadOptions, notes: list[str]) -> Iterator[list[RawTable]]:
+    """Load the tables of one item at a time. A file that has no rows yet gets a note."""
+    unfinished = []
     for position, item in enumerate(items, 1):
-        tables = _load(item, f" {position}" if len(items) > 1 else "", options)
-        yield [with_conventions(table) for table in tables]
-        del tables  # before the next one is loaded
+        try:
+            tables = _load(item, f" {position}" if len(items) > 1 else "", options)
+        except UnfinishedError as error:
+            unfinished.append(error)
+            notes.append(f"skipped {error}")
+        else:
+            yield [with_conventions(table) for table in tables]
+            del tables  # before the next one is loaded
+    if len(unfinished) == len(items):
+        raise unfinished[0]
 
 
 def with_listed_files(tables: list[RawTable], options: ReadOptions) -> list[RawTable]:

@@ -10,13 +10,12 @@ import numpy as np
 
 from torchscale.data.readers import vocabulary
 from torchscale.data.readers.cells import decimal_mark
+from torchscale.data.readers.formats.unnamed_axes import Dims, name_axes
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import Column, Decision, RawTable, check_limits, spread, strings
 from torchscale.data.readers.vocabulary import role_of
 from torchscale.data.table_file import MeasuredTable
 from torchscale.errors import InputError, listing
-
-Dims = dict[str, tuple[str, ...]]  # the names of each array's axes
 
 
 def from_sequence(arrays: Sequence[Any], source: str, options: ReadOptions) -> RawTable:
@@ -103,6 +102,7 @@ def from_mapping(
         return replace(from_matrix(shaped[0], source), comments=tuple(settings))
     if not arrays:
         raise InputError(f"{source}: there are no rows")
+    arrays, dims, how = name_axes(arrays, dims, source, options)
     shape = _shape(arrays, dims, options)
     axes = next((own for name, own in dims.items() if arrays[name].shape == shape), ())
     sizes = [a for a in (*arrays, *axes) if a == options.columns.get("L") or role_of(a) == "L"]
@@ -130,7 +130,7 @@ def from_mapping(
         fitting[name] = np.indices(shape, sparse=True)[axes.index(name)]
     check_limits(source, numbers=math.prod(shape) * sum(a.size > 1 for a in fitting.values()))
     columns = [np.broadcast_to(array, shape).reshape(-1) for array in fitting.values()]
-    table = from_columns(list(fitting), columns, source)
+    table = from_columns(list(fitting), columns, source).noting(*how)
     is_square = len(shape) > 1 and shape[0] == shape[1]
     if is_square and not axes and any(arrays[name].ndim == 1 for name in sizes):
         reason = "given" if options.axes else "the grid is square, and this is the usual order"
@@ -184,13 +184,18 @@ def _placed(array: np.ndarray, shape: tuple[int, ...], likely: int) -> np.ndarra
     """An array turned along the axes that it fits. A vector takes the likely one if it can."""
     if array.size == 1:
         return array.reshape(())
+
+    def fits(array: np.ndarray) -> bool:
+        return all(n in (1, m) for n, m in zip(array.shape, shape, strict=False))
+
+    if array.ndim == 2 and array.size in array.shape and not fits(array):
+        array = array.reshape(-1)  # MATLAB and Julia may store a vector as a matrix of one row
     if array.ndim == 1 < len(shape):
         axis = likely if shape[likely] == len(array) else 1 - likely
         array = np.expand_dims(array, 1 - axis)
     if array.ndim == 2 < len(shape):
         array = array[:, :, None]
-    fits = all(n in (1, m) for n, m in zip(array.shape, shape, strict=False))
-    return array if fits and array.ndim == len(shape) else None
+    return array if fits(array) and array.ndim == len(shape) else None
 
 
 def from_columns(names: Sequence[str] | None, arrays: list[np.ndarray], source: str) -> RawTable:

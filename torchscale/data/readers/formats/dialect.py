@@ -241,10 +241,15 @@ def reads_as_names(names: Sequence[str], wanted: Collection[str]) -> bool:
         return True
     if all(map(vocabulary.is_known, given)) and roles & {"A", "T"}:
         return True
-    symbols = sum(bool(vocabulary.role_of(n)) or len(n) < 4 or not n.isalpha() for n in given)
     owners = {owner for name in given for owner in vocabulary.error_owners(name)}
-    anchored = roles & {"L", "T", "dA"} or owners & set(given)
-    return bool(anchored) and 2 * symbols > len(given)
+    is_anchored = bool(roles & {"L", "T"} or owners & set(given))
+    # The word "errors" alone does not make names of the phrases between the commas of a sentence.
+    words = given if is_anchored else [name.replace(" ", "") for name in given]
+    symbols = sum(
+        bool(vocabulary.role_of(name)) or len(word) < 4 or not word.isalpha()
+        for name, word in zip(given, words, strict=True)
+    )
+    return (is_anchored or "dA" in roles) and 2 * symbols > len(given)
 
 
 def is_numeric_header(cells: Sequence[str], below: Sequence[str]) -> bool:

@@ -1,4 +1,4 @@
-"""Groups of named arrays, as .npz, HDF5, netCDF and xarray hold them."""
+"""Groups of named arrays, as .npz, HDF5, netCDF, MATLAB and xarray hold them."""
 
 import os
 import re
@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from torchscale.data.readers import vocabulary
-from torchscale.data.readers.formats.arrays import Dims, from_mapping
+from torchscale.data.readers.formats.arrays import from_mapping
+from torchscale.data.readers.formats.unnamed_axes import Dims
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import RawTable
 from torchscale.errors import InputError, listing
@@ -27,7 +28,7 @@ def tabulate_groups(
     groups = groups if "set" in options.columns else _with_statistics_lifted(groups)
     every, groups = list(groups), with_shared_axes(groups, options)
     for least in (2, 1, 0):  # a table or, failing that, a series or the numbers of one point
-        if chosen := [path for path, named in groups.items() if _extent(named) >= least]:
+        if chosen := [path for path, named in groups.items() if count_axes(named) >= least]:
             break
     else:
         raise InputError(f"{source}: there are no rows: no group holds the arrays of a table")
@@ -70,8 +71,8 @@ def pick_single_values(attributes: Mapping[Any, Any]) -> Group:
     return {key: np.asarray(value.item()) for key, value in found.items() if value.size == 1}
 
 
-def _extent(named: Group) -> int:
-    """Two columns, a matrix and a structured array each count as two."""
+def count_axes(named: Group) -> int:
+    """Count the axes of a group. Two columns, a matrix and a structured array each have two."""
     return sum(array.ndim + bool(array.dtype.names) for array in named.values())
 
 

@@ -4,9 +4,10 @@ import io
 from collections import defaultdict
 from typing import Any
 
-from torchscale.data.readers.formats.arrays import Dims
 from torchscale.data.readers.formats.groups import Group, pick_single_values, tabulate_groups
-from torchscale.data.readers.formats.netcdf import unpack_numbers
+from torchscale.data.readers.formats.matlab import read_matlab_references
+from torchscale.data.readers.formats.netcdf import DEFAULT_FILLS, unpack_numbers
+from torchscale.data.readers.formats.unnamed_axes import Dims
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import RawTable, check_limits
 from torchscale.errors import InputError
@@ -19,8 +20,9 @@ def read_hdf5(content: bytes, source: str, options: ReadOptions) -> list[RawTabl
     groups: dict[str, Group] = {}
     dims: dict[str, Dims] = defaultdict(dict)
     with h5py.File(io.BytesIO(content), "r") as file:
-        nodes = [file]
-        file.visititems(lambda _, node: nodes.append(node))
+        if "#refs#" in file:
+            return read_matlab_references(file, source, options)
+        nodes = _list_nodes(file, source)
         datasets = [node for node in nodes if isinstance(node, h5py.Dataset) and node.shape]
         check_limits(source, bytes=sum(dataset.nbytes for dataset in datasets))
         for group in (node for node in nodes if isinstance(node, h5py.Group)):
@@ -29,14 +31,32 @@ def read_hdf5(content: bytes, source: str, options: ReadOptions) -> list[RawTabl
             for dataset, name in () if all(own.is_scale for own in found) else found.items():
                 named = groups.setdefault(path, _attributes(group))
                 named |= _attributes(dataset, inherited=False) if len(group) == 1 else {}
-                fill = {"_FillValue": dataset.fillvalue} if dataset.dtype.kind == "f" else {}
-                given = {key: value for key, value in fill.items() if value} | dict(dataset.attrs)
+                given = _find_fill_value(dataset) | dict(dataset.attrs)
                 named[name] = unpack_numbers(dataset[()], given)
                 if "MATLAB_class" in given:  # it stores every array as a matrix, column by column
                     named[name] = named[name].T.squeeze()
                 if any(axes := tuple(map(_axis_name, dataset.dims))):
                     dims[path][name] = axes
     return tabulate_groups(groups, source, options, dims)
+
+
+def _list_nodes(file: Any, source: str) -> list[Any]:
+    nodes = [file]
+
+    def add(name: str, node: Any) -> None:
+        check_limits(source, levels_of_nesting=name.count("/"))
+        nodes.append(node)
+
+    file.visititems(add)
+    return nodes
+
+
+def _find_fill_value(dataset: Any) -> dict[str, Any]:
+    """Give what unwritten cells hold, as netCDF's attribute, unless it may be a measurement."""
+    kind = dataset.dtype
+    fill = dataset.fillvalue if kind.kind in "iuf" else 0
+    is_telling = kind.kind == "f" or fill == DEFAULT_FILLS.get(kind.str[1:])
+    return {"_FillValue": fill} if fill and is_telling else {}
 
 
 def _datasets(group: Any, source: str) -> dict[Any, str]:

@@ -101,6 +101,12 @@ def read_parquet(content: bytes, source: str, options: ReadOptions) -> list[RawT
     unpacked = sum(group.total_byte_size for group in groups)
     check_limits(source, columns=about.num_columns, numbers=values, bytes=unpacked)
     table = file.read(use_threads=False)
+    # pandas stores an index of even steps only as its start, its stop and its step.
+    for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, dict) and index["name"] not in (None, *table.column_names):
+            steps = range(index["start"], index["stop"], index["step"])
+            if len(steps) == table.num_rows:
+                table = table.append_column(str(index["name"]), pyarrow.array(steps))
     if any(pyarrow.types.is_nested(kind) for kind in table.schema.types):
         check_limits(source, rows=table.num_rows, cells=values)
         return [replace(from_records(table.to_pylist(), source, options), unit="row")]
@@ -148,6 +154,7 @@ class _Walker:
     def __init__(self, source: str, options: ReadOptions) -> None:
         self.source, self.raw, self.items = source, options.raw, sorted(options.items)
         self.wanted = {name.rpartition(".")[2] for name in options.names}
+        self.indexed = options.indexed_names
         self.control = str(options.columns.get("T")).rpartition(".")[2]
         self.notes: dict[str, None] = {}
         self.cells = 0
@@ -162,7 +169,7 @@ class _Walker:
                 raise InputError(f"{self.source}: {str(node)[:40]!r} stands among the records")
         elif _is_keyed(node) or (is_whole and _are_alike(node)):
             yield from self._keyed(node, "", above)
-        elif not self.items and (tasks := tempered_tasks(node)):
+        elif tasks := tempered_tasks(node, self.indexed):
             yield from self.blocks(tasks, above, is_whole=False)
         else:
             yield from self._record(_leaves(with_panqec_counts(node), ()), above, is_whole)

@@ -1,6 +1,7 @@
 """What sinter, qecsim, panqec and Carlo.jl mean by what they write."""
 
 import json
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -26,14 +27,18 @@ def with_conventions(table: RawTable) -> RawTable:
     if {("results", "n_runs"), ("results", "n_fail")} <= {c.path for c in table.columns}:
         control = {"error_rate" if "error_rate" in names else "probability": "T"}
         return _counting(table, d="L", **control, n_fail="successes", n_runs="trials")
-    chain = [c for c in table.columns if c.path[-2:] == ("parallel_tempering", "values")]
+    chain = [c for c in table.columns if "parallel_tempering" in c.path[:-1]]
     return table.having(
         replace(c, is_minor=True, is_setting=False) if c in chain else c for c in table.columns
     )
 
 
-def tempered_tasks(task: dict[str, Any]) -> list[dict[str, Any]]:
-    """A task for each value of Carlo.jl's parallel tempering, along which all results run."""
+def tempered_tasks(task: dict[str, Any], indexed: Collection[str]) -> list[dict[str, Any]]:
+    """Make a task for each value of Carlo.jl's parallel tempering, along which all results run.
+
+    ``indexed`` has the names of which the user wants an item. An item of a vector is one of its
+    components. An item of a scalar can only be one value of the chain, so the task stays whole.
+    """
     match task:
         case {
             "parameters": {"parallel_tempering": {"values": list(), "parameter": str()} as chain},
@@ -42,6 +47,10 @@ def tempered_tasks(task: dict[str, Any]) -> list[dict[str, Any]]:
             count = len(chain["values"])
         case _:
             return []
+    for name in results.keys() & indexed:
+        match results[name]:
+            case {"mean": [int() | float(), *_]}:
+                return []
 
     def at(index: int, node: Any) -> Any:
         if isinstance(node, dict):

@@ -50,12 +50,20 @@ class NoRowsError(InputError):
     """The text holds no rows of numbers."""
 
 
+class UnfinishedError(NoRowsError):
+    """The text holds at most a header, as that of a run which has only begun does."""
+
+
 class _Lines(NamedTuple):
-    """The lines that may be rows, with their numbers, and the comments among them."""
+    """The lines that may be rows, with their numbers, and the comments among them.
+
+    ``marked`` has the whole line of each comment that begins with a mark, by its number.
+    """
 
     texts: list[str]
     numbers: list[int]
     comments: list[tuple[int, str]]
+    marked: dict[int, str]
 
 
 class _Form(NamedTuple):
@@ -79,8 +87,53 @@ def parse_text(text: str, table: RawTable, options: ReadOptions) -> RawTable:
     by_number = any(str(name).isdecimal() for name in (*options.columns.values(), *options.where))
     if not (options.separator or by_number) and _holds_pairs(lines.texts):
         return _from_pairs(lines, table, options)
-    form, lines = _find_form(lines, table, options)
+    try:
+        form, lines = _find_form(lines, table, options)
+    except NoRowsError:
+        if not (quoted := {number for number, line in lines.marked.items() if line[0] == '"'}):
+            raise
+        form, lines = _find_form(_restore_rows(lines, quoted), table, options)
+    form, lines = _sort_marked_rows(form, lines)
     return _finished(_split_lines(lines, form), form)
+
+
+def _sort_marked_rows(form: _Form, lines: _Lines) -> tuple[_Form, _Lines]:
+    """Tell rows whose label begins like a comment, as "#clusters" does, from comments.
+
+    A quoted cell, or that of a sheet, is a label unless it only strikes out a known one. Other
+    lines with the shape of a row stay comments, and get a note.
+    """
+    table, delimiter, _, (typical, *_) = form
+    if is_number(typical[0]) or is_missing(typical[0]) or not lines.marked:
+        return form, lines
+    known = {split(line, delimiter)[0].strip() for line in lines.texts}
+    rows, comments = set(), []
+    for number, line in lines.marked.items():
+        cells = split(line, delimiter)
+        cells = cells[1:] if len(cells) > len(typical) and delimiter == BLANKS else cells
+        if list(map(is_number, cells)) == list(map(is_number, typical)):
+            is_cell = line.lstrip()[0] == '"' or table.unit == "row"
+            if is_cell and _COMMENT.sub("", cells[0], 1).strip() not in known:
+                rows.add(number)
+            else:
+                comments.append(str(number))
+    if comments:
+        table = table.noting(
+            f"skipped as comments, although they have the shape of rows: {table.unit} "
+            f"{listing(comments, 5)}. Put a label in quotes if it begins with a comment's mark"
+        )
+    return form._replace(table=table), _restore_rows(lines, rows)
+
+
+def _restore_rows(lines: _Lines, rows: set[int]) -> _Lines:
+    """Take the comments with these line numbers for rows."""
+    every = dict(zip(lines.numbers, lines.texts, strict=True)) | {n: lines.marked[n] for n in rows}
+    return _Lines(
+        [every[number] for number in sorted(every)],
+        sorted(every),
+        [comment for comment in lines.comments if comment[0] not in rows],
+        {number: line for number, line in lines.marked.items() if number not in rows},
+    )
 
 
 def read_long_text(file: IO[bytes], source: str, options: ReadOptions) -> RawTable | None:
@@ -134,7 +187,7 @@ def _sort_lines(text: str, source: str, first: int = 1, skip: int = 0) -> _Lines
     for ending in ("\r\r\n", "\r\n", "\r"):
         text = text.replace(ending, "\n")
     check_limits(source, rows=text.count("\n"))
-    lines = _Lines([], [], [])
+    lines = _Lines([], [], [], {})
     every, first = text.split("\n")[skip:], first + skip
     for index, line in _records(every) if '"' in text else enumerate(every):
         if not line.lstrip()[:1].isdigit():
@@ -142,6 +195,7 @@ def _sort_lines(text: str, source: str, first: int = 1, skip: int = 0) -> _Lines
                 continue
             if comment := _COMMENT.match(line):
                 lines.comments.append((first + index, comment[1] + line[comment.end() :]))
+                lines.marked[first + index] = line
                 continue
             if _BLOCK_TITLE.fullmatch(line):
                 lines.comments.append((first + index, line))
@@ -211,7 +265,7 @@ def _from_pairs(lines: _Lines, table: RawTable, options: ReadOptions) -> RawTabl
 def _find_form(whole: _Lines, table: RawTable, options: ReadOptions) -> tuple[_Form, _Lines]:
     """The form of a text, and its lines from the first row on, with its titles as comments."""
     source = table.source
-    texts, numbers, comments = whole
+    texts, numbers, comments, marked = whole
     sample = spread(texts)
     for mark in options.separator or SEPARATORS:
         check_limits(source, columns=max((_rough_width(s, mark) for s in sample), default=0))
@@ -230,7 +284,7 @@ def _find_form(whole: _Lines, table: RawTable, options: ReadOptions) -> tuple[_F
     start = bisect(numbers, max(options.header or [0]))
     start += _first_row(texts[start:], delimiter, source, options.header is None)
     titles = dict(zip(numbers[:start], texts[:start], strict=True))
-    lines = _Lines(texts[start:], numbers[start:], sorted([*titles.items(), *comments]))
+    lines = _Lines(texts[start:], numbers[start:], sorted([*titles.items(), *comments]), marked)
     lines = _without_repeated(lines, texts[:start])
     rows = [split(line, delimiter) for line in spread(lines.texts)]
     width = Counter(map(len, rows)).most_common(1)[0][0]
@@ -276,7 +330,9 @@ def _first_row(texts: list[str], delimiter: str, source: str, seeks_header: bool
         if is_row and not (seeks_header and dialect.is_numeric_header(cells, below)):
             return index
     found = f"; the first line is {texts[0].strip()[:40]!r}" if texts else ""
-    raise NoRowsError(f"{source}: there are no rows of numbers{found}")
+    is_unfinished = len(texts) <= _MOST_LEVELS and not any(re.search(r"\d[.,]\d", t) for t in texts)
+    kind = UnfinishedError if is_unfinished else NoRowsError
+    raise kind(f"{source}: there are no rows of numbers{found}")
 
 
 def _end_of_rows(texts: list[str], delimiter: str) -> int:
@@ -304,7 +360,9 @@ def _without_repeated(lines: _Lines, titles: list[str]) -> _Lines:
         if text not in exact
         and (text[:1].isdigit() or "".join(text.casefold().split()) not in loose)
     ]
-    return _Lines([lines.texts[i] for i in kept], [lines.numbers[i] for i in kept], lines.comments)
+    return lines._replace(
+        texts=[lines.texts[i] for i in kept], numbers=[lines.numbers[i] for i in kept]
+    )
 
 
 def _with_header(
@@ -377,7 +435,7 @@ def _fitted(words: list[str], rows: list[list[str]], certain: bool) -> list[str]
 def _split_lines(lines: _Lines, form: _Form) -> RawTable:
     """The cells of the lines, as floats if all are plain numbers."""
     table, delimiter, _, rows = form
-    texts, numbers, comments = lines
+    texts, numbers, comments, _ = lines
     if (matrix := _plain_matrix(texts, form)) is not None:
         return _filled(form, matrix, np.array(numbers), comments)
     width = len(table.columns)

@@ -1,0 +1,188 @@
+"""Whether a finished table makes sense, whatever its format and however its roles were found."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from torchscale.data.curves import inconsistency
+from torchscale.data.readers import advice, vocabulary
+from torchscale.data.readers.extract import Assignment, Extract
+from torchscale.data.readers.joining import Reading
+from torchscale.data.readers.read_options import ReadOptions
+from torchscale.data.readers.reshaping import MOST_QUANTITIES, differ_in_kind
+from torchscale.data.rows import Values, codes, take_rows
+from torchscale.warnings import ErrorsOverestimatedWarning
+
+# The typical error over the range of A. Pure noise gives a quarter, and the spread of single
+# samples, if it is taken for the error of their mean, about one.
+_DWARFING = 5.0
+_FEWEST_TO_REFUSE = 15  # rows; fewer may span little of A by chance, and get only a warning
+_FEWEST_IN_A_CURVE = 4
+_ROUGH = 0.5  # von Neumann's ratio, which is 1 for noise and near 0 for a smooth curve
+_DECADES = 100.0
+_MOST_CURVES = 50  # that are looked at
+
+
+def check_sense(
+    found: Reading, parts: Sequence[Extract], options: ReadOptions, given: ReadOptions
+) -> None:
+    """Refuse a table in which a role has plainly gone to the wrong column.
+
+    ``options`` may add a suggestion to the ``given`` ones, which is then held to more.
+    """
+    values, source, roles = found.values, parts[0].table.source, parts[0].layout.roles
+    if parts[0].table.measured:
+        return
+    for role, other in (("A", "L"), ("A", "T"), ("T", "L")):
+        is_guessed = role not in options.columns and other not in options.columns
+        if role in roles and is_guessed and _repeats(values[role], values[other]):
+            others = [column for column in parts[0].layout.unused(parts[0].table) if column.varies]
+            raise advice.UnclearError(
+                f"{source}: {role} would be {roles[role].title}, which only repeats {other}",
+                (advice.columns(f"{role}={parts[0].table.handle(c)}") for c in others),
+                "Say which column is what with the option --columns",
+            )
+    if "dA" in roles:
+        is_named = bool(roles["dA"].name) and "dA" not in options.columns
+        is_declared = is_named or "dA" in given.columns or not roles["dA"].decision.value
+        _check_errors(found, source, roles["dA"], is_declared)
+    elif "dA" not in values and found.covariance is None:
+        _check_repeats(values, source)
+        if "T" in roles and not ({"T", "A"} & options.columns.keys() or found.shortage):
+            _check_axes(values, source, roles)
+    if (T := roles.get("T")) and "T" not in options.columns and _is_duration(values, T):
+        raise advice.UnclearError(
+            f"{source}: found no column for T, and {T.title} is a duration that was measured",
+            [advice.columns("T=none", "if all rows are at one T")],
+            "Name its column with the option --columns, or put T in the file name (L16_T2.2.dat)",
+        )
+    if options is not given:
+        _check_suggestion(found, parts, options, given)
+
+
+def _check_suggestion(
+    found: Reading, parts: Sequence[Extract], options: ReadOptions, given: ReadOptions
+) -> None:
+    values, suggested = found.values, options.columns.keys() - given.columns.keys()
+    flaw = found.shortage or inconsistency(values)
+    for role, other in (("A", "L"), ("A", "T"), ("T", "L")):
+        if _repeats(values[role], values[other]):
+            flaw = f"{role} only repeats {other}"
+    if "dA" in suggested and "dA" in values and not values["dA"].any():
+        flaw = "dA is zero throughout"
+    if "T" in suggested:
+        flaw = flaw or _find_flaw_of_control(values, parts[0].layout.roles.get("T"))
+    if flaw:
+        raise advice.InconsistentError(flaw)
+
+
+def _repeats(column: np.ndarray, other: np.ndarray) -> bool:
+    return bool(np.ptp(other) > 0 and np.allclose(column, other, rtol=1e-9, atol=0))
+
+
+def _check_errors(found: Reading, source: str, error: Assignment, is_declared: bool) -> None:
+    """Huge errors that the user or a header has declared to be errors get only a warning."""
+    values, cause = found.values, f"{source}: dA would be {error.title}"
+    otherwise = "Give the true errors with the option --columns, or dA=none"
+    for other in ("L", "T"):
+        if _repeats(values["dA"], values[other]):
+            reasons = {"dA": f"none, since {error.title} repeats {other}"}
+            none = advice.Choice({"columns": "dA=none"}, may_win=True, reasons=reasons)
+            raise advice.UnclearError(f"{cause}, which only repeats {other}", [none], otherwise)
+    for own in _split_rows(values, "set"):
+        typical, span = np.median(own["dA"]), np.ptp(own["A"])
+        if len(own["A"]) < _FEWEST_IN_A_CURVE or not typical > _DWARFING * span > 0:
+            continue
+        seen = f"is about {typical:.3g}, although all values of A lie within {span:.3g}"
+        if not is_declared and len(own["A"]) >= _FEWEST_TO_REFUSE:
+            none = advice.columns("dA=none", "to learn the noise")
+            raise advice.UnclearError(f"{cause}, which {seen}", [none], otherwise)
+        message = f"{source}: dA, {error.title}, {seen}. Such errors leave nothing to fit."
+        found.warnings.append(ErrorsOverestimatedWarning(f"{message} {otherwise}."))
+        return
+
+
+def _check_repeats(values: Values, source: str) -> None:
+    """The rows of one point must measure one thing, and not a mean and then its error."""
+    point = codes(*(values[role] for role in ("set", "L", "T") if role in values))
+    counts = np.bincount(point)
+    if counts.min() == counts.max() <= MOST_QUANTITIES:
+        by_point = values["A"][np.argsort(point, kind="stable")].reshape(len(counts), -1)
+        if differ_in_kind(by_point):
+            raise advice.UnclearError(
+                f"{source}: each L and T has {counts[0]} values of A that are no repeats of one "
+                f"measurement, such as {by_point[0, 0]:g} and {by_point[0, 1]:g}",
+                otherwise="Give each quantity, and the error, a column of its own",
+            )
+
+
+def _check_axes(values: Values, source: str, roles: dict[str, Assignment]) -> None:
+    """The values of T were set, and those of A measured. A header s, P may look the other way."""
+    T, A = roles["T"], roles["A"]
+    if vocabulary.stem(T.name) in vocabulary.TEMPERATURE or not A.decision.value:
+        return
+    curves = list(_split_rows(values, "set", "L"))
+    is_distinct = all(len(np.unique(own["A"])) == len(own["A"]) for own in curves)
+    # Whole numbers may be sizes s in logarithmic steps, if the other column falls by decades.
+    is_whole = (values["A"] == values["A"].round()).all()
+    may_be_sizes = is_whole and 0 < _DECADES * values["T"].min() < values["T"].max()
+    if is_distinct and (may_be_sizes or _was_set(curves, "A")) and not _was_set(curves, "T"):
+        swapped = {"columns": f"T={A.decision.value},A={T.decision.value}"}
+        reasons = {"T": "the column whose values were set", "A": "the one that was measured"}
+        kept = advice.columns(f"T={T.decision.value},A={A.decision.value}", "to keep them so")
+        # A name has only misled the guess, but without a header the order was the user's.
+        choices = [advice.Choice(swapped, may_win=True, reasons=reasons)]
+        raise advice.UnclearError(
+            f"{source}: T would be {T.title} and A {A.title}, but it is A that lies on a grid",
+            choices if T.name else [advice.Choice(swapped), kept],
+        )
+
+
+def _find_flaw_of_control(values: Values, control: Assignment | None) -> str:
+    curves = list(_split_rows(values, "set", "L"))
+    if control is None:
+        if "dA" not in values and _is_smooth([own["A"] for own in curves]):
+            return "the rows of a size follow a curve, so they are not at one T"
+    elif _is_duration(values, control):
+        return f"{control.title} is a duration that was measured"
+    elif not _was_set(curves, "T"):
+        by_control = [own["A"][np.argsort(own["T"])] for own in curves]
+        if _is_smooth(by_control) is False:
+            return f"A is no smooth function of {control.title}"
+    return ""
+
+
+def _is_duration(values: Values, control: Assignment) -> bool:
+    is_named = vocabulary.DURATION.intersection(re.findall(r"[a-z]+", control.name.lower()))
+    return bool(is_named) and not _was_set(list(_split_rows(values, "set", "L")), "T")
+
+
+def _is_smooth(curves: Sequence[np.ndarray]) -> bool | None:
+    """Say whether neighbours are alike in most curves; ``None`` if the curves are too short."""
+    long = [A for A in curves if len(A) > _FEWEST_IN_A_CURVE and np.ptp(A) > 0]
+    ratios = [np.mean(np.diff(A) ** 2) / (2 * A.var()) for A in long]
+    return bool(np.median(ratios) < _ROUGH) if ratios else None
+
+
+def _was_set(curves: Sequence[Values], role: str) -> bool:
+    """Say whether the sizes share a role's values, or each has them in even steps or ratios."""
+    grids = [np.unique(own[role]) for own in curves]
+    counts = np.unique(np.concatenate(grids), return_counts=True)[1]
+    if max(map(len, grids)) < _FEWEST_IN_A_CURVE:
+        return bool((counts > 1).any())
+    if (counts > 1).mean() > 1 / 3:
+        return True
+
+    def is_even(grid: np.ndarray) -> bool:
+        steps = np.diff(grid)
+        return bool(np.ptp(steps) < 0.02 * steps.mean())
+
+    long = [grid for grid in grids if len(grid) >= _FEWEST_IN_A_CURVE]
+    return all(is_even(grid) or (grid[0] > 0 and is_even(np.log(grid))) for grid in long)
+
+
+def _split_rows(values: Values, *roles: str) -> Iterator[Values]:
+    """Give the rows of each value of those roles that the table has."""
+    group = codes(np.zeros(len(values["L"])), *(values[role] for role in roles if role in values))
+    return (take_rows(values, group == at) for at in range(min(group.max() + 1, _MOST_CURVES)))
