@@ -87,3 +87,12 @@ def test_a_series_is_never_overwritten(measure, tmp_path):
     before = path.read_bytes()
     assert measure(path, "--out", path)[0] == 2
     assert path.read_bytes() == before
+
+
+def test_a_name_in_the_csv_stays_text(measure, tmp_path):
+    m = np.random.default_rng(0).normal(size=500)
+    for size in (8, 16):
+        (tmp_path / f"L{size}.csv").write_text("m,=1+1\n" + "".join(f"{x},2.2\n" for x in m + size))
+    out = tmp_path / "out" / "t.csv"
+    assert measure(tmp_path, "--columns", "T=2", "--out", out)[0] == 0
+    assert out.read_text().startswith("set,L,'=1+1,A,dA,tau\n")

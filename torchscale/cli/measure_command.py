@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import tempfile
 import warnings
 from json import dumps
@@ -16,7 +14,7 @@ from torchscale.cli.flags import with_flags
 from torchscale.cli.reading import option, switch
 from torchscale.errors import InputError
 from torchscale.results.folder import check_folder
-from torchscale.results.text_tables import Table, blocks_as_text
+from torchscale.results.text_tables import Table, blocks_as_text, to_csv
 from torchscale.warnings import ScalingWarning
 
 if TYPE_CHECKING:
@@ -115,10 +113,7 @@ def _header(table: MeasuredTable) -> tuple[str, ...]:
 
 
 def _as_csv(table: MeasuredTable) -> str:
-    text = io.StringIO()
-    rows = (row.values() for row in table.rows())
-    csv.writer(text, lineterminator="\n").writerows([_header(table), *rows])
-    return text.getvalue()
+    return to_csv(_header(table), (list(row.values()) for row in table.rows()))
 
 
 def _as_text(table: MeasuredTable) -> str:

@@ -21,8 +21,8 @@ from torchscale.output.canvas import (
     set_label,
     styled,
 )
-from torchscale.output.tables import to_csv
 from torchscale.results.records import LEADING
+from torchscale.results.text_tables import to_csv
 from torchscale.studies.tidy_table import Row
 
 _SEEDS = ("seed", "data_seed")

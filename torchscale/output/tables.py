@@ -1,19 +1,15 @@
 """Tables as CSV, with numbers in full precision. What was not computed is an empty cell."""
 
-import csv
-import io
-import math
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import zip_longest
 from typing import Any
 
 from torchscale.output.evaluated import ScaledRows, all_rows, term
 from torchscale.results.crossing_records import Crossings
-from torchscale.results.notation import printable
 from torchscale.results.records import Measured
 from torchscale.results.result import Result
 from torchscale.results.summary import quantities
+from torchscale.results.text_tables import to_csv
 
 
 def parameters_csv(result: Result) -> str:
@@ -109,20 +105,3 @@ def _sd_header(names: Iterable[str]) -> list[str]:
 
 def _with_sd(*numbers: Measured | None) -> list[float | None]:
     return [cell for m in numbers for cell in ((m.value, m.sd) if m else (None, None))]
-
-
-def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, header))
-    writer.writerows(map(_cell, row) for row in rows)
-    return text.getvalue()
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, str):
-        # A spreadsheet would run a formula, also after a separator of its own. The quote stops it.
-        return re.sub(r"(^|;)(?=[\s\"]*[-+=@])(?![-+][\d.]+$)", r"\1'", printable(value))
-    return int(value) if isinstance(value, bool) else value

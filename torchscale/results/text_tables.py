@@ -1,8 +1,12 @@
-"""Tables and lines of text, laid out for a terminal and for a notebook."""
+"""Tables and lines of text, laid out for a terminal, for a notebook and as CSV."""
 
+import csv
+import io
+import math
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchscale.results.notation import printable
 
@@ -49,3 +53,21 @@ def _html_table(table: Table) -> str:
 
     body = "".join(row("td", cells) for cells in table.rows)
     return f"<table><thead>{row('th', table.header)}</thead><tbody>{body}</tbody></table>"
+
+
+def to_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Write CSV in which text stays text, and what is not finite is an empty cell."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_cell, header))
+    writer.writerows(map(_cell, row) for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, str):
+        # A spreadsheet would run a formula, also after a separator of its own. The quote stops it.
+        return re.sub(r"(^|;)(?=[\s\"]*[-+=@])(?![-+][\d.]+$)", r"\1'", printable(value))
+    return int(value) if isinstance(value, bool) else value
