@@ -107,3 +107,18 @@ def test_runs_at_two_couplings_are_not_pooled(rng, tmp_path):
     with pytest.raises(ts.InputError, match="--where"):
         measure_table(tmp_path, histogram="s")
     assert len(measure_table(tmp_path, histogram="s", where="p=0.5").sources) == 1
+
+
+@pytest.mark.parametrize("strays", [[2.5], [0.3, 1.001, 7.25]])
+def test_stray_events_between_the_steps_change_nothing(rng, strays):
+    events = rng.zipf(1.5, 40_000)
+    plain, mixed = histogram(events), histogram(np.r_[events, strays])
+    np.testing.assert_allclose(mixed.T[:10], plain.T[:10], rtol=1e-4)
+    np.testing.assert_allclose(mixed.A[:10], plain.A[:10], rtol=2e-3)
+
+
+@pytest.mark.parametrize("size", [32, 48, 64, 90])
+def test_fractions_of_the_volume_with_few_digits(rng, size):
+    table = histogram(np.round(rng.zipf(1.5, 40_000) / size**2, 4))
+    exact = (table.T * size**2) ** -1.5 / zeta(1.5) * size**2
+    assert abs((table.A - exact) / table.dA)[:12].max() < 4

@@ -14,6 +14,8 @@ RATIO = 2**0.5  # of a bin's ends
 # With fewer events, ln P is far from Gaussian, and a bin that is high by chance is favoured.
 FEWEST_EVENTS = 16
 MOST_NODES = 64  # values at which a power law is averaged over a bin
+_MOST_SITES = 200  # common values that show the step
+_ON_LATTICE = 0.95  # the share that they must have of the events in their range
 
 
 @dataclass(frozen=True)
@@ -34,13 +36,13 @@ class LogBins:
         """The bins for the runs of one size. They start at its smallest positive value."""
         for run in series:
             _check_events(run.columns[column], run.source)
-        values = np.unique(np.concatenate([run.columns[column] for run in series]))
-        values = values[values > 0]
-        gaps = np.diff(values)
-        gaps = gaps[gaps > 1e-9 * values[1:]]  # 0.1 + 0.2 and 0.3 are one value
-        if not len(gaps):
+        events = np.concatenate([run.columns[column] for run in series])
+        values, counts = np.unique(events[events > 0], return_counts=True)
+        # 0.1 + 0.2 and 0.3 are one value.
+        firsts = np.flatnonzero(np.diff(values, prepend=0) > 1e-9 * values)
+        if len(firsts) < 2:
             raise InputError(f"{series[0].source}: the events take fewer than two positive values")
-        low, step = values[0], gaps.min()
+        low, step = _find_lattice(values[firsts], np.add.reduceat(counts, firsts))
         count = int(np.log(values[-1] / low) / np.log(RATIO)) + 3
         steps = np.unique(np.ceil(low * (RATIO ** np.arange(count) - 1) / step - 1e-6))
         return cls(low + (steps - 0.5) * step, step)
@@ -68,6 +70,28 @@ class LogBins:
                 np.mean((x / c) ** p) ** (1 / p) for x, c, p in zip(nodes, s, slopes, strict=True)
             ]
         return s
+
+
+def _find_lattice(values: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+    """Give the least possible value and the step, from the values that occur often.
+
+    A stray event between them then changes nothing. Without such values, the variable is
+    continuous, or its steps are too small to matter.
+    """
+    often = np.flatnonzero(counts >= FEWEST_EVENTS / 2)[:_MOST_SITES]
+    if len(often) < 3 or counts[often].sum() < _ON_LATTICE * counts[often[0] : often[-1] + 1].sum():
+        return values[0], np.diff(values).min()
+    origin, step = values[often[0]], np.diff(values[often]).min()
+    # Fractions such as s / L^2 may be printed with few digits, so their step is fitted. Up to the
+    # last value that is very common, none is missing by chance.
+    run = values[often[: np.flatnonzero(counts[often] >= 2 * FEWEST_EVENTS).max(initial=-1) + 1]]
+    if len(run) > 3 and (run != run.round()).any() and np.ptp(np.diff(run)) > 1e-6 * step:
+        slope, start = np.polyfit(np.arange(len(run)), run, 1)
+        if abs(run - start - slope * np.arange(len(run))).max() < 0.6 * slope:
+            is_multiple = abs(start / slope - round(start / slope)) < 0.2
+            origin, step = (slope * round(start / slope) if is_multiple else start), slope
+    sites = origin + step * np.round((values - origin) / step)
+    return sites[sites > 1e-6 * step][0], step
 
 
 def density_of(point: Point, bins: LogBins) -> tuple[Block, str]:
