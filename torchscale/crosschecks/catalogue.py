@@ -22,6 +22,8 @@ class UniversalityClass(NamedTuple):
         span: (2 beta + gamma) / nu, where hyperscaling fails and this is not D.
         omega: c3, where it is well known and below that of every analytic correction.
         has_eta: Whether 2 - gamma/nu is eta. It is not where sizes enter as the volume.
+        length: The c2 of a correlation length. Above the upper critical dimension it is D over
+            that dimension (Jones and Young, arXiv:cond-mat/0412150).
     """
 
     family: str
@@ -32,6 +34,7 @@ class UniversalityClass(NamedTuple):
     span: Figure | None = None
     omega: float | None = None
     has_eta: bool = True
+    length: float = 1.0
 
     @property
     def name(self) -> str:
@@ -119,6 +122,7 @@ def classes_of(dim: int) -> list[UniversalityClass]:
     for family, upper, c1, order, source in _MEAN_FIELDS:
         if dim == 1 or dim >= upper:
             known = _exact(family, dim, c1 * dim, order * dim, f"exact; {source}")
+            known = known._replace(length=dim / upper)
             if "directed" in family:  # z is D/2
                 found.append(known._replace(span=(1.5 * dim, 0.0), has_eta=False))
             else:
@@ -151,10 +155,11 @@ def find_class(name: str, dim: int | None) -> UniversalityClass:
 
 
 class Role(NamedTuple):
-    """A kind of observable, for which c2 = dim D + order beta/nu + thermal c1 + constant.
+    """A kind of observable, for which c2 = dim D + order beta/nu + thermal c1 + lengths.
 
     ``names`` matches those of its columns. ``rarity`` is -2 ln of its odds for any other name.
-    In the c2 of a response, D stands for the class's ``span``.
+    In the c2 of a response, D stands for the class's ``span``. ``lengths`` counts powers of the
+    correlation length.
     """
 
     title: str
@@ -164,7 +169,7 @@ class Role(NamedTuple):
     dim: int = 0
     order: int = 0
     thermal: int = 0
-    constant: int = 0
+    lengths: int = 0
     is_response: bool = False
 
     def c2(self, known: UniversalityClass) -> Figure | None:
@@ -175,7 +180,7 @@ class Role(NamedTuple):
         figures = [(n * x[0], abs(n) * x[1]) for n, x in terms if x is not None]
         if len(figures) < len(terms):
             return None
-        value = self.constant + sum(value for value, _ in figures)
+        value = self.lengths * known.length + sum(value for value, _ in figures)
         return value, sum(error for _, error in figures)
 
     @property
@@ -198,8 +203,8 @@ ROLES = (
     Role("a cluster's mass", "D - beta/nu", r"mass", 4, dim=1, order=-1),
     Role("a specific heat", "alpha/nu", _HEAT, 4, dim=-1, thermal=2, is_response=True),
     Role("a slope in T", "1/nu", r"slope", 6, thermal=1),
-    Role("a length", "1", r"xi|ξ", 4, constant=1),
-    Role("a gap", "-1", r"gap", 4, constant=-1),
+    Role("a length", "1", r"xi|ξ", 4, lengths=1),
+    Role("a gap", "-1", r"gap", 4, lengths=-1),
 )
 _RECOGNISED = 3.0, 0.03  # the errors, and the amount beyond them, by which c2 may miss
 _MISNAMED = 0.5  # the miss from which a column is not what its name says
