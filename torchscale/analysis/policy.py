@@ -18,6 +18,9 @@ MOST_BINNED_MEMBERS = 4  # of a table so large that each costs seconds
 DISTINCT = 3.0  # standard deviations between two maxima
 TERM_MUST_GAIN = 2.0  # in log evidence; a term that merely ties is not worth explaining
 DECISIVE = 10.0  # in log evidence, below the best: such a maximum cannot matter
+NOMINAL_ERROR = (
+    1e-4  # of exact data, over half a curve's range; ten times more only costs precision
+)
 
 # The sampler. A pool that is far from Gaussian gets more steps on a small table, where they are
 # cheap, and in a joint fit, whose many parameters hide more tails from the warm-up.
@@ -41,6 +44,7 @@ REACH = 0.25  # of the range of T, by which tc may lie beyond it if its error al
 LEAST_SHARPENING = 1.12  # of the largest size's curve over the smallest's
 PRIOR_SHARE = 0.75  # of the prior's width that a posterior may keep
 MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.1, 100, 0.02  # R-hat is of chains of 100 draws or fewer
+MOST_RESCALING = 5.0  # of A or of its errors, before a replayed plan's priors no longer suit them
 
 # The residuals.
 SMOOTH = 0.25, 2.5  # the correlation of neighbouring misfits: its least value, and in its errors
@@ -49,6 +53,7 @@ BY_CHANCE = 3.0  # standard errors of the scatter, which is uncertain in a small
 
 # Whether there is a transition.
 C1_FROM_ZERO = 5.0  # total errors; parallel curves collapse with c1 = 0
+LEAST_STEEPENING = 0.1  # the power of L in the steepest slope; no known class has c1 below 0.3
 LEAST_VARIATION = 2.0  # of the fitted curves, over the noise
 
 # Whether it is of first order. Effective exponents reach the dimension only beyond the correlation
