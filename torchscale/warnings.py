@@ -91,6 +91,12 @@ class HeldValueWarning(ScalingWarning):
     code = "held-value"
 
 
+class PlanMismatchWarning(ScalingWarning):
+    """A replayed plan ignores a size of the table, or was made for another scale of A."""
+
+    code = "plan-mismatch"
+
+
 class UnstableWarning(ScalingWarning):
     """The estimates move with the model, the sizes or the window."""
 

@@ -67,6 +67,7 @@ def fit(
     dim: int | None = None,
     universality: str | None = None,
     control: str | None = None,
+    given_as: str | None = None,
     **misspelt: NoReturn,
 ) -> Result:
     """Fit a scaling law to a table, with no starting guess.
@@ -120,8 +121,9 @@ def _analyse(request: Request, plan: FitPlan | None, progress: Progress) -> Resu
         return judge_fit_against_size(fit_against_size(data, options))
     progress("Planning", None)
     plan = plan or make_plan(request)
+    request = request._replace(data=plan.fill_errors(data))
     progress("Finding the maxima", None)
-    estimated = estimate(data, plan, options.optimizer)
+    estimated = estimate(request.data, plan, options.optimizer)
     sampled = _sample(estimated.pool, options, progress)
     progress("Checking the fit", None)
     return record_result(request, plan, estimated, sampled)

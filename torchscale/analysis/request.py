@@ -6,17 +6,19 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from torchscale.analysis.planning.members import specification_of
+from torchscale.analysis.replay import match_to_plan
 from torchscale.crosschecks.against_size import is_against_size
 from torchscale.data.repairs import repaired
 from torchscale.data.rows import parse_range
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError, unknown_name
 from torchscale.fitting.options import PLANNED, Options
-from torchscale.fitting.plan import FitPlan, digest
+from torchscale.fitting.plan import FitPlan
 from torchscale.model.definition.noise import check_block_sizes
 from torchscale.model.definition.specification import Specification
 from torchscale.model.gp import ScalingGP
-from torchscale.model.laws import find_law
+from torchscale.model.laws import DistributionLaw, find_law
+from torchscale.model.laws.decades import drop_faint_rows
 from torchscale.model.posterior import LogPosterior
 
 MOST_OBSERVABLES = 24  # each adds a dozen parameters, and the work grows as their square
@@ -59,7 +61,7 @@ def check_request(arguments: Mapping[str, Any]) -> Request:
         if model is not None or modules:
             raise InputError("a class, the peaks and a fit against L need a table, not a ScalingGP")
         return Request(data, options, None)  # it has no Gaussian process, and checks its own names
-    data = find_law(options.law).prepared(data)
+    data = _prepare_table(data, options)
     if model is not None and not model.is_stock:
         model = copy.deepcopy(model).to(data.device).double().train()
         model.set_data(data)
@@ -83,6 +85,15 @@ def check_request(arguments: Mapping[str, Any]) -> Request:
     return Request(data, options, model)
 
 
+def _prepare_table(data: ScalingData, options: Options) -> ScalingData:
+    law = find_law(options.law)
+    if options.given_as is None:
+        return law.prepared(data)
+    if not issubclass(law, DistributionLaw):
+        raise InputError("--given-as says what a distribution holds; add --law distribution")
+    return drop_faint_rows(law.binned(data, options.given_as))
+
+
 def _planned(
     data: ScalingData, plan: FitPlan, keywords: Mapping[str, Any], modules: Mapping[str, Any]
 ) -> Request:
@@ -94,14 +105,7 @@ def _planned(
     options = replace(options, fix={**plan.options.fix, **options.fix})
     for name in (*modules, *(n for n in PLANNED if getattr(options, n) != planned[n])):
         raise InputError(f"{name} belongs to the plan: leave it out, or fit without the plan")
-    # A resample of the result's own table keeps its rows, even those that have become faint.
-    if digest(data, plan.rows.mask(data)) != plan.grid or not ((data.T > 0) & (data.A > 0)).all():
-        data = find_law(options.law).prepared(data)
-    if digest(data, plan.rows.mask(data)) != plan.grid or len(plan.frames) != len(data.observables):
-        raise InputError(
-            f"the plan was made for other points: it needs the same L and T, with {plan.rows.label}"
-        )
-    return Request(data, options, plan.model)
+    return Request(match_to_plan(data, plan), options, plan.model)
 
 
 def _options_of(model: ScalingGP, keywords: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,6 @@ from torchscale.data.scaling_data import ScalingData
 
 _STEP = 1.25  # the ratio of the ends of a bin, which bends a power law by well under 1%
 _MOST_ROWS = 80  # of a curve that is left as it is
-_EVEN_ROWS = 30  # so many even steps are no logarithmic grid
 
 
 def bin_evenly(data: ScalingData, most_rows: int, bins: int) -> tuple[ScalingData, Tensor]:
@@ -90,19 +89,40 @@ def bin_logarithmically(data: ScalingData, counted: bool) -> ScalingData:
     )
 
 
+def average_over_steps(curve: np.ndarray) -> np.ndarray:
+    """Average the rows T, A and dA of counted events in logarithmic bins.
+
+    T rises in multiples of one step, and each bin holds a whole number of those. The values that
+    are not listed count as zero.
+    """
+    T, A, dA = curve
+    step = (T[1] - T[0]) / round((T[1] - T[0]) / np.diff(T).min())
+    cells, bins = _assign_log_bins(T)
+    first, end = (np.ceil(T[0] * (_STEP**c - 1) / step - 1e-9) for c in (cells, cells + 1))
+    sites = np.maximum(end.clip(max=round((T[-1] - T[0]) / step) + 1) - first, np.bincount(bins))
+    centres = np.sqrt((T[0] + step * first) * (T[0] + step * (first + sites - 1)))
+    variances = np.bincount(bins, dA**2 * (A != 0))
+    return np.array([centres, np.bincount(bins, A) / sites, np.sqrt(variances) / sites])
+
+
+def _has_even_steps(T: np.ndarray) -> bool:
+    """Say whether T rises by the same step from each row to the next."""
+    steps = np.diff(T)
+    return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0))
+
+
+def _assign_log_bins(T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the logarithmic bins that hold a value of a rising T, and give each row's index."""
+    return np.unique(np.floor(np.log(T / T[0]) / np.log(_STEP)), return_inverse=True)
+
+
 def _means(curve: np.ndarray, counted: bool) -> np.ndarray:
     """The rows T, A and dA of the bins, from those of a curve by rising T."""
     T, A, dA = curve
-    cells = np.floor(np.log(T / T[0]) / np.log(_STEP))
-    cells, bins, counts = np.unique(cells, return_inverse=True, return_counts=True)
+    if counted and _has_even_steps(T):
+        return average_over_steps(curve)
+    _, bins = _assign_log_bins(T)
+    counts = np.bincount(bins)
     centres = np.exp(np.bincount(bins, np.log(T)) / counts)
-    if not counted:
-        return np.array([centres, np.bincount(bins, A) / counts, np.bincount(bins, dA) / counts])
-    step = T[1] - T[0]
-    if step > 0 and np.allclose(np.diff(T[:_EVEN_ROWS]), step, rtol=1e-3, atol=0):
-        # A plain histogram often lists only the values that occurred. The others count as zero.
-        first, end = (np.ceil(T[0] * (_STEP**c - 1) / step - 1e-9) for c in (cells, cells + 1))
-        counts = np.maximum(end.clip(max=round((T[-1] - T[0]) / step) + 1) - first, counts)
-        centres = np.sqrt((T[0] + step * first) * (T[0] + step * (first + counts - 1)))
-    variances = np.bincount(bins, dA**2 * (A != 0))
-    return np.array([centres, np.bincount(bins, A) / counts, np.sqrt(variances) / counts])
+    errors = np.sqrt(np.bincount(bins, dA**2 * (A != 0))) if counted else np.bincount(bins, dA)
+    return np.array([centres, np.bincount(bins, A) / counts, errors / counts])

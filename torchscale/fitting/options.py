@@ -12,10 +12,11 @@ Order = int | Literal["auto"]
 HIGHEST_ORDER = 8
 SAMPLERS = ("batched", "nuts", "hmc")
 CONTROLS = ("temperature", "coupling")
+GIVEN_AS = ("counts", "density")
 PLAIN = {"order": 0, "field_order": 0, "scan": False}
 PLANNED = (
     *("order", "field_order", "law", "fix", "start", "free", "priors", "paper", "scan", "peaks"),
-    *("universality", "control"),
+    *("universality", "control", "given_as"),
 )
 _FEWEST_DRAWS_IN_A_CHAIN = 4
 _RANGES = {"draws": (0, 10**7), "chains": (1, 1000), "warmup": (0, 10**7), "seed": (0, 2**63 - 1)}
@@ -56,6 +57,8 @@ class Options:
         control: Whether T is a temperature or a coupling, for a law that depends on it.
         plain: A plain collapse, with no corrections: short for order 0, field order 0 and no
             scan.
+        given_as: Whether a distribution holds counts, of each value or bin, or a density. By
+            default that is guessed, and a note says which.
     """
 
     order: Order = "auto"
@@ -80,6 +83,7 @@ class Options:
     universality: str | None = None
     control: str | None = None
     plain: bool = False
+    given_as: str | None = None
 
     def __post_init__(self) -> None:
         tidy: dict[str, Any] = {
@@ -116,6 +120,8 @@ class Options:
             raise InputError(unknown_name("sampler", self.sampler, SAMPLERS))
         if self.control not in (None, *CONTROLS):
             raise InputError(unknown_name("control", self.control, CONTROLS))
+        if self.given_as not in (None, *GIVEN_AS):
+            raise InputError(unknown_name("kind of distribution", self.given_as, GIVEN_AS))
         if self.optimizer is not None and not callable(self.optimizer):
             raise InputError(f"optimizer must be a torch.optim class, not {self.optimizer!r}")
         if 0 < self.draws < _FEWEST_DRAWS_IN_A_CHAIN * self.chains:

@@ -8,6 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from torchscale.data.nominal_errors import give_nominal_errors
 from torchscale.data.ordering import canonical_order, split_into_curves
 from torchscale.data.scaling_data import ScalingData
 from torchscale.fitting.options import Options
@@ -29,7 +30,7 @@ class Rows:
 
     Attributes:
         label: Which they are, in words.
-        ranges: For each curve that is kept, its observable, its size and its lowest and highest T.
+        ranges: For each stretch of a curve, its observable, its size and its lowest and highest T.
     """
 
     label: str
@@ -41,6 +42,16 @@ class Rows:
         ranges = tuple(
             (data.observables[curve.observable], curve.L, float(curve.T[0]), float(curve.T[-1]))
             for curve in split_into_curves(data, mask)
+        )
+        return cls(label, ranges)
+
+    @classmethod
+    def of_each(cls, data: ScalingData, mask: Tensor, label: str) -> "Rows":
+        """Describe exactly the masked rows, and none that another table has between them."""
+        ranges = tuple(
+            (data.observables[curve.observable], curve.L, T, T)
+            for curve in split_into_curves(data, mask)
+            for T in dict.fromkeys(curve.T.tolist())
         )
         return cls(label, ranges)
 
@@ -190,6 +201,8 @@ class FitPlan:
         too_large_errors: The factor by which the quoted errors exceed the scatter, if by far.
         reasons: Why each of these is as it is.
         model: A user's own ``ScalingGP``, kernel or mean. It is not saved.
+        nominal_error: For exact data, the error that each point is given, as a share of half the
+            range of its curve.
     """
 
     options: Options = field(hash=False)
@@ -203,6 +216,14 @@ class FitPlan:
     too_large_errors: float | None = None
     reasons: tuple[Reason, ...] = ()
     model: ScalingGP | None = field(default=None, compare=False, repr=False)
+    nominal_error: float | None = None
+
+    def fill_errors(self, data: ScalingData) -> ScalingData:
+        """Give a table the nominal errors, if the plan is for exact data."""
+        if self.nominal_error is None:
+            return data
+        logged = [self.family.specification.law(frame).log_A for frame in self.frames]
+        return give_nominal_errors(data, self.nominal_error, logged)
 
     def __str__(self) -> str:
         return textwrap.fill(" ".join(reason.text for reason in self.reasons), 100)

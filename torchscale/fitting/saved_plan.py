@@ -90,6 +90,7 @@ def encode_plan(plan: FitPlan) -> Record:
 
 def decode_plan(saved: Record, options: Options, model: ScalingGP | None) -> FitPlan:
     """Rebuild a plan, given the options of its fit and any model of the user's."""
+    saved = {"nominal_error": None} | saved  # which the first plans did not have
     reference = saved["reference"]
     return FitPlan(
         options=options.of_the_model(),

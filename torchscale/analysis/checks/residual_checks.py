@@ -5,7 +5,9 @@ import math
 from torchscale import warnings as kinds
 from torchscale.analysis import policy
 from torchscale.analysis.checks.finished_fit import FinishedFit, Warnings
-from torchscale.analysis.goodness import is_smooth, misses_smoothly
+from torchscale.analysis.goodness import is_smooth, leave_one_out, misses_smoothly
+
+_MOST_NAMED = 3  # rows
 
 
 def check_residuals(fit: FinishedFit) -> Warnings:
@@ -14,17 +16,42 @@ def check_residuals(fit: FinishedFit) -> Warnings:
     missed = [size for size, miss in goodness.sizes if miss > policy.SIGNIFICANT]
     if misses_smoothly(goodness, points):
         seen = "The points lie off the fitted curves in runs, by more than their errors"
-    elif goodness.worst > math.sqrt(2 * math.log(points)) + policy.OUTLIER:
-        seen = f"A point lies {goodness.worst:.1f} standard deviations from the others' prediction"
+    elif _has_outlier(fit):
+        seen = "A point lies far from the others' prediction, which may have widened the errors"
     elif missed:
         seen = f"The other sizes do not predict L = {missed[0]:g}"
     else:
         return
+    slip = "Check that row for a slip. Otherwise look" if _has_outlier(fit) else "Look"
     orders = "" if fit.plan.family.pooled else "leave the orders to the default, "
     yield kinds.PoorFitWarning(
-        f"{seen}. Look at the residuals for outliers; {orders}drop the smallest sizes, narrow "
-        "the range of T, or try another law."
+        f"{seen}. {_name_worst_rows(fit)}. {slip} at the residuals; {orders}drop the smallest "
+        "sizes, narrow the range of T, or try another law."
     )
+
+
+def _has_outlier(fit: FinishedFit) -> bool:
+    by_chance = math.sqrt(2 * math.log(fit.pool.posterior.points))
+    return fit.goodness.worst > by_chance + policy.OUTLIER
+
+
+def _name_worst_rows(fit: FinishedFit) -> str:
+    """Name the row that the others predict worst, and any next ones that are far off too."""
+    data, misses = fit.pool.posterior.data, leave_one_out(fit.pool).abs().nan_to_num(0.0)
+    places, (l_name, t_name, _) = data.provenance.places, data.provenance.names
+    named: list[str] = []
+    for row in misses.argsort(descending=True, stable=True)[:_MOST_NAMED].tolist():
+        if named and misses[row] < policy.SIGNIFICANT:
+            break
+        L, T, A = (float(column[row]) for column in (data.L, data.T, data.A))
+        label, place = data.observables[int(data.observable[row])], places and places.find(L, T, A)
+        named.append(
+            (f"{label} at " if len(data.observables) > 1 else "")
+            + f"{l_name} = {L:g}, {t_name} = {T:.8g}"
+            + (f" ({place})" if place else "")
+            + f", off by {misses[row]:.1f} standard deviations"
+        )
+    return f"The worst is {'; then '.join(named)}"
 
 
 def check_quoted_errors(fit: FinishedFit) -> Warnings:
@@ -48,12 +75,13 @@ def check_quoted_errors(fit: FinishedFit) -> Warnings:
             "and not the error of their mean, divide it by the root of their number."
         )
         return
-    if not misfit and scatter > max(policy.MOST_SCATTER, 1 + by_chance):
+    # One bad row raises the learned noise too, and poor-fit has named it.
+    if not (misfit or _has_outlier(fit)) and scatter > max(policy.MOST_SCATTER, 1 + by_chance):
         yield kinds.ErrorsUnderestimatedWarning(
             f"The points scatter {scatter:.2g} times as much as their errors allow. The fit has "
             "learned the excess, but check the errors for autocorrelation, by binning for example."
         )
-    quoted = data.has_errors and data.blocks is None
+    quoted = data.has_errors and data.blocks is None and fit.plan.nominal_error is None
     if quoted and (learned or (is_smooth(goodness, posterior.points) and not misfit)):
         effect = (
             "the fit has estimated their correlation" if learned else "sd is probably too small"

@@ -59,4 +59,5 @@ def _estimate_roughly(request: Request) -> dict[str, Estimate]:
     if is_against_size(data, options):
         return fit_against_size(data, options).result.parameters
     plan = make_plan(request)
-    return summarise_maxima(find_maxima(data, plan, plan.family), options.seed).estimates
+    pool = find_maxima(plan.fill_errors(data), plan, plan.family)
+    return summarise_maxima(pool, options.seed).estimates

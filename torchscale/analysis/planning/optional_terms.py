@@ -1,5 +1,6 @@
 """Which optional terms the data call for."""
 
+import math
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -7,8 +8,10 @@ from torchscale.analysis import policy
 from torchscale.analysis.goodness import is_smooth, measure_goodness
 from torchscale.analysis.planning.members import given_names
 from torchscale.analysis.planning.search import refit_members
+from torchscale.data.frequencies import is_normalised
 from torchscale.fitting.plan import Reason
 from torchscale.fitting.pool import Pool
+from torchscale.model.laws import DistributionLaw
 
 _OF_THE_ERRORS = ("error_scale", "correlation")
 _NEVER_TRIED = ("a", "warp")  # the drifts include the first, and the second is always on
@@ -24,6 +27,10 @@ def choose_terms(best: Pool, given: Collection[str]) -> tuple[Pool, list[Reason]
             "correction and hide a slow one."
         )
         reasons.append(Reason("terms", text))
+    if _needs_norm(best, given):
+        best = _refit_with_terms(best, given, "norm")
+        text = "Each size's distribution is normalised, by a factor that depends on its cut-off."
+        reasons.append(Reason("terms", text))
     for term in _indicated(best, given):
         other = _refit_with_terms(best, given, term)
         scales = [value for name, value in other.values.items() if name.startswith("error_scale")]
@@ -33,6 +40,24 @@ def choose_terms(best: Pool, given: Collection[str]) -> tuple[Pool, list[Reason]
             best = other
             reasons.append(Reason("terms", f"The term {term} gains {gain:.1f} in log evidence."))
     return best, reasons
+
+
+def is_noise_free(best: Pool) -> bool:
+    """Say whether the data are so exact that their learned noise sinks towards round-off.
+
+    Quoted errors are respected by a stated model, and by the pool if it has a maximum with them.
+    """
+    posterior = best.posterior
+    is_quoted = bool(posterior.data.dA.any())
+    is_said = any(name.startswith("noise") for name in given_names(posterior.specification))
+    is_respected = is_quoted and (best.converged or not best.is_grid)
+    if is_said or is_respected or posterior.data.blocks is not None:
+        return False
+    levels = (
+        math.hypot(best.values[part.names["noise"]][0], part.level.error if is_quoted else 0.0)
+        for part in posterior.parts
+    )
+    return max(levels) < policy.NOMINAL_ERROR
 
 
 def measure_excess_of_errors(best: Pool, given: Collection[str]) -> float | None:
@@ -66,6 +91,15 @@ def _growing(best: Pool, given: Collection[str]) -> Iterator[str]:
             for name, parameter in part.declared.items():
                 if parameter.name == "background" and not {name, "background"} & set(given):
                     yield name
+
+
+def _needs_norm(best: Pool, given: Collection[str]) -> bool:
+    """The evidence for this term is often weak where leaving it out already biases tau."""
+    posterior = best.posterior
+    is_given = any(name.startswith("norm") for name in given)
+    is_distribution = isinstance(posterior.parts[0].law, DistributionLaw)
+    is_declared = any(parameter.name == "norm" for parameter in posterior.declared.values())
+    return is_distribution and is_declared and not is_given and is_normalised(posterior.data)
 
 
 def _indicated(best: Pool, given: Collection[str]) -> list[str]:

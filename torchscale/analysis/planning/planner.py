@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchscale.analysis import policy
 from torchscale.analysis.planning import reasons, search
@@ -17,22 +18,28 @@ from torchscale.analysis.planning.members import (
     shared_by_members,
     specification_of,
 )
-from torchscale.analysis.planning.optional_terms import choose_terms, measure_excess_of_errors
+from torchscale.analysis.planning.optional_terms import (
+    choose_terms,
+    is_noise_free,
+    measure_excess_of_errors,
+)
 from torchscale.analysis.planning.row_choice import Cut, list_cuts
 from torchscale.analysis.planning.survey import Survey, survey_as_stated, survey_from_data
 from torchscale.analysis.request import Request
 from torchscale.data.binning import bin_evenly
+from torchscale.data.nominal_errors import give_nominal_errors
 from torchscale.data.scaling_data import ScalingData
 from torchscale.fitting.plan import Check, Family, FitPlan, Rows, digest
 from torchscale.fitting.pool import Pool, posterior_of
 from torchscale.model.laws import PowerLaw
 from torchscale.model.posterior import LogPosterior
 
+_AS_QUOTED = {"error_scale": 1.0, "correlation": 0.0}
+
 
 class _Models(NamedTuple):
     """The models that a plan is written from. The fields are those of ``FitPlan``."""
 
-    survey: Survey
     pool: Pool
     alternatives: Mapping[str, Pool]
     reference: Pool | None = None
@@ -43,45 +50,63 @@ class _Models(NamedTuple):
 def make_plan(request: Request) -> FitPlan:
     """Decide the rows, the terms and the members, and what the answer is to be checked against."""
     data, options, model = request
-    bins, bin_of_row = bin_evenly(data, policy.MOST_POINTS, policy.BINS)
-    given = given_names(specification_of(options))
+    survey, bins, bin_of_row = _take_survey(request)
+    nominal_error = None
+    if not options.paper and is_noise_free(survey.pilots.best):
+        nominal_error = policy.NOMINAL_ERROR
+        logged = [part.law.log_A for part in survey.pilots.posterior.parts]
+        data = give_nominal_errors(data, nominal_error, logged)
+        # Such errors are far larger than the scatter, which must not pass for a correlation.
+        fix = {name: value for name, value in _AS_QUOTED.items() if name not in options.free}
+        request = Request(data, replace(options, fix={**fix, **options.fix}), model)
+        survey, bins, bin_of_row = _take_survey(request)
     choose = _choose_papers_model if options.paper else _choose_models
-    survey, pool, alternatives, reference, cuts, too_large_errors = choose(request, bins, given)
+    pool, alternatives, reference, cuts, too_large_errors = choose(request, bins, survey)
 
     mask = survey.pilots.posterior.rows[bin_of_row]
     is_binned = len(bins) < len(data)
+    # A law in log T has dropped faint rows, which a resample may still have between the others.
+    describe = Rows.of_each if pool.posterior.parts[0].law.log_x else Rows.of
     plan = FitPlan(
         options.of_the_model(),
-        Rows.of(data, mask, reasons.rows_in_words(data, mask)),
+        describe(data, mask, reasons.rows_in_words(data, mask)),
         digest(data, mask),
         survey.frames,
         _settle_family(pool, is_binned),
         None if reference is None else _settle_family(reference, is_binned),
         tuple(other.to_family(role) for role, other in alternatives.items()),
-        tuple(Check(c.kind, Rows.of(data, c.mask[bin_of_row], c.label)) for c in cuts),
+        tuple(Check(c.kind, describe(data, c.mask[bin_of_row], c.label)) for c in cuts),
         too_large_errors,
         model=model,
+        nominal_error=nominal_error,
     )
     on_rows = reasons.on_rows(plan, len(data), len(bins), survey.swept, bool(survey.wider))
     return replace(plan, reasons=(*on_rows, *reasons.on_models(plan, pool, survey.terms)))
 
 
-def _choose_papers_model(request: Request, bins: ScalingData, given: Collection[str]) -> _Models:
+def _take_survey(request: Request) -> tuple[Survey, ScalingData, Tensor]:
+    """Survey the table, or its bins if it is large. Those and each row's bin are given too."""
+    data, options, _ = request
+    bins, bin_of_row = bin_evenly(data, policy.MOST_POINTS, policy.BINS)
+    if options.paper or "auto" not in (options.order, options.field_order):
+        return survey_as_stated(request, bins, only_start=options.paper), bins, bin_of_row
+    return survey_from_data(request, bins), bins, bin_of_row
+
+
+def _choose_papers_model(request: Request, bins: ScalingData, survey: Survey) -> _Models:
     """The paper's recipe is one model, at the maximum next to the default's, with no checks."""
-    survey = survey_as_stated(request, bins, only_start=True)
+    given = given_names(specification_of(request.options))
     default = survey.pilots.posterior
     specification = replace(default.specification, paper=True)
     papers = posterior_of(bins, specification, default.rows, survey.frames, request.model)
-    return _Models(survey, search.refit_members(survey.pilots.best, papers, given), {})
+    return _Models(search.refit_members(survey.pilots.best, papers, given), {})
 
 
-def _choose_models(request: Request, bins: ScalingData, given: Collection[str]) -> _Models:
+def _choose_models(request: Request, bins: ScalingData, survey: Survey) -> _Models:
     """Fit the pool or the stated model, and choose the models and the cuts that check it."""
     _, options, model = request
     orders = (options.order, options.field_order)
-    survey = (
-        survey_from_data(request, bins) if "auto" in orders else survey_as_stated(request, bins)
-    )
+    given = given_names(specification_of(options))
     pilots, built_in = survey.pilots, survey.pilots.posterior
     if model is not None:
         users = posterior_of(bins, built_in.specification, built_in.rows, survey.frames, model)
@@ -98,7 +123,7 @@ def _choose_models(request: Request, bins: ScalingData, given: Collection[str]) 
             alternatives.update(_fit_other_models((reference or pool).best, given))
     cuts += [Cut("wider", "before narrowing", fit.posterior.rows) for fit in survey.wider[::-1]]
     excess = measure_excess_of_errors(survey.pilots.best, given)
-    return _Models(survey, pool, alternatives, reference, cuts, excess)
+    return _Models(pool, alternatives, reference, cuts, excess)
 
 
 def _fit_reference(survey: Survey, request: Request) -> Pool:

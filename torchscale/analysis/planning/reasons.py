@@ -33,6 +33,12 @@ def on_rows(plan: FitPlan, total: int, bins: int, swept: bool, narrower: bool) -
     else:
         text = f"The fit uses all {total} points, with {plan.rows.label}."
     yield Reason("rows", text, swept or narrower)
+    if plan.nominal_error is not None:
+        text = (
+            f"The data have next to no noise. Each point was given an error of "
+            f"{plan.nominal_error:g} of half its curve's range, for the model's own inaccuracy."
+        )
+        yield Reason("rows", text, True)
     if bins < total:
         yield Reason("rows", f"Models were compared on {bins} bins of neighbouring points.", True)
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchscale.data.binning import bin_logarithmically
+from torchscale.data.frequencies import convert_to_density
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 from torchscale.warnings import ZeroErrorsWarning
@@ -12,19 +13,26 @@ from torchscale.warnings import ZeroErrorsWarning
 _CLEAR = 3.0  # errors above zero, from where the logarithm of a value is close to Gaussian
 
 
-def in_decades(data: ScalingData, counted: bool) -> ScalingData:
-    """With long curves in logarithmic bins, and without rows that have no logarithm.
+def bin_in_decades(data: ScalingData, counted: bool, given_as: str | None = None) -> ScalingData:
+    """Drop the rows that have no log T, and put long curves into logarithmic bins.
 
     Args:
         data: The table.
         counted: Whether A comes from counts of events, as against one series followed in time.
+        given_as: For counted events, whether A holds ``"counts"`` or a ``"density"``.
     """
-    _, T, A = data.provenance.names
-    data = _without(_without_idle_warning(data), data.T <= 0, f"{T} is not positive")
-    if data.blocks is None:
-        data = bin_logarithmically(data, counted)
+    reason = f"{data.provenance.names[1]} is not positive"
+    data = _without(_without_idle_warning(data), data.T <= 0, reason)
+    if counted:
+        data = convert_to_density(data, given_as)
+    return data if data.blocks is not None else bin_logarithmically(data, counted)
+
+
+def drop_faint_rows(data: ScalingData) -> ScalingData:
+    """Drop the rows that have no sound log A, unless their observable goes clearly negative."""
     signed = data.observable[-(_CLEAR + 1) * data.dA > data.A]
     faint = (_CLEAR * data.dA >= data.A) & (data.observable[:, None] != signed).all(-1)
+    A = data.provenance.names[2]
     return _without(data, faint, f"{A} is within three errors of zero, and has no sound logarithm")
 
 

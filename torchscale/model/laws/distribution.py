@@ -8,13 +8,17 @@ from torch import Tensor
 from torchscale.data.scaling_data import ScalingData
 from torchscale.model.frame import Points
 from torchscale.model.laws.base import Scaled, Values
-from torchscale.model.laws.decades import in_decades
+from torchscale.model.laws.decades import bin_in_decades
 from torchscale.model.laws.dynamic import DynamicLaw
 from torchscale.model.parameters import Parameter
 
 
 class DistributionLaw(DynamicLaw):
-    """P = s^-tau G[s / L^D, x2], with T = s and A = P, and x2 as in ``DynamicLaw``."""
+    """P = s^-tau G[s / L^D, x2] / Z(L), with T = s and A = P, and x2 as in ``DynamicLaw``.
+
+    Z is 1 unless the optional ``norm`` is learned. A histogram that is normalised for each size
+    needs it: the cut-off removes a share of the events that changes as L^(D (1 - tau)).
+    """
 
     x_label = r"${T}\,/\,{L}^D$"
     y_label = r"${T}^\tau\,{A}$"
@@ -23,14 +27,15 @@ class DistributionLaw(DynamicLaw):
     log_A = True
 
     @classmethod
-    def prepared(cls, data: ScalingData) -> ScalingData:
-        return in_decades(data, counted=True)
+    def binned(cls, data: ScalingData, given_as: str | None = None) -> ScalingData:
+        return bin_in_decades(data, counted=True, given_as=given_as)
 
     def declare(self) -> list[Parameter]:
         return [
             Parameter("tau", 1.5, 2.0, step=1.0, shared=False),
             Parameter("D", 1.5, 1.0, positive=True),
             *self._of_corrections(),
+            Parameter("norm", 0.0, 0.5, held=0.0, optional=True, shared=False),
         ]
 
     @property
@@ -38,7 +43,18 @@ class DistributionLaw(DynamicLaw):
         return math.sqrt(self.frame.t_low * self.frame.t_high)
 
     def forward(self, points: Points, p: Values) -> Scaled:
-        return Scaled(*self._arguments(points, p), p["tau"] * (self._typical / points.T).log())
+        log_scale = p["tau"] * (self._typical / points.T).log()
+        if "norm" in p:
+            log_scale = log_scale - self._compute_log_norm(points, p)
+        return Scaled(*self._arguments(points, p), log_scale)
+
+    def _compute_log_norm(self, points: Points, p: Values) -> Tensor:
+        """Give ln Z, which is 0 on the largest size and -``norm`` on the smallest."""
+        power = p["D"] * (1 - p["tau"])
+        power = power.where(power.abs() > 1e-6, 1e-6)  # at tau = 1, Z is linear in ln L
+        smallest = math.log(self.frame.l_min / self.frame.l_max)
+        share = (power * points.log_to_largest).expm1() / (power * smallest).expm1()
+        return (share * (-p["norm"]).expm1()).log1p()
 
     def guesses(self) -> dict[str, Sequence[float]]:
         return {"D": [0.5, 1.0, 1.5, 2.0, 2.7, 4.0], "tau": [0.3, 0.7, 1.1, 1.5, 2.0, 2.5]}

@@ -9,7 +9,7 @@ from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 from torchscale.model.frame import Points
 from torchscale.model.laws.base import Scaled, ScalingLaw, Values
-from torchscale.model.laws.decades import in_decades
+from torchscale.model.laws.decades import bin_in_decades, drop_faint_rows
 from torchscale.model.parameters import Parameter
 
 _KNEE = 3.0  # e-folds before x1 = 0, where sizes usually begin to matter
@@ -36,7 +36,12 @@ class DynamicLaw(ScalingLaw):
 
     @classmethod
     def prepared(cls, data: ScalingData) -> ScalingData:
-        return in_decades(data, counted=False)
+        return drop_faint_rows(cls.binned(data))
+
+    @classmethod
+    def binned(cls, data: ScalingData, given_as: str | None = None) -> ScalingData:
+        """Give the table before its faint rows are dropped, which a resample may not share."""
+        return bin_in_decades(data, counted=False)
 
     def declare(self) -> list[Parameter]:
         return [
