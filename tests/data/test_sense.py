@@ -66,6 +66,24 @@ def test_a_distribution_headed_s_and_p():
     assert read(INPUTS / "s_and_P", columns="T=P,A=s").A.equal(data.T)
 
 
+@pytest.mark.parametrize("names", ["s P dP", "s P error", "S p error", "k_bar p"])
+def test_other_headers_of_a_distribution(names):
+    s = np.tile([1, 2, 3, 5, 8, 13, 21, 34, 55], 3)
+    P = s**-1.3 * np.exp(-s / L)
+    data = read({"L": L} | dict(zip(names.split(), (s, P, P / 100), strict=False)))
+    assert data.T.tolist() == s.tolist() and data.A.tolist() == P.tolist()
+
+
+def test_s_and_p_beside_a_scan_are_observables():
+    table = {"L": L, "h": T, "s": A, "P": A**2}
+    assert read(table, columns="A=P").provenance.names == ("L", "h", "P")
+
+
+def test_an_axis_that_is_written_twice(write):
+    assert hints(write(text_of(L, L, T, A))) == ["L=1,T=3,A=4"]
+    assert hints(write(text_of(L, T, T, A))) == ["L=1,T=2,A=4"]
+
+
 def test_swapped_axes_without_a_header_are_asked_about(write):
     assert hints(write(text_of(L, A, T))) == ["T=3,A=2", "T=2,A=3"]
 
@@ -112,6 +130,7 @@ SUMMARIES = {
     "Total": f"Total,504,54,{A.sum():.4f},0.081",
     "Average": f"Average,18.67,2,{A.mean():.4f},0.003",
     "in German": f"Mittelwert,18.67,2,{A.mean():.4f},0.003",
+    "two": f"Mittelwert,18.67,2,{A.mean():.4f},0.003\nSumme,504,54,{A.sum():.4f},0.081",
     "without a label": f",504,54,{A.sum():.4f},0.081",
 }
 
@@ -135,6 +154,7 @@ def test_subtotals_go_but_an_observable_called_total_stays(check):
     check(read(pd.concat([frame, means]).sort_values("L", kind="stable")), EXPECTED)
     both = pd.concat([frame.assign(set="kinetic"), frame.assign(set="total", U=2 * A)])
     assert len(read(both)) == 54
+    assert len(read(frame.assign(remark=["max"] + [""] * 26))) == 27
 
 
 @pytest.mark.parametrize("label", ["#clusters", "% wrapping", "@end"])
@@ -154,6 +174,18 @@ def test_a_label_that_begins_like_a_comment(label, write):
 def test_a_sentence_with_commas_is_no_header():
     data = read(INPUTS / "prose_comment.dat")
     assert data.sizes == [8, 16, 32] and data.T[0] == 1.8 and data.dA.tolist() == [0.01] * 27
+
+
+@pytest.mark.parametrize(
+    "prose", ["results, final, checked, error", "Binder ratio, periodic, long, errors included"]
+)
+def test_other_sentences(prose, write, check):
+    check(read(write(f"# {prose}\n" + text_of(*EXPECTED.T))), EXPECTED)
+
+
+@pytest.mark.parametrize("text", ["", "[]", "Run at J=1.0, seed 5\nT,U,dU\n"])
+def test_other_files_without_rows_are_skipped(text, write, check):
+    check(read(write(text_of(*EXPECTED.T)), write(text, "next.dat")), EXPECTED)
 
 
 def test_a_run_that_has_only_begun_is_skipped(write):

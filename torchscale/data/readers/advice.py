@@ -82,7 +82,7 @@ def settled(attempt: Callable[[ReadOptions], Found], options: ReadOptions) -> Fo
         choice, steps = working[0]
         if choice.may_win and len(steps) == 1 and (won := options.extended(choice.keywords)):
             reason = f"the only one of {len(error.choices)} that gives a consistent table"
-            chosen = won.columns.keys() - options.columns
+            chosen = [role for role in won.columns if role not in options.columns]
             return attempt(replace(won, reasons=dict.fromkeys(chosen, reason) | choice.reasons))
     if working:
         # A comma must not touch a flag's value, which people will copy.

@@ -182,6 +182,8 @@ class _Header:
         return _varying([c for c in likely if c.is_numeric or c.stem in words.OBSERVABLE])
 
     def _controls(self) -> list[Column]:
+        if sizes := self._sizes_of_events():
+            return sizes
         named, measured = self._named(words.CONTROL), self._before_errors()
         if all(self._has_error(column) or column in measured for column in named):
             named = self._named(words.CONTROL, skipped=named) or named  # as in ps, P, err
@@ -203,6 +205,14 @@ class _Header:
         if self.raw:  # any other series varies too
             guessed = [c for c in guessed if c.recurs and (not fixed or c.is_scan(raw=True))]
         return guessed or named or fixed
+
+    def _sizes_of_events(self) -> list[Column]:
+        """Find the s of a distribution that is headed s, P. Elsewhere P may be a pressure."""
+        pairs = ((column, self.table.beside(column)) for column in self._free())
+        found = [s for s, P in pairs if s.name == "s" and P and P.name in words.DISTRIBUTION]
+        scans = (column for column in self._named(words.CONTROL) if column.varies)
+        is_alone = all(column.name in words.DISTRIBUTION for column in scans)
+        return found if is_alone and not self.raw else []
 
     def _guessed_controls(self, values: list[Column]) -> list[Column]:
         measured = self._before_errors()

@@ -20,6 +20,7 @@ _DWARFING = 5.0
 _FEWEST_TO_REFUSE = 15  # rows; fewer may span little of A by chance, and get only a warning
 _FEWEST_IN_A_CURVE = 4
 _ROUGH = 0.5  # von Neumann's ratio, which is 1 for noise and near 0 for a smooth curve
+_DISTINCT = (("A", "L"), ("A", "T"), ("T", "L"))
 _DECADES = 100.0
 _MOST_CURVES = 50  # that are looked at
 
@@ -34,13 +35,12 @@ def check_sense(
     values, source, roles = found.values, parts[0].table.source, parts[0].layout.roles
     if parts[0].table.measured:
         return
-    for role, other in (("A", "L"), ("A", "T"), ("T", "L")):
-        is_guessed = role not in options.columns and other not in options.columns
+    for role, other in _DISTINCT:
+        is_guessed = not {role, other} & options.columns.keys()
         if role in roles and is_guessed and _repeats(values[role], values[other]):
-            others = [column for column in parts[0].layout.unused(parts[0].table) if column.varies]
             raise advice.UnclearError(
                 f"{source}: {role} would be {roles[role].title}, which only repeats {other}",
-                (advice.columns(f"{role}={parts[0].table.handle(c)}") for c in others),
+                _suggest_instead(parts[0], role),
                 "Say which column is what with the option --columns",
             )
     if "dA" in roles:
@@ -49,8 +49,9 @@ def check_sense(
         _check_errors(found, source, roles["dA"], is_declared)
     elif "dA" not in values and found.covariance is None:
         _check_repeats(values, source)
-        if "T" in roles and not ({"T", "A"} & options.columns.keys() or found.shortage):
-            _check_axes(values, source, roles)
+    is_settled = {"T", "A"} & given.columns.keys() or {"T", "A"} <= options.columns.keys()
+    if {"T", "A"} <= roles.keys() and not (is_settled or found.shortage):
+        _check_axes(values, source, roles)
     if (T := roles.get("T")) and "T" not in options.columns and _is_duration(values, T):
         raise advice.UnclearError(
             f"{source}: found no column for T, and {T.title} is a duration that was measured",
@@ -66,7 +67,7 @@ def _check_suggestion(
 ) -> None:
     values, suggested = found.values, options.columns.keys() - given.columns.keys()
     flaw = found.shortage or inconsistency(values)
-    for role, other in (("A", "L"), ("A", "T"), ("T", "L")):
+    for role, other in _DISTINCT:
         if _repeats(values[role], values[other]):
             flaw = f"{role} only repeats {other}"
     if "dA" in suggested and "dA" in values and not values["dA"].any():
@@ -77,8 +78,20 @@ def _check_suggestion(
         raise advice.InconsistentError(flaw)
 
 
-def _repeats(column: np.ndarray, other: np.ndarray) -> bool:
-    return bool(np.ptp(other) > 0 and np.allclose(column, other, rtol=1e-9, atol=0))
+def _repeats(column: np.ndarray, other: np.ndarray, rounding: float = 1e-9) -> bool:
+    return bool(np.ptp(other) > 0 and np.allclose(column, other, rtol=rounding, atol=0))
+
+
+def _suggest_instead(part: Extract, role: str) -> Iterator[advice.Choice]:
+    """Offer another column for a role, or else to move the later roles on by one column."""
+    table, roles = part.table, part.layout.roles
+    for column in part.layout.unused(table):
+        if column.varies:
+            yield advice.columns(f"{role}={table.handle(column)}")
+    order = [key for key in ("L", "T", "A", "dA") if key in roles and roles[key].decision.value]
+    if not table.has_header and role in order and order[-1] == "dA":
+        others = [roles[key].decision.value for key in order if key != role]
+        yield advice.columns(",".join(map("=".join, zip(order, others, strict=False))))
 
 
 def _check_errors(found: Reading, source: str, error: Assignment, is_declared: bool) -> None:
@@ -86,7 +99,7 @@ def _check_errors(found: Reading, source: str, error: Assignment, is_declared: b
     values, cause = found.values, f"{source}: dA would be {error.title}"
     otherwise = "Give the true errors with the option --columns, or dA=none"
     for other in ("L", "T"):
-        if _repeats(values["dA"], values[other]):
+        if _repeats(values["dA"], values[other], rounding=1e-3):
             reasons = {"dA": f"none, since {error.title} repeats {other}"}
             none = advice.Choice({"columns": "dA=none"}, may_win=True, reasons=reasons)
             raise advice.UnclearError(f"{cause}, which only repeats {other}", [none], otherwise)
@@ -120,7 +133,8 @@ def _check_repeats(values: Values, source: str) -> None:
 def _check_axes(values: Values, source: str, roles: dict[str, Assignment]) -> None:
     """The values of T were set, and those of A measured. A header s, P may look the other way."""
     T, A = roles["T"], roles["A"]
-    if vocabulary.stem(T.name) in vocabulary.TEMPERATURE or not A.decision.value:
+    is_in_order = not T.name and "dA" in roles  # errors follow the measured column
+    if vocabulary.stem(T.name) in vocabulary.TEMPERATURE or is_in_order or not A.decision.value:
         return
     curves = list(_split_rows(values, "set", "L"))
     is_distinct = all(len(np.unique(own["A"])) == len(own["A"]) for own in curves)

@@ -17,10 +17,9 @@ from torchscale.data.readers.formats import arrays, content
 from torchscale.data.readers.formats.nested_records import from_records
 from torchscale.data.readers.formats.netcdf import from_xarray
 from torchscale.data.readers.formats.programs import with_conventions
-from torchscale.data.readers.formats.text import UnfinishedError
 from torchscale.data.readers.paths import matched_parameters, split_source
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import LIMITS, RawTable, check_limits
+from torchscale.data.readers.table import LIMITS, RawTable, UnfinishedError, check_limits
 from torchscale.errors import InputError, listing
 from torchscale.own_files import find_own_files
 

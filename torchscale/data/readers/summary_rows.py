@@ -1,6 +1,7 @@
 """Rows that sum up or average other rows, as spreadsheets have them, and are no measurements."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -13,40 +14,46 @@ _SUMMARY = re.compile(
     r"(?:totals?|sums?|means?|averages?|avg|median|overall|std|st\.? ?dev|min|max|count)\W*"
 )
 _FEWEST_ROWS = 5
+_MOST_RARE = 6  # labels of one column; more are the names of runs
+_MOST_SUSPECTS = 200  # rows; more with one label are an observable
 _ROUNDING = 0.005  # of a column's range for a mean, and of the sum for a sum
 
 
 def drop_summary_rows(table: RawTable) -> RawTable:
     """Leave out rows of totals or averages, with a note.
 
-    A word like "Total" marks such a row if too few rows have it to be an observable. If it recurs
-    more often, or a last row has a label of its own in any language, the numbers decide.
+    A word like "Total" in the first column marks such a row, if too few rows have it to be an
+    observable. For any other rare label, in any language, and for the last row, the numbers decide.
     """
     if len(table) < _FEWEST_ROWS or table.measured:
         return table
     is_summary, is_suspect = np.zeros((2, len(table)), bool)
     for column in (column for column in table.columns if column.parsed.bad.any()):
-        texts = column.cells[column.parsed.bad]
-        for word in (text for text in set(texts) if _SUMMARY.fullmatch(text)):
-            rows = column.cells == word
-            (is_summary if rows.sum() < MIN_SIZES_AT_ONE_T else is_suspect)[rows] = True
-        is_suspect[-1] |= column.parsed.bad[-1] and (texts == texts[-1]).sum() == 1 < len(texts)
-    start = 0
-    for row in np.flatnonzero(is_suspect).tolist():
-        is_summary[row] |= _sums_up(table, slice(start, row), means_too=True)
-        start = row + 1
-    is_summary[-1] |= _sums_up(table, slice(0, len(table) - 1), means_too=False)
+        counts = Counter(column.cells[column.parsed.bad])
+        rare = [label for label, count in counts.items() if count < MIN_SIZES_AT_ONE_T]
+        words = [label for label in counts if _SUMMARY.fullmatch(label)]
+        is_suspect |= np.isin(column.cells, words + (rare if len(rare) <= _MOST_RARE else []))
+        if column.number == 1:
+            is_summary |= np.isin(column.cells, [word for word in words if word in rare])
+    # A row may sum up all those above it, or only those since the last such row.
+    block = np.cumsum(np.diff(is_suspect, prepend=False) & ~is_suspect)
+    for row in np.flatnonzero(is_suspect & ~is_summary)[:_MOST_SUSPECTS].tolist():
+        above = np.flatnonzero(~is_suspect[:row])
+        groups = (above, above[block[above] == block[row]])
+        is_summary[row] = any(_sums_up(table, rows, row, means_too=True) for rows in groups)
+    if not is_suspect.any():
+        is_summary[-1] = _sums_up(table, slice(0, -1), len(table) - 1, means_too=False)
     if not is_summary.any():
         return table
     lines = listing(map(str, table.lines[is_summary]))
     return table.take(~is_summary).noting(f"skipped as a total or an average: {table.unit} {lines}")
 
 
-def _sums_up(table: RawTable, rows: slice, means_too: bool) -> bool:
-    """Say whether the row below these has their sum, or their mean, in two columns or more."""
+def _sums_up(table: RawTable, rows: np.ndarray | slice, row: int, means_too: bool) -> bool:
+    """Say whether a row has the sum of some others, or their mean, in two columns or more."""
     matches = 0
     for column in table.columns:
-        above, value = column.parsed.values[rows], column.parsed.values[rows.stop]
+        above, value = column.parsed.values[rows], column.parsed.values[row]
         if len(above) < 3 or not np.isfinite(value) or not np.isfinite(total := above.sum()):
             continue
         if (span := np.ptp(above)) == 0:

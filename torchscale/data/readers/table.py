@@ -27,6 +27,14 @@ _LOOKED_AT = 2000  # rows, so that a long series costs no more than a short one
 Items = TypeVar("Items", bound="Sequence[Any] | np.ndarray")
 
 
+class NoRowsError(InputError):
+    """A source holds no rows of numbers."""
+
+
+class UnfinishedError(NoRowsError):
+    """A source holds at most a header, as that of a run which has only begun does."""
+
+
 class Decision(NamedTuple):
     """What was decided, as its option spells it, and why."""
 

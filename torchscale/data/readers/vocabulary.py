@@ -45,6 +45,7 @@ BOOKKEEPING = _words(
     "binsize rngseed randomseed task job jobid runid batch rank host hostname version strongid "
     "realization realisation iteration iter nruns maxshots maxerrors indexlevel0"
 )
+DISTRIBUTION = _words("P P(s) P_s p(s) n_s n(s) pdf")  # as they are spelt, after a column s
 REPLICA = _words("run runid replica rep repeat seed rngseed chain")
 CLOCK = _words("step sweep mcs iteration iter time t")
 DURATION = _words("seconds walltime cputime runtime duration")

@@ -12,7 +12,15 @@ from torchscale.data.readers import vocabulary
 from torchscale.data.readers.cells import decimal_mark
 from torchscale.data.readers.formats.unnamed_axes import Dims, name_axes
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import Column, Decision, RawTable, check_limits, spread, strings
+from torchscale.data.readers.table import (
+    Column,
+    Decision,
+    RawTable,
+    UnfinishedError,
+    check_limits,
+    spread,
+    strings,
+)
 from torchscale.data.readers.vocabulary import role_of
 from torchscale.data.table_file import MeasuredTable
 from torchscale.errors import InputError, listing
@@ -101,7 +109,7 @@ def from_mapping(
         settings = [(0, f"{name} = {array}") for name, array in arrays.items() if not array.ndim]
         return replace(from_matrix(shaped[0], source), comments=tuple(settings))
     if not arrays:
-        raise InputError(f"{source}: there are no rows")
+        raise UnfinishedError(f"{source}: there are no rows")
     arrays, dims, how = name_axes(arrays, dims, source, options)
     shape = _shape(arrays, dims, options)
     axes = next((own for name, own in dims.items() if arrays[name].shape == shape), ())
@@ -202,7 +210,7 @@ def from_columns(names: Sequence[str] | None, arrays: list[np.ndarray], source: 
     """Columns of equal length."""
     rows = len(arrays[0]) if arrays else 0
     if not rows:
-        raise InputError(f"{source}: there are no rows")
+        raise UnfinishedError(f"{source}: there are no rows")
     check_limits(source, columns=len(arrays), numbers=rows * sum(a.strides != (0,) for a in arrays))
     every = [_column(array) for array in arrays]
     decimal = decimal_mark(cell for own in every if own.dtype == object for cell in spread(own))

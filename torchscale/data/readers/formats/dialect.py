@@ -244,7 +244,7 @@ def reads_as_names(names: Sequence[str], wanted: Collection[str]) -> bool:
     owners = {owner for name in given for owner in vocabulary.error_owners(name)}
     is_anchored = bool(roles & {"L", "T"} or owners & set(given))
     # The word "errors" alone does not make names of the phrases between the commas of a sentence.
-    words = given if is_anchored else [name.replace(" ", "") for name in given]
+    words = given if is_anchored else [re.sub(r"[ ,;.]", "", name) for name in given]
     symbols = sum(
         bool(vocabulary.role_of(name)) or len(word) < 4 or not word.isalpha()
         for name, word in zip(given, words, strict=True)

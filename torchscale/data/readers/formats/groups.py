@@ -12,7 +12,7 @@ from torchscale.data.readers import vocabulary
 from torchscale.data.readers.formats.arrays import from_mapping
 from torchscale.data.readers.formats.unnamed_axes import Dims
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import RawTable
+from torchscale.data.readers.table import RawTable, UnfinishedError
 from torchscale.errors import InputError, listing
 
 _OF_A_SIZE = re.compile(r"(?:(?:L|N|size)[=_ ]?)?(\d+)(?:[_, ]*[^\W\d]+[=_]?[\d.]+)*")
@@ -31,7 +31,8 @@ def tabulate_groups(
         if chosen := [path for path, named in groups.items() if count_axes(named) >= least]:
             break
     else:
-        raise InputError(f"{source}: there are no rows: no group holds the arrays of a table")
+        kind = InputError if groups else UnfinishedError
+        raise kind(f"{source}: there are no rows: no group holds the arrays of a table")
     skipped = listing(f"{path}/" for path in every if path not in chosen)
     return [
         table.noting(f"skipped groups that hold no table: {skipped}") if skipped else table

@@ -15,7 +15,7 @@ from torchscale.data.readers import vocabulary
 from torchscale.data.readers.formats import arrays
 from torchscale.data.readers.formats.programs import tempered_tasks, with_panqec_counts
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import RawTable, check_limits
+from torchscale.data.readers.table import RawTable, UnfinishedError, check_limits
 from torchscale.data.readers.vocabulary import Keys
 from torchscale.errors import InputError, listing
 
@@ -133,7 +133,7 @@ def from_records(root: Any, source: str, options: ReadOptions) -> RawTable:
     blocks = list(walker.blocks(root, {}, is_whole=isinstance(root, dict)))
     paths = list(dict.fromkeys(path for block, _ in blocks for path in block))
     if not paths:
-        raise InputError(f"{source}: there are no rows")
+        raise UnfinishedError(f"{source}: there are no rows")
     check_limits(source, columns=len(paths), cells=len(paths) * sum(n for _, n in blocks))
     parents = {path[:end] for path in paths for end in range(1, len(path))}
     columns = {}

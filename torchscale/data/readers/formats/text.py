@@ -22,7 +22,17 @@ from torchscale.data.readers.formats.arrays import nested
 from torchscale.data.readers.formats.dialect import BLANKS, split
 from torchscale.data.readers.formats.nested_records import from_records
 from torchscale.data.readers.read_options import DECIMAL_MARKS, SEPARATORS, ReadOptions
-from torchscale.data.readers.table import Column, Decision, RawTable, check_limits, spread, strings
+from torchscale.data.readers.table import (
+    Column,
+    Decision,
+    NoRowsError,
+    RawTable,
+    UnfinishedError,
+    check_limits,
+    spread,
+    strings,
+)
+from torchscale.data.readers.vocabulary import role_of
 from torchscale.errors import InputError, listing
 
 _COMMENT = re.compile(rf'[\s,;]*("?)(?:(?!{ERROR_CELL})#|[%!@&]|//)[#%!]*')
@@ -44,14 +54,6 @@ _TOTALS = re.compile(r"(?i)\s*(?:totals?|sum|mean|average)\b")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t]) ?"(?:[^"]|"")*+$')
 _MOST_TITLES, _MOST_LEVELS = 1000, 6
 _HEAD, _PIECE = 2**18, 2**22  # bytes of a long file
-
-
-class NoRowsError(InputError):
-    """The text holds no rows of numbers."""
-
-
-class UnfinishedError(NoRowsError):
-    """The text holds at most a header, as that of a run which has only begun does."""
 
 
 class _Lines(NamedTuple):
@@ -330,7 +332,7 @@ def _first_row(texts: list[str], delimiter: str, source: str, seeks_header: bool
         if is_row and not (seeks_header and dialect.is_numeric_header(cells, below)):
             return index
     found = f"; the first line is {texts[0].strip()[:40]!r}" if texts else ""
-    is_unfinished = len(texts) <= _MOST_LEVELS and not any(re.search(r"\d[.,]\d", t) for t in texts)
+    is_unfinished = len(texts) <= _MOST_LEVELS and not any(re.match(r"\W*\d", t) for t in texts)
     kind = UnfinishedError if is_unfinished else NoRowsError
     raise kind(f"{source}: there are no rows of numbers{found}")
 
@@ -417,7 +419,8 @@ def _header_line(
                 familiarity = dialect.familiarity(names, options.names)
                 found.append((familiarity, line in titles, line, names))
                 break
-            if names is None and dialect.familiarity(words[:2]) == 2:
+            has_axis = {"L", "T"}.intersection(map(role_of, words[:2]))
+            if names is None and has_axis and dialect.familiarity(words[:2]) == 2:
                 hint = tuple(words)
     return *max(found)[2:], hint
 

@@ -8,9 +8,9 @@ from typing import Any
 from xml.etree import ElementTree
 from zipfile import ZipFile
 
-from torchscale.data.readers.formats.text import NoRowsError, parse_text
+from torchscale.data.readers.formats.text import parse_text
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import RawTable, check_limits
+from torchscale.data.readers.table import NoRowsError, RawTable, check_limits
 from torchscale.errors import InputError, listing
 
 
