@@ -93,6 +93,18 @@ def test_exact_values_on_a_scaled_grid_are_not_taken_for_an_axis(write):
     assert read(write(text_of(L, 2 + x / L, np.tanh(x)))).A.tolist() == np.tanh(x).tolist()
 
 
+def test_rates_of_few_trials_in_rounded_windows_are_not_taken_for_an_axis():
+    x = np.tile(np.linspace(-1, 1, 9), 3)
+    table = {"L": L, "p": (0.59 + 0.2 * x / L**0.75).round(3), "R": (0.5 + 0.4 * x).round(2)}
+    table["R"][[1, 12]] += 0.01
+    assert read(table).provenance.names == ("L", "p", "R")
+
+
+def test_the_last_of_many_doubling_sizes_is_no_total():
+    sizes = 4 * 2 ** np.arange(10)
+    assert len(read({"L": sizes, "xi": 0.9 * sizes, "xi_err": 0.01 * sizes})) == 10
+
+
 @pytest.mark.parametrize("columns", [None, "A=1,dA=2"])
 def test_a_file_of_a_mean_and_its_error_is_one_point(columns):
     folder = INPUTS / "mean_and_error_npy"

@@ -55,7 +55,11 @@ _PLOTS: dict[str, tuple[Callable[..., Any], str]] = {
         "move it most, and measure those better.",
     ),
     "corner": (plot_corner, "The posterior, with the MAP marked."),
-    "traces": (plot_traces, "The chains, which should overlap and show no drift."),
+    "traces": (
+        plot_traces,
+        "The chains, which should overlap and show no drift. A pool's are dealt from runs of its "
+        "members' own chains.",
+    ),
 }
 
 

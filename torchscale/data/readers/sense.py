@@ -22,6 +22,8 @@ _FEWEST_IN_A_CURVE = 4
 _ROUGH = 0.5  # von Neumann's ratio, which is 1 for noise and near 0 for a smooth curve
 _DISTINCT = (("A", "L"), ("A", "T"), ("T", "L"))
 _DECADES = 100.0
+_ROUNDED_STEPS = 0.2  # by how much printing may make even steps differ
+_RUNNING_TIME = re.compile(r"(?i)seconds|elapsed|(?:run|wall|cpu)[ _]?time")
 _MOST_CURVES = 50  # that are looked at
 
 
@@ -52,9 +54,9 @@ def check_sense(
     is_settled = {"T", "A"} & given.columns.keys() or {"T", "A"} <= options.columns.keys()
     if {"T", "A"} <= roles.keys() and not (is_settled or found.shortage):
         _check_axes(values, source, roles)
-    if (T := roles.get("T")) and "T" not in options.columns and _is_duration(values, T):
+    if (T := roles.get("T")) and "T" not in options.columns and _is_running_time(values, T):
         raise advice.UnclearError(
-            f"{source}: found no column for T, and {T.title} is a duration that was measured",
+            f"{source}: found no column for T, and {T.title} is the time that a run took",
             [advice.columns("T=none", "if all rows are at one T")],
             "Name its column with the option --columns, or put T in the file name (L16_T2.2.dat)",
         )
@@ -137,20 +139,21 @@ def _check_axes(values: Values, source: str, roles: dict[str, Assignment]) -> No
     if vocabulary.stem(T.name) in vocabulary.TEMPERATURE or is_in_order or not A.decision.value:
         return
     curves = list(_split_rows(values, "set", "L"))
-    is_distinct = all(len(np.unique(own["A"])) == len(own["A"]) for own in curves)
-    # Whole numbers may be sizes s in logarithmic steps, if the other column falls by decades.
+    if any(len(np.unique(own["A"])) < len(own["A"]) for own in curves) or _was_set(curves, "T"):
+        return
+    # The sizes s of a distribution are whole or on a grid, and P falls by decades as they rise.
     is_whole = (values["A"] == values["A"].round()).all()
-    may_be_sizes = is_whole and 0 < _DECADES * values["T"].min() < values["T"].max()
-    if is_distinct and (may_be_sizes or _was_set(curves, "A")) and not _was_set(curves, "T"):
-        swapped = {"columns": f"T={A.decision.value},A={T.decision.value}"}
+    at_first, at_last = values["T"][[values["A"].argmin(), values["A"].argmax()]]
+    is_distribution = (is_whole or _was_set(curves, "A")) and 0 <= _DECADES * at_last < at_first
+    is_common_grid = len({np.sort(own["A"]).tobytes() for own in curves}) == 1
+    cause = f"{source}: T would be {T.title} and A {A.title}, but it is A that lies on a grid"
+    swapped = advice.columns(f"T={A.decision.value},A={T.decision.value}")
+    if is_distribution and T.name:  # without a header, the order was the user's
         reasons = {"T": "the column whose values were set", "A": "the one that was measured"}
+        raise advice.UnclearError(cause, [swapped._replace(may_win=True, reasons=reasons)])
+    if is_distribution or is_common_grid:
         kept = advice.columns(f"T={T.decision.value},A={A.decision.value}", "to keep them so")
-        # A name has only misled the guess, but without a header the order was the user's.
-        choices = [advice.Choice(swapped, may_win=True, reasons=reasons)]
-        raise advice.UnclearError(
-            f"{source}: T would be {T.title} and A {A.title}, but it is A that lies on a grid",
-            choices if T.name else [advice.Choice(swapped), kept],
-        )
+        raise advice.UnclearError(cause, [swapped, kept])
 
 
 def _find_flaw_of_control(values: Values, control: Assignment | None) -> str:
@@ -158,8 +161,8 @@ def _find_flaw_of_control(values: Values, control: Assignment | None) -> str:
     if control is None:
         if "dA" not in values and _is_smooth([own["A"] for own in curves]):
             return "the rows of a size follow a curve, so they are not at one T"
-    elif _is_duration(values, control):
-        return f"{control.title} is a duration that was measured"
+    elif _is_running_time(values, control):
+        return f"{control.title} is the time that a run took"
     elif not _was_set(curves, "T"):
         by_control = [own["A"][np.argsort(own["T"])] for own in curves]
         if _is_smooth(by_control) is False:
@@ -167,9 +170,9 @@ def _find_flaw_of_control(values: Values, control: Assignment | None) -> str:
     return ""
 
 
-def _is_duration(values: Values, control: Assignment) -> bool:
-    is_named = vocabulary.DURATION.intersection(re.findall(r"[a-z]+", control.name.lower()))
-    return bool(is_named) and not _was_set(list(_split_rows(values, "set", "L")), "T")
+def _is_running_time(values: Values, control: Assignment) -> bool:
+    is_named = _RUNNING_TIME.search(control.name) is not None
+    return is_named and not _was_set(list(_split_rows(values, "set", "L")), "T")
 
 
 def _is_smooth(curves: Sequence[np.ndarray]) -> bool | None:
@@ -190,7 +193,7 @@ def _was_set(curves: Sequence[Values], role: str) -> bool:
 
     def is_even(grid: np.ndarray) -> bool:
         steps = np.diff(grid)
-        return bool(np.ptp(steps) < 0.02 * steps.mean())
+        return bool(np.ptp(steps) < _ROUNDED_STEPS * steps.mean())
 
     long = [grid for grid in grids if len(grid) >= _FEWEST_IN_A_CURVE]
     return all(is_even(grid) or (grid[0] > 0 and is_even(np.log(grid))) for grid in long)

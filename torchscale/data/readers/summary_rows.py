@@ -58,7 +58,9 @@ def _sums_up(table: RawTable, rows: np.ndarray | slice, row: int, means_too: boo
             continue
         if (span := np.ptp(above)) == 0:
             continue
-        is_sum = abs(value - total) <= _ROUNDING * abs(total) and abs(value) > abs(above).max()
+        # Sizes that double come close to their sum, so whole numbers must match exactly.
+        slack = 0.0 if column.is_whole else _ROUNDING * abs(total)
+        is_sum = abs(value - total) <= slack and abs(value) > abs(above).max()
         is_mean = means_too and abs(value - above.mean()) <= _ROUNDING * span
         if not (is_sum or is_mean or abs(value - total) <= 1e-9 * span):
             return False

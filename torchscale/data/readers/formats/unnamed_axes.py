@@ -6,7 +6,7 @@ import numpy as np
 
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.vocabulary import role_of
-from torchscale.errors import InputError
+from torchscale.errors import InputError, listing
 
 Arrays = dict[str, np.ndarray]
 Dims = dict[str, tuple[str, ...]]  # the names of each array's axes
@@ -52,11 +52,8 @@ def name_axes(
     further = [axis for axis in range(first.ndim) if axis not in (at_size, at_control)]
     names = {at_size: L, at_control: T} | _name_further_axes(first, further, options)
     axes = tuple(names[axis] for axis in range(first.ndim))
-    if (
-        _ITEM in axes
-        and first.shape[axes.index(_ITEM)] > _MOST_ITEMS
-        or (axes.count(_ITEM) == len(further) and not options.items)
-    ):
+    is_unexplained = _RUN not in axes and not options.items
+    if is_unexplained or (_ITEM in axes and first.shape[axes.index(_ITEM)] > _MOST_ITEMS):
         name = next(iter(deep))
         raise InputError(
             f"{source}: {name} has the shape {first.shape}, with a further axis beside those of "
@@ -77,7 +74,10 @@ def name_axes(
             parts = {name: array}
         named |= parts
         dims |= dict.fromkeys(parts, tuple(axis for axis in axes if axis != _ITEM))
-    return named, dims, [f"the axes of {next(iter(deep))} are read as [{', '.join(axes)}]"]
+    notes = [f"the axes of {next(iter(deep))} are read as [{', '.join(axes)}]"]
+    if skipped := [name for name, a in others.items() if a.ndim and a.shape != first.shape]:
+        notes.append(f"skipped arrays of other shapes: {listing(skipped)}")
+    return named, dims, notes
 
 
 def role_of_array(name: str, options: ReadOptions) -> str | None:
