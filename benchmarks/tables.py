@@ -93,6 +93,12 @@ def solvable_tables(seed: int, models: tuple[str, ...] | None = None) -> Iterato
             yield _table(model, variant, False, data, truth)
 
 
+def exact_tables() -> Iterator[Table]:
+    """Give each exact solution as it is, with no noise and no errors."""
+    for model, (L, T, A), truth in exact_solutions():
+        yield _table(model, "", False, ts.ScalingData(L, T, A), truth)
+
+
 def law_tables(seed: int, models: tuple[str, ...] | None = None) -> Iterator[Table]:
     """Times, distributions, offsets and stiffnesses, with noise at each level."""
     for model in models or other_laws.CASES:
