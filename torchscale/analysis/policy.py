@@ -18,9 +18,7 @@ MOST_BINNED_MEMBERS = 4  # of a table so large that each costs seconds
 DISTINCT = 3.0  # standard deviations between two maxima
 TERM_MUST_GAIN = 2.0  # in log evidence; a term that merely ties is not worth explaining
 DECISIVE = 10.0  # in log evidence, below the best: such a maximum cannot matter
-NOMINAL_ERROR = (
-    1e-4  # of exact data, over half a curve's range; ten times more only costs precision
-)
+NOMINAL_ERROR = 1e-4  # of exact data, over half a curve's range; see benchmarks/exact_data.py
 
 # The sampler. A pool that is far from Gaussian gets more steps on a small table, where they are
 # cheap, and in a joint fit, whose many parameters hide more tails from the warm-up.

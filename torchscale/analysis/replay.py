@@ -23,8 +23,10 @@ def match_to_plan(data: ScalingData, plan: FitPlan) -> ScalingData:
             f"the plan was made for other points: it needs the same L and T, with {plan.rows.label}"
         )
     # Counts and their density have the same points, but only one has the plan's scale.
-    table = min(tables, key=lambda table: _measure_rescaling(table, plan))
-    notes, warnings = list(_note_other_rows(table, plan)), list(_find_mismatches(table, plan))
+    factors = [_measure_rescaling(table, plan) for table in tables]
+    table = tables[factors.index(min(factors))]
+    notes = list(_note_other_rows(table, plan))
+    warnings = list(_find_mismatches(table, plan, min(factors)))
     keep = _mark_usable_rows(table, plan)
     if lost := int((plan.rows.mask(table) & ~keep).sum()):
         warnings.append(
@@ -39,7 +41,7 @@ def match_to_plan(data: ScalingData, plan: FitPlan) -> ScalingData:
 
 
 def _list_forms(data: ScalingData, plan: FitPlan) -> Iterator[ScalingData]:
-    """A table may be a result's own, or one that the law has yet to bin or to prune."""
+    """List the table as it is, binned by the law, and also without the rows that the law drops."""
     law = find_law(plan.options.law)
     yield data
     if issubclass(law, DynamicLaw):
@@ -69,7 +71,7 @@ def _note_other_rows(data: ScalingData, plan: FitPlan) -> Iterator[str]:
         yield f"The plan leaves out {others} of the {len(data)} rows; it has {plan.rows.label}."
 
 
-def _find_mismatches(data: ScalingData, plan: FitPlan) -> Iterator[ScalingWarning]:
+def _find_mismatches(data: ScalingData, plan: FitPlan, factor: float) -> Iterator[ScalingWarning]:
     remedy = "Fit without the plan."
     known = {size for frame in plan.frames for size in frame.sizes}
     known |= {size for check in plan.checks for _, size, _, _ in check.rows.ranges}
@@ -77,7 +79,7 @@ def _find_mismatches(data: ScalingData, plan: FitPlan) -> Iterator[ScalingWarnin
         yield PlanMismatchWarning(
             f"The plan has no L = {listing(new)}, so that is ignored. {remedy}"
         )
-    if (factor := _measure_rescaling(data, plan)) > policy.MOST_RESCALING:
+    if factor > policy.MOST_RESCALING:
         yield PlanMismatchWarning(
             f"A or its errors are on another scale than in the plan's table, by a factor of about "
             f"{factor:.2g}, so the plan's priors do not suit them and the errors may be wrong. "

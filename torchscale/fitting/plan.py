@@ -57,11 +57,12 @@ class Rows:
 
     def mask(self, data: ScalingData) -> Tensor:
         """Mark the rows of a table that are among these."""
-        mask = torch.zeros_like(data.L, dtype=torch.bool)
+        L, T, observable = data.L, data.T, data.observable  # each is a copy, so take it once
+        mask = torch.zeros_like(L, dtype=torch.bool)
         for label, size, low, high in self.ranges:
             if label in data.observables:
-                own = (data.observable == data.observables.index(label)) & (size == data.L)
-                mask |= own & (low <= data.T) & (high >= data.T)
+                own = (observable == data.observables.index(label)) & (size == L)
+                mask |= own & (low <= T) & (high >= T)
         return mask
 
 

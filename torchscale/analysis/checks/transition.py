@@ -42,9 +42,10 @@ def _shows_transition(pool: Pool, c1: Estimate | None, goodness: Goodness) -> bo
     near = max(frame.t_low - tc, tc - frame.t_high) < policy.REACH * frame.t_span
     # A free c2 makes any curves cross, and corrections can undo the sharpening that c1 promises.
     is_scaled = any(name.startswith("c2") for name in pool.posterior.names)
-    steepening = max(_measure_steepening(pool, process) for process in pool.processes)
-    if c1 is not None and near and is_scaled and steepening < policy.LEAST_STEEPENING:
-        return False
+    if c1 is not None and near and is_scaled:
+        steepening = max(_measure_steepening(pool, process) for process in pool.processes)
+        if steepening < policy.LEAST_STEEPENING:
+            return False
     if "critical" in shapes:
         return True
     # Parallel curves collapse too, for a vanishing c1 or a distant tc.

@@ -94,7 +94,10 @@ def _growing(best: Pool, given: Collection[str]) -> Iterator[str]:
 
 
 def _needs_norm(best: Pool, given: Collection[str]) -> bool:
-    """The evidence for this term is often weak where leaving it out already biases tau."""
+    """Say whether a distribution is normalised, and so gets ``norm`` whatever the evidence.
+
+    The evidence for that term is often weak where leaving it out already biases tau.
+    """
     posterior = best.posterior
     is_given = any(name.startswith("norm") for name in given)
     is_distribution = isinstance(posterior.parts[0].law, DistributionLaw)

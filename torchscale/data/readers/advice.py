@@ -12,6 +12,7 @@ NO_SIZE = (
     "If L is no column, put it in the file name (L16.dat) or in a comment (# L = 16), or "
     "describe the paths with the option --name-pattern"
 )
+NO_CONTROL = "Name its column with the option --columns, or put T in the file name (L16_T2.2.dat)"
 Steps = list[dict[str, Any]]
 Found = TypeVar("Found")
 

@@ -182,7 +182,7 @@ class _Header:
         return _varying([c for c in likely if c.is_numeric or c.stem in words.OBSERVABLE])
 
     def _controls(self) -> list[Column]:
-        if sizes := self._sizes_of_events():
+        if sizes := self._find_event_sizes():
             return sizes
         named, measured = self._named(words.CONTROL), self._before_errors()
         if all(self._has_error(column) or column in measured for column in named):
@@ -206,7 +206,7 @@ class _Header:
             guessed = [c for c in guessed if c.recurs and (not fixed or c.is_scan(raw=True))]
         return guessed or named or fixed
 
-    def _sizes_of_events(self) -> list[Column]:
+    def _find_event_sizes(self) -> list[Column]:
         """Find the s of a distribution that is headed s, P. Elsewhere P may be a pressure."""
         pairs = ((column, self.table.beside(column)) for column in self._free())
         found = [s for s, P in pairs if s.name == "s" and P and P.name in words.DISTRIBUTION]

@@ -201,7 +201,7 @@ class _Order:
                 yield choice(order, free)
             yield from (advice.columns(f"A={column.number}") for column in free)
         elif not lacks_size or self._counts_samples():
-            yield from self._choices_of_counts(order)
+            yield from self._suggest_counts(order)
             yield choice(order, free[self._counts_samples() :])
             # Programs often repeat the size, or write a column that is always zero.
             telling = [c for c in free[self._counts_samples() :] if not self._is_idle(c)]
@@ -222,7 +222,7 @@ class _Order:
         is_size = self.size is not None and column.repeats([self.size])
         return is_size or not column.present.any()
 
-    def _choices_of_counts(self, order: list[str]) -> Iterator[advice.Choice]:
+    def _suggest_counts(self, order: list[str]) -> Iterator[advice.Choice]:
         """Offer two whole columns as counts, if one is fixed and the other stays below it."""
         axes = [role for role in order if role in ("L", "T")]
         whole = [c for c in self.free[len(axes) :] if c.is_whole and not self._is_idle(c)]

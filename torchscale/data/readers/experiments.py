@@ -104,7 +104,7 @@ def _check_no_scan(parts: Sequence[Extract], lacking: list[Extract], options: Re
         raise advice.UnclearError(
             f"{table.source}: found no column for T; {table.contents()}",
             [*choices, advice.columns("T=none", "if all rows are at one T")],
-            "Name its column with the option --columns, or put T in the file name (L16_T2.2.dat)",
+            advice.NO_CONTROL,
         )
 
 

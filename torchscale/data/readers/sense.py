@@ -20,8 +20,8 @@ _DWARFING = 5.0
 _FEWEST_TO_REFUSE = 15  # rows; fewer may span little of A by chance, and get only a warning
 _FEWEST_IN_A_CURVE = 4
 _ROUGH = 0.5  # von Neumann's ratio, which is 1 for noise and near 0 for a smooth curve
-_DISTINCT = (("A", "L"), ("A", "T"), ("T", "L"))
-_DECADES = 100.0
+_DISTINCT = (("A", "L"), ("A", "T"), ("T", "L"))  # roles that must not repeat each other
+_LEAST_FALL = 100.0  # of a distribution, from its smallest s to its largest
 _ROUNDED_STEPS = 0.2  # by how much printing may make even steps differ
 _RUNNING_TIME = re.compile(r"(?i)seconds|elapsed|(?:run|wall|cpu)[ _]?time")
 _MOST_CURVES = 50  # that are looked at
@@ -32,7 +32,7 @@ def check_sense(
 ) -> None:
     """Refuse a table in which a role has plainly gone to the wrong column.
 
-    ``options`` may add a suggestion to the ``given`` ones, which is then held to more.
+    Where ``options`` add a hint to the ``given`` ones, the table must pass stricter checks too.
     """
     values, source, roles = found.values, parts[0].table.source, parts[0].layout.roles
     if parts[0].table.measured:
@@ -58,7 +58,7 @@ def check_sense(
         raise advice.UnclearError(
             f"{source}: found no column for T, and {T.title} is the time that a run took",
             [advice.columns("T=none", "if all rows are at one T")],
-            "Name its column with the option --columns, or put T in the file name (L16_T2.2.dat)",
+            advice.NO_CONTROL,
         )
     if options is not given:
         _check_suggestion(found, parts, options, given)
@@ -97,7 +97,7 @@ def _suggest_instead(part: Extract, role: str) -> Iterator[advice.Choice]:
 
 
 def _check_errors(found: Reading, source: str, error: Assignment, is_declared: bool) -> None:
-    """Huge errors that the user or a header has declared to be errors get only a warning."""
+    """Refuse errors that repeat an axis or dwarf A. Huge ones that were declared only warn."""
     values, cause = found.values, f"{source}: dA would be {error.title}"
     otherwise = "Give the true errors with the option --columns, or dA=none"
     for other in ("L", "T"):
@@ -119,7 +119,7 @@ def _check_errors(found: Reading, source: str, error: Assignment, is_declared: b
 
 
 def _check_repeats(values: Values, source: str) -> None:
-    """The rows of one point must measure one thing, and not a mean and then its error."""
+    """Refuse rows of one point that are different quantities, like a mean and its error."""
     point = codes(*(values[role] for role in ("set", "L", "T") if role in values))
     counts = np.bincount(point)
     if counts.min() == counts.max() <= MOST_QUANTITIES:
@@ -133,7 +133,7 @@ def _check_repeats(values: Values, source: str) -> None:
 
 
 def _check_axes(values: Values, source: str, roles: dict[str, Assignment]) -> None:
-    """The values of T were set, and those of A measured. A header s, P may look the other way."""
+    """Refuse a table in which T looks measured and A looks set, as if they had changed places."""
     T, A = roles["T"], roles["A"]
     is_in_order = not T.name and "dA" in roles  # errors follow the measured column
     if vocabulary.stem(T.name) in vocabulary.TEMPERATURE or is_in_order or not A.decision.value:
@@ -144,7 +144,7 @@ def _check_axes(values: Values, source: str, roles: dict[str, Assignment]) -> No
     # The sizes s of a distribution are whole or on a grid, and P falls by decades as they rise.
     is_whole = (values["A"] == values["A"].round()).all()
     at_first, at_last = values["T"][[values["A"].argmin(), values["A"].argmax()]]
-    is_distribution = (is_whole or _was_set(curves, "A")) and 0 <= _DECADES * at_last < at_first
+    is_distribution = (is_whole or _was_set(curves, "A")) and 0 <= _LEAST_FALL * at_last < at_first
     is_common_grid = len({np.sort(own["A"]).tobytes() for own in curves}) == 1
     cause = f"{source}: T would be {T.title} and A {A.title}, but it is A that lies on a grid"
     swapped = advice.columns(f"T={A.decision.value},A={T.decision.value}")

@@ -115,6 +115,7 @@ def solve_fourier(
     _, x2, y, variance, _, _ = problem
     terms, width = basis.scales.shape[-2:]
     layout, fit = _layout(width // 2, terms, y.device), _regress(problem, basis)
+    # The inverse below overwrites the factor.
     log_root_determinant = fit.factor.diagonal(0, -2, -1).log().sum(-1)
 
     # Two functions of each point are sums of x2^p times a Fourier series in x1: the posterior
@@ -135,15 +136,12 @@ def solve_fourier(
     # The misfit comes from the residuals: expanding it would cancel when errors are tiny.
     residual = y - (at_points[..., :terms, :] * fit.x2_powers[..., :terms, :]).sum(-2)
     alpha = residual / variance
-    value = (
-        -0.5
-        * (
-            torch.addcmul(variance.log(), alpha, residual).sum(-1)
-            + fit.coefficients.square().sum(-1)
-            + y.shape[-1] * math.log(2 * math.pi)
-        )
-        - log_root_determinant
+    deviance = (
+        torch.addcmul(variance.log(), alpha, residual).sum(-1)
+        + fit.coefficients.square().sum(-1)
+        + y.shape[-1] * math.log(2 * math.pi)
     )
+    value = -0.5 * deviance - log_root_determinant
     value = value.masked_fill_(fit.failed | value.isnan(), -math.inf)
     if not with_gradients:
         return value, None

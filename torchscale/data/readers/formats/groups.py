@@ -10,7 +10,7 @@ import numpy as np
 
 from torchscale.data.readers import vocabulary
 from torchscale.data.readers.formats.arrays import from_mapping
-from torchscale.data.readers.formats.unnamed_axes import Dims
+from torchscale.data.readers.formats.unnamed_axes import Dims, find_role
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import RawTable, UnfinishedError
 from torchscale.errors import InputError, listing
@@ -81,8 +81,7 @@ def with_shared_axes(groups: dict[str, Group], options: ReadOptions) -> dict[str
     """Hand the values of L and T from groups that hold nothing else to those that lack them."""
 
     def role(name: str) -> str:
-        given = (key for key in ("L", "T") if options.columns.get(key) == name)
-        return next(given, vocabulary.role_of(name) or name)
+        return find_role(name, options) or name
 
     def measured(path: str) -> list[np.ndarray]:
         named = {} if _OF_AXES.fullmatch(path) else groups[path]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchscale.data.readers.formats.groups import Group, count_axes, tabulate_groups
-from torchscale.data.readers.formats.unnamed_axes import role_of_array
+from torchscale.data.readers.formats.unnamed_axes import find_role
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import RawTable, check_limits
 
@@ -82,7 +82,7 @@ def _list_groups(
     cells = {name: value for name, value in struct.items() if isinstance(value, list)}
     single = above | {name: array for name, array in arrays.items() if not array.ndim}
 
-    roles = {name: role_of_array(name, options) for name in struct}
+    roles = {name: find_role(name, options) for name in struct}
 
     # Cells run along the sizes, or else along T, or else they hold all the data.
     vectors = {name: len(array) for name, array in arrays.items() if array.ndim == 1}

@@ -129,6 +129,8 @@ def _sort_marked_rows(form: _Form, lines: _Lines) -> tuple[_Form, _Lines]:
 
 def _restore_rows(lines: _Lines, rows: set[int]) -> _Lines:
     """Take the comments with these line numbers for rows."""
+    if not rows:
+        return lines
     every = dict(zip(lines.numbers, lines.texts, strict=True)) | {n: lines.marked[n] for n in rows}
     return _Lines(
         [every[number] for number in sorted(every)],

@@ -29,7 +29,7 @@ def name_axes(
         role: name
         for name, array in arrays.items()
         for role in ("L", "T")
-        if array.size in array.shape and role_of_array(name, options) == role
+        if array.size in array.shape and find_role(name, options) == role
     }
     others = {name: array for name, array in arrays.items() if name not in vectors.values()}
     deep = {name: array for name, array in others.items() if array.ndim in (3, 4)}
@@ -80,7 +80,7 @@ def name_axes(
     return named, dims, notes
 
 
-def role_of_array(name: str, options: ReadOptions) -> str | None:
+def find_role(name: str, options: ReadOptions) -> str | None:
     """Give the role of L or T that the user gave a name, or else the one that it suggests."""
     return next((role for role in ("L", "T") if options.columns.get(role) == name), role_of(name))
 
