@@ -1,4 +1,4 @@
-"""Goodness of fit: leave-one-out residuals, scatter against the errors, and held-out sizes."""
+"""Goodness of fit: chi-square, leave-one-out residuals, scatter, and held-out sizes."""
 
 import math
 
@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torchscale.analysis import policy
 from torchscale.fitting.pool import Pool
+from torchscale.fitting.uncertainty import judge_chi_square
+from torchscale.model.evaluation.chi_square import compute_chi_square, count_effective_parameters
+from torchscale.model.evaluation.conditioned import Conditioned
 from torchscale.results.records import Goodness
 
 _MOST_HELD_OUT_SIZES = 12
@@ -44,6 +47,20 @@ def measure_goodness(pool: Pool, by_size: bool = False) -> Goodness:
     smoothness = float(before @ after / max(np.linalg.norm(before) * np.linalg.norm(after), 1e-300))
     sizes = _held_out_sizes(pool) if by_size else ()
     return Goodness(rms, float(np.abs(left_out).max()), scatter, smoothness, sizes)
+
+
+def compare_with_errors(fit: Pool, rows: Tensor | None = None) -> dict[str, float]:
+    """Give the best member's ``chi2``, ``dof`` and ``p_value``, on its own rows or on others."""
+    best = fit.best
+    if rows is None:
+        posterior, processes = fit.posterior, fit.processes
+    else:
+        posterior, values = fit.posterior.variant(rows), best.values_of(0)
+        processes = [Conditioned(posterior, n, values) for n in range(len(posterior.parts))]
+    chi2, dof = compute_chi_square(posterior, processes)
+    point, factor = best.modes.points[0], best.modes.factors[0]
+    dof -= count_effective_parameters(posterior, point, factor, best.cases.variation)
+    return judge_chi_square(chi2, dof)
 
 
 def is_smooth(goodness: Goodness, points: int) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ import torch
 from torchscale.analysis.checks.finished_fit import FinishedFit
 from torchscale.analysis.checks.judge import judge
 from torchscale.analysis.checks.parameter_checks import find_undetermined
-from torchscale.analysis.goodness import leave_one_out, measure_goodness
+from torchscale.analysis.goodness import compare_with_errors, leave_one_out, measure_goodness
 from torchscale.analysis.planning.row_choice import scaling_variable
 from torchscale.analysis.request import Request
 from torchscale.fitting.maxima import Estimated
@@ -22,6 +23,7 @@ from torchscale.fitting.pool_summary import (
     summarise_maxima,
 )
 from torchscale.inference.sampling import Chains
+from torchscale.model.definition.terms import CRITICAL_VALUE
 from torchscale.model.laws import law_name
 from torchscale.plain_data import finite
 from torchscale.results.records import LEADING, Model, ModelScore, Refit, Sampling
@@ -44,15 +46,17 @@ def record_result(
     found = (
         summarise_maxima(pool, options.seed)
         if sampled is None
-        else summarise_draws(pool, sampled.draws)
+        else summarise_draws(pool, sampled.draws, options.seed)
     )
     estimates = found.estimates
     if estimated.reference is not None:
         estimates = add_distance_from_reference(estimates, pool, estimated.reference)
     sampling = None if sampled is None else _sampling(options, sampled)
-    finished = FinishedFit(
-        plan, estimated, estimates, measure_goodness(pool, by_size=True), sampling
-    )
+    is_quoted = bool(data.dA[posterior.rows].all()) and plan.nominal_error is None
+    chi_square: dict[str, Any] = compare_with_errors(pool) if is_quoted else {}
+    goodness = replace(measure_goodness(pool, by_size=True), **chi_square)
+    finished = FinishedFit(plan, estimated, estimates, goodness, sampling)
+    critical = {part.critical_name for part in posterior.parts}
     ranks = {name: rank for rank, name in enumerate(LEADING)}
     ordered = sorted(pool.values, key=lambda n: ranks.get(posterior.declared[n].name, len(ranks)))
     own = None if posterior.is_fast else posterior.model
@@ -62,17 +66,17 @@ def record_result(
         options=options,
         model=_model(pool),
         parameters={name: estimates[name] for name in ordered},
-        derived={name: e for name, e in estimates.items() if name not in pool.values},
+        derived={n: e for n, e in estimates.items() if n not in pool.values or n in critical},
         samples=found.samples,
         sampling=sampling,
         log_likelihood=float(
             posterior.log_likelihood(best.modes.points, best.cases.variation).detach()
         ),
-        goodness=finished.goodness,
+        goodness=goodness,
         residuals=leave_one_out(pool).cpu(),
         # Flat priors give no evidence.
         models=() if posterior.space.flat else tuple(_scores(estimated, found.weights)),
-        stability=tuple(_refits(estimated, found.weights)) if plan.checks else (),
+        stability=tuple(_refits(estimated, found.weights, chi_square)) if plan.checks else (),
         undetermined=("c3",) if "c3" in find_undetermined(finished) else (),
         warnings=(*judge(finished), *data.provenance.warnings),
         notes=(
@@ -106,6 +110,7 @@ def _sampling(options: Options, sampled: Sampled) -> Sampling:
 def _model(pool: Pool) -> Model:
     declared, specification = pool.posterior.declared, pool.posterior.specification
     terms = [p.name for name, p in declared.items() if p.optional and name in pool.values]
+    terms = [term for term in terms if term != CRITICAL_VALUE]
     terms += ["drift"] if specification.pooled else []
     orders = (specification.order, specification.field_order)
     return Model(law_name(specification.law), *orders, tuple(dict.fromkeys(terms)))
@@ -133,7 +138,10 @@ def _scores(estimated: Estimated, weights: list[float]) -> list[ModelScore]:
     )
 
 
-def _refits(estimated: Estimated, weights: list[float]) -> Iterator[Refit]:
+def _refits(
+    estimated: Estimated, weights: list[float], chi_square: dict[str, Any]
+) -> Iterator[Refit]:
+    """List the fits of the scan. ``chi_square`` is the chosen fit's, if there are errors."""
     pool, reference = estimated.pool, estimated.reference
     origin, rows = pool.best.log_evidences[0], pool.posterior.rows
     fits = [(pool.select([at]), weights[at]) for at in pool.ranking]
@@ -142,13 +150,14 @@ def _refits(estimated: Estimated, weights: list[float]) -> Iterator[Refit]:
     for at, (fit, weight) in enumerate(fits):
         label = fit.members[0].name or str(_model(fit))
         if math.isfinite(fit.log_evidences[0]):
-            yield _refit(
-                fit, rows, "model" if at else "chosen", label, fit.log_evidences[0] - origin, weight
-            )
+            refit = _refit(fit, rows, "model", label, fit.log_evidences[0] - origin, weight)
+            yield refit if at else replace(refit, kind="chosen", **chi_square)
     if (rival := estimated.alternatives.get("maximum")) is not None:
         yield _refit(rival, rows, "mode", "another optimum", rival.log_evidences[0] - origin)
     for check, fit in estimated.checks:
-        yield _refit(fit, check.rows.mask(pool.posterior.data), check.kind, check.rows.label)
+        kept = check.rows.mask(pool.posterior.data)
+        own: dict[str, Any] = compare_with_errors(fit, kept) if chi_square else {}
+        yield replace(_refit(fit, kept, check.kind, check.rows.label), **own)
 
 
 def _refit(

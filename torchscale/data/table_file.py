@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from torchscale.data.scaling_data import ScalingData
 
 FORMAT_KEY, FORMAT = "torchscale_table", 1
+# Of a correlation matrix. In linear fits to 150 reweighted Ising runs, errors fall short of the
+# scatter by up to 4% with this floor, 8% with 1e-4 and 16% with 1e-6.
+SMALLEST_EIGENVALUE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)

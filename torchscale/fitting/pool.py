@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import attrgetter
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ from torchscale.model.definition.specification import Specification
 from torchscale.model.definition.terms import DRIFTS
 from torchscale.model.evaluation.base_posterior import Cases
 from torchscale.model.evaluation.conditioned import Conditioned
+from torchscale.model.evaluation.critical_value import predict_critical_values
 from torchscale.model.frame import Frame
 from torchscale.model.gp import ScalingGP
 from torchscale.model.kernel import CompositeKernel
@@ -107,6 +109,25 @@ def delta_method(
         ahead, behind = values[1:].unflatten(0, (2, len(steps)))
         found[name] = values[0], ((ahead - behind) / (2 * _STEP)).square().sum(0)
     return found
+
+
+class Linearised(NamedTuple):
+    """A quantity near the modes of M members.
+
+    Attributes:
+        values: Its value at each mode, shape (M,).
+        slopes: Its change for one standard deviation along each axis of the mode, shape (M, P).
+        spread: Its variance at fixed parameters, shape (M,).
+    """
+
+    values: Tensor
+    slopes: Tensor
+    spread: Tensor
+
+    @property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Each member's value and variance."""
+        return self.values, self.slopes.square().sum(-1) + self.spread
 
 
 @dataclass(frozen=True)
@@ -195,13 +216,24 @@ class Pool:
     @cached_property
     def estimates(self) -> dict[str, tuple[float, float]]:
         """The pool's value and total error of every quantity, by Laplace's method."""
-        moments = {
-            name: mixture_moments(self.weights, *each) for name, each in self.laplace.items()
-        }
-        return {
-            n: (float(m), float(within + between) ** 0.5)
-            for n, (m, within, between) in moments.items()
-        }
+        return {name: self.mix(*moments) for name, moments in self.laplace.items()}
+
+    def mix(self, values: Tensor, variances: Tensor) -> tuple[float, float]:
+        """Average one quantity over the members, and give its value and its total error."""
+        mean, within, between = mixture_moments(self.weights, values, variances)
+        return float(mean), float(within + between) ** 0.5
+
+    @cached_property
+    def critical_values(self) -> dict[str, Linearised]:
+        """Each critical value that is not imposed. These cost as much as a Hessian."""
+        points, steps = self.modes.points, _STEP * self.modes.factors.mT.movedim(-2, 0)
+        places = torch.cat([points[None], points + steps])
+        values = self.posterior.space(places, self.cases.variation)[0].flatten(0, 1)
+        found = {}
+        for name, moments in predict_critical_values(self.posterior, values).items():
+            means, spread = (part.view(places.shape[:2]) for part in moments)
+            found[name] = Linearised(means[0], (means[1:] - means[0]).mT / _STEP, spread[0])
+        return found
 
     @cached_property
     def variance_shares(self) -> list[float]:

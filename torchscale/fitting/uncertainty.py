@@ -10,6 +10,8 @@ from torch import Tensor
 from torchscale.fitting.estimates import Z95, Estimate
 from torchscale.plain_data import finite
 
+_FEWEST_DEGREES = 0.5  # of freedom; with fewer, the curves simply pass through the points
+
 
 def weigh_members(log_weights: Tensor, converged: Tensor) -> tuple[Tensor, Tensor]:
     """Normalise weights along the last axis, and say whether they can be trusted.
@@ -61,6 +63,14 @@ def central_interval(draws: np.ndarray) -> tuple[float, float]:
     """Give the ends of the central 95% of some draws."""
     low, high = np.quantile(draws, [0.025, 0.975]).tolist()
     return low, high
+
+
+def judge_chi_square(chi2: float, dof: float) -> dict[str, float]:
+    """Give the fields ``chi2``, ``dof`` and ``p_value`` of a record; none if nothing is tested."""
+    if not (math.isfinite(chi2) and dof > _FEWEST_DEGREES):
+        return {}
+    halves = torch.tensor([dof / 2, chi2 / 2], dtype=torch.float64, device="cpu")
+    return {"chi2": chi2, "dof": dof, "p_value": float(torch.special.gammaincc(*halves))}
 
 
 def variance_beyond(offset: Tensor, variance: Tensor, reference_variance: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from torchscale.model.definition.terms import kernel_parameters
 from torchscale.model.evaluation.base_posterior import Posterior
 from torchscale.model.evaluation.starts import first_values
 from torchscale.model.frame import Frame
-from torchscale.model.kernel import CompositeKernel, evaluate_kernel
+from torchscale.model.kernel import CompositeKernel
 from torchscale.model.laws import ScalingLaw, find_law
 from torchscale.model.laws.base import Scaled
 from torchscale.model.modules import locations
@@ -32,6 +32,7 @@ from torchscale.model.modules.exact import (
     condition_on_targets,
 )
 from torchscale.model.modules.locations import Location, numbered
+from torchscale.model.modules.process import Process
 from torchscale.model.modules.training_data import extended, in_logarithms, inputs_of, table_of
 from torchscale.model.modules.user_model import UserTensor, own_prior, user_tensors_of
 from torchscale.model.parameters import Parameter, store
@@ -356,9 +357,10 @@ class ScalingGP(gpytorch.models.ExactGP):
             frame, x1 = self.parts[index].level, scaled.x1
             x2 = torch.zeros_like(x1) if scaled.x2 is None else scaled.x2
             x = torch.stack(torch.broadcast_tensors(x1, x2), -1)
-            kernel = evaluate_kernel(self.module("covar_module", index), x, x)
+            process = Process.of(self, index, p)
+            kernel = process.covariance(x, x)
             kernel = kernel + torch.diag_embed(p["noise"].square() * torch.ones_like(x1))
-            shape = frame.a_mid + frame.a_half * self.module("mean_module", index)(x)
+            shape = frame.a_mid + frame.a_half * process.mean(x)
             scale = scaled.log_scale.exp() * own
             background = 0.0 if scaled.background is None else scaled.background * own
             means.append(scale * shape + background)

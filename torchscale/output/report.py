@@ -73,12 +73,15 @@ def _refits_table(result: Result) -> Table:
             refit.label,
             str(refit.points),
             *(with_errors(*refit.estimates[n]) if n in refit.estimates else "" for n in names),
+            "" if refit.chi2 is None else f"{refit.chi2:.1f} / {refit.dof:.1f}",
+            optional(refit.p_value, ".2g"),
             optional(refit.log_odds, "+z.1f"),
             f"{refit.weight:.2f}",
         )
         for refit in result.stability
     ]
-    return Table(("kind", "refit", "points", *names, "log odds", "weight"), rows)
+    header = ("kind", "refit", "points", *names, "chi2 / dof", "p", "log odds", "weight")
+    return Table(header, rows)
 
 
 def _sizes_table(result: Result) -> Table:

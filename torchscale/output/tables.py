@@ -40,13 +40,15 @@ def models_csv(result: Result) -> str:
 def stability_csv(result: Result) -> str:
     """A row for each refit of the scan, with the value and sd of each quantity."""
     facts = ("kind", "label", "points", "smallest_size", "window", "log_odds", "weight")
+    tests = ("chi2", "dof", "p_value")
     names = list(dict.fromkeys(name for refit in result.stability for name in refit.estimates))
     rows = (
         [getattr(refit, fact) for fact in facts]
         + [number for name in names for number in refit.estimates.get(name, (None, None))]
+        + [getattr(refit, test) for test in tests]
         for refit in result.stability
     )
-    return to_csv([*facts, *_sd_header(names)], rows)
+    return to_csv([*facts, *_sd_header(names), *tests], rows)
 
 
 def collapse_csv(result: Result) -> str:

@@ -63,6 +63,9 @@ class Refit:
         estimates: The value and sd of each quantity that gets a systematic error.
         log_odds: The log evidence less that of the chosen fit, where the rows are the same.
         weight: A model's share in its pool. Cuts are only a check, and have none.
+        chi2: As in ``Goodness``, for the chosen fit and for fits to other rows.
+        dof: Its effective degrees of freedom.
+        p_value: The chance of a larger one.
     """
 
     kind: Literal["chosen", "model", "mode", "sizes", "window", "wider"]
@@ -73,6 +76,9 @@ class Refit:
     estimates: dict[str, tuple[float, float]]
     log_odds: float | None = None
     weight: float = 0.0
+    chi2: float | None = None
+    dof: float | None = None
+    p_value: float | None = None
 
 
 @dataclass(frozen=True)
@@ -86,6 +92,11 @@ class Goodness:
         smoothness: The correlation of the misfits of neighbouring points of one size; near 0
             for independent errors and a good fit.
         sizes: For each size, (L, the rms miss when it is predicted from the other sizes).
+        chi2: The squared misfits over the quoted errors or covariance alone, with no learned
+            noise. It is ``None`` for a table without errors, and so are the next two.
+        dof: The effective degrees of freedom: the points, less what the curves and the
+            parameters take up.
+        p_value: The chance of a larger ``chi2``, if the errors and the model are right.
     """
 
     leave_one_out: float
@@ -93,6 +104,9 @@ class Goodness:
     scatter: float | None
     smoothness: float
     sizes: tuple[tuple[float, float], ...]
+    chi2: float | None = None
+    dof: float | None = None
+    p_value: float | None = None
 
 
 @dataclass(frozen=True)

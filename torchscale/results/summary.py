@@ -6,7 +6,7 @@ from torchscale.fitting.estimates import Estimate
 from torchscale.model.definition.terms import DRIFTS
 from torchscale.results.findings import Findings
 from torchscale.results.notation import interval_notation, measured_notation, notation, with_errors
-from torchscale.results.records import LEADING, ModelScore
+from torchscale.results.records import LEADING, Goodness, ModelScore
 from torchscale.results.text_tables import Table
 from torchscale.warnings import FirstOrderWarning
 
@@ -256,11 +256,16 @@ def _has_no_maximum(result: Findings) -> bool:
 def goodness_line(result: Findings) -> str:
     """How well the model describes the rows."""
     goodness = result.goodness
-    scatter = "" if goodness.scatter is None else f", scatter {goodness.scatter:.2f} of the errors"
-    return (
-        f"Fit: leave-one-out rms {goodness.leave_one_out:.2f} (worst {goodness.worst:.1f})"
-        f"{scatter}, log likelihood {result.log_likelihood:.1f}"
-    )
+    parts = [chi_square_in_words(goodness)] if goodness.chi2 is not None else []
+    parts.append(f"leave-one-out rms {goodness.leave_one_out:.2f} (worst {goodness.worst:.1f})")
+    if goodness.chi2 is None and goodness.scatter is not None:
+        parts.append(f"scatter {goodness.scatter:.2f} of the errors")
+    return f"Fit: {', '.join(parts)}, log likelihood {result.log_likelihood:.1f}"
+
+
+def chi_square_in_words(fit: Goodness) -> str:
+    """Write chi-square with its degrees of freedom and its p-value."""
+    return f"chi2 = {fit.chi2:.1f} for {fit.dof:.1f} degrees of freedom (p = {fit.p_value:.2g})"
 
 
 def optional(number: float | None, form: str) -> str:

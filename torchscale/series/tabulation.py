@@ -5,14 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchscale.data.table_file import MeasuredTable
+from torchscale.data.table_file import SMALLEST_EIGENVALUE, MeasuredTable
 from torchscale.errors import InputError, listing
 from torchscale.series.jackknife import Jackknifed, Spread
 from torchscale.warnings import RowsDroppedWarning
 
-# Of a correlation matrix. In linear fits to 150 reweighted Ising runs, errors fall short of the
-# scatter by up to 4% with this floor, 8% with 1e-4 and 16% with 1e-6.
-SMALLEST_EIGENVALUE = 1e-2
 # With 30 degrees of freedom, the rows' errors grow by 1%, and by 4% if this were 10.
 FREEDOM_PER_MODE = 6
 

@@ -11,10 +11,12 @@ from torchscale.analysis.planning.search import refit_members
 from torchscale.data.frequencies import is_normalised
 from torchscale.fitting.plan import Reason
 from torchscale.fitting.pool import Pool
+from torchscale.model.definition.terms import CRITICAL_VALUE
 from torchscale.model.laws import DistributionLaw
 
 _OF_THE_ERRORS = ("error_scale", "correlation")
-_NEVER_TRIED = ("a", "warp")  # the drifts include the first, and the second is always on
+# The drifts include a, the warp is always on, and the critical value is the user's to impose.
+_NEVER_TRIED = ("a", "warp", CRITICAL_VALUE)
 
 
 def choose_terms(best: Pool, given: Collection[str]) -> tuple[Pool, list[Reason]]:

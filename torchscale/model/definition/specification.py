@@ -12,7 +12,13 @@ from torch.distributions import Distribution
 
 from torchscale.errors import InputError
 from torchscale.model.definition.space import Shear
-from torchscale.model.definition.terms import hidden_exponent, process_parameters, with_terms
+from torchscale.model.definition.terms import (
+    CRITICAL_VALUE,
+    declare_critical_value,
+    hidden_exponent,
+    process_parameters,
+    with_terms,
+)
 from torchscale.model.frame import Frame, Points
 from torchscale.model.laws import PowerLaw, ScalingLaw
 from torchscale.model.laws.base import Scaled, Values
@@ -53,6 +59,7 @@ class Specification:
 Setting = TypeVar("Setting")
 
 _POOLED_C3_WIDTH = 0.5  # with drifts, a very slow correction could mimic any exponent
+_PIN = 0.02  # of a typical error
 
 
 def _pooled_c3(parameters: Sequence[Parameter], exponent: str) -> Parameter:
@@ -79,7 +86,10 @@ class Observable:
         parameters: Those in this model, under their names in the whole model.
         fixed: The values of the fixed ones.
         declared: Every parameter, optional terms that are left out included.
+        critical_name: What the whole model calls F at tc, if the law has such a value.
     """
+
+    critical_name: str | None = None
 
     def __init__(self, label: str | None, frame: Frame, specification: Specification) -> None:
         self._suffix = "" if label is None else f"_{label}"
@@ -93,6 +103,12 @@ class Observable:
                 _pooled_c3(self._of_law, self.law.exponent) if p.name == "c3" else p
                 for p in self._of_law
             ]
+        names = {p.name for p in self._of_law}
+        is_at_tc = "tc" in names and not (self.law.log_x or self.law.log_A)
+        if self.law.has_critical_value and is_at_tc and CRITICAL_VALUE not in names:
+            prior = self.lookup(specification.priors, CRITICAL_VALUE)
+            self._of_law = [*self._of_law, declare_critical_value(self.level, prior)]
+            self.critical_name = CRITICAL_VALUE + self._suffix
 
     @cached_property
     def level(self) -> Frame:
@@ -123,7 +139,8 @@ class Observable:
                 value = self.law.holds.get(parameter.name)
             if value is None and not freed:
                 value = parameter.held
-            if parameter.optional and value == parameter.held:
+            has_only_a_prior = value is None and prior is not None
+            if parameter.optional and value == parameter.held and not has_only_a_prior:
                 continue
             if value is not None:
                 parameter.check_setting(name, value)
@@ -142,6 +159,23 @@ class Observable:
     def law_names(self) -> list[str]:
         """The parameters of the law, as against those of the Gaussian process."""
         return [self.names[p.name] for p in self._of_law if p.name in self.names]
+
+    @property
+    def is_pinned(self) -> bool:
+        """Whether the user has held the critical value, or given it a prior."""
+        return self.critical_name is not None and CRITICAL_VALUE in self.names
+
+    def to_process_units(self, value: Tensor, p: Values) -> Tensor:
+        """Turn a value of F in the user's units into one of the Gaussian process."""
+        return (value * self.law.units(p)[1] - self.level.a_mid) / self.level.a_half
+
+    @property
+    def pin_variance(self) -> float:
+        """The variance with which the process is held at the critical value.
+
+        It is far below any point's, but not zero, since the Fourier form divides by it.
+        """
+        return (_PIN * self.level.error) ** 2
 
     def shears(self) -> list[Shear]:
         """The data fix the apparent exponent, so a and c2 would form a thin, curved ridge."""

@@ -5,16 +5,19 @@ Gaussian process, the fast likelihoods and the curves all take it from there.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchscale.model.frame import Frame
 from torchscale.model.laws.base import Scaled, Values
-from torchscale.model.parameters import Parameter
+from torchscale.model.parameters import Parameter, as_prior
 
 DRIFTS = ("drift_tc", "drift_c1", "drift_c2")
+CRITICAL_VALUE = "critical_value"
 
 
 def process_parameters(frame: Frame, order: int, pooled: bool) -> list[Parameter]:
@@ -44,6 +47,20 @@ def process_parameters(frame: Frame, order: int, pooled: bool) -> list[Parameter
     return parameters
 
 
+def declare_critical_value(frame: Frame, prior: Distribution | str | None) -> Parameter:
+    """Declare F at tc, which is a parameter only if it is held or has a prior.
+
+    Its scale depends on c2, so it takes its centre and its unit from that prior where it can.
+    """
+    centre, width = frame.a_mid, frame.a_half
+    if prior is not None:
+        prior = as_prior(CRITICAL_VALUE, prior)
+        with suppress(NotImplementedError):
+            if math.isfinite(prior.mean + prior.stddev):
+                centre, width = float(prior.mean), float(prior.stddev)
+    return Parameter(CRITICAL_VALUE, centre, width, optional=True, shared=False)
+
+
 def kernel_parameters(names: list[str]) -> list[Parameter]:
     """The declarations of a ``CompositeKernel``'s amplitudes and lengthscales."""
 
@@ -56,6 +73,12 @@ def kernel_parameters(names: list[str]) -> list[Parameter]:
         return Parameter(name, 1.0, 0.2, positive=True, tied_to="lengthscale0")
 
     return [replace(declared(name), shared=False) for name in names]
+
+
+def is_of_the_covariance(name: str) -> bool:
+    """Say whether a parameter belongs to the kernel or the noise, and so moves no curve."""
+    ours = ("noise", "error_scale", "correlation", "amplitude", "lengthscale", "roughness")
+    return name.startswith((*ours, "covar_module", "likelihood"))
 
 
 def with_terms(scaled: Scaled, p: Values) -> Scaled:

@@ -184,7 +184,11 @@ class Posterior:
         parts = []
         for group in self.groups:
             system, log_units = group.standardise(self.model, named, measured)
-            part = log_likelihood(system)
+            if any(own.part.is_pinned for own in group.observables):
+                system, of_pins = group.pin(system, named)
+                part = log_likelihood(system) - of_pins
+            else:
+                part = log_likelihood(system)
             if masks is not None:
                 ignored = (~masks[..., group.rows]).sum(-1, dtype=torch.float64)
                 part = part + 0.5 * math.log(2 * math.pi * IGNORED) * ignored

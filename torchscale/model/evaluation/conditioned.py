@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchscale.model.definition.specification import Observable
 from torchscale.model.evaluation.base_posterior import Posterior
-from torchscale.model.evaluation.fitted_rows import ObservableRows
+from torchscale.model.evaluation.fitted_rows import LinkedRows, ObservableRows
 from torchscale.model.frame import Points
-from torchscale.model.kernel import evaluate_kernel
 from torchscale.model.laws.base import Scaled, Values
 from torchscale.model.likelihoods import Query, System, gradients, prediction
 from torchscale.model.likelihoods.problem import IGNORED, powers
+from torchscale.model.modules.process import Process
 from torchscale.model.modules.user_model import call_with_values
 
 Pair = tuple[Tensor, Tensor]
@@ -48,21 +48,28 @@ def _rough_variance(part: Observable, points: Points, p: Values) -> Tensor:
     return torch.zeros_like(points.L) if roughness is None else roughness.square()
 
 
+def _find_group(posterior: Posterior, own: ObservableRows) -> LinkedRows:
+    return next(g for g in posterior.groups if any(other is own for other in g.observables))
+
+
 class FastLatent:
     """One observable's process, for the built-in kernel."""
 
     def __init__(self, posterior: Posterior, own: ObservableRows, values: Values) -> None:
         self._own, self._p = own, own.part.own_values(values)
-        self._group = next(g for g in posterior.groups if any(o is own for o in g.observables))
+        self._group = _find_group(posterior, own)
         self._index = own.number - self._group.observables[0].number
         self._system, self._log_units = self._group.standardise(posterior.model, values)
         self._values = values
+
+    def _pin(self, system: System) -> System:
+        return self._group.pin(system, self._values)[0]
 
     def combination(self, x1: Tensor, x2: Tensor, weights: Tensor) -> Pair:
         """The weighted sum over the first axis of Y(x1, x2). There may be one x1 for all."""
         terms = weights[:, None] * powers(x2, self._own.part.order + 1)
         terms = terms if len(x1) == len(x2) else terms.sum(0, keepdim=True)
-        return prediction(self._system, Query(self._index, x1, terms))
+        return prediction(self._pin(self._system), Query(self._index, x1, terms))
 
     def observable(self, points: Points, joint: bool, system: System | None = None) -> Pair:
         """A without noise."""
@@ -71,7 +78,7 @@ class FastLatent:
         scale = log_scale.exp()
         terms = scale * frame.a_half * powers(x1 if x2 is None else x2, part.order + 1)
         query = Query(self._index, x1[None], terms[None], joint)
-        mean, spread = prediction(system or self._system, query)
+        mean, spread = prediction(self._pin(system or self._system), query)
         rough = _rough_variance(part, points, self._p)
         spread = spread + (rough.diag_embed() if joint else rough)
         return mean + scale * frame.a_mid + (0.0 if background is None else background), spread
@@ -86,18 +93,33 @@ class FastLatent:
         mean, variance = self.observable(points, False, System(problems, self._system.blocks))
         return self._own.A[rows] - mean, variance
 
-    def residuals(self) -> Residuals:
-        """In closed form, from gradients that every form of the likelihood already has."""
-        system = self._system
-        slopes, variance = gradients(system), system.column("variance")
-        d_y, d_variance = slopes.column("y"), slopes.column("variance")
-        # d_y = -alpha, with alpha = Sigma^-1 y, and d_variance = (alpha^2 - diag Sigma^-1) / 2.
-        alpha, precision, unit = -d_y, d_y.square() - 2 * d_variance, self._log_units.exp()
+    @cached_property
+    def _slopes(self) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """Alpha = Sigma^-1 y, the diagonal of Sigma^-1, and the likelihood's slopes by the blocks.
+
+        They follow in closed form from gradients that every form of the likelihood already has.
+        """
+        found = gradients(self._pin(self._system))
+        pairs = list(zip(found.problems, self._system.counts, strict=True))
+        alpha = -torch.cat([problem.y[:count] for problem, count in pairs])
+        d_variance = torch.cat([problem.variance[:count] for problem, count in pairs])
+        # The slope by any entry of Sigma is that entry of (alpha alpha^T - Sigma^-1) / 2.
+        d_blocks = [matrices for _, matrices in found.blocks[: len(self._system.blocks)]]
+        return alpha, alpha.square() - 2 * d_variance, d_blocks
+
+    @cached_property
+    def _independent_noise(self) -> Tensor:
+        """Each point's variance beside the blocks, without the roughness, which is part of A."""
         rough = [
             _rough_variance(own.part, own.points, own.part.own_values(self._values))
             for own in self._group.observables
         ]
-        variance = variance - torch.cat(rough) / unit.square()  # which is A's, not noise
+        return self._system.column("variance") - torch.cat(rough) / self._log_units.exp().square()
+
+    def residuals(self) -> Residuals:
+        """Compute how this observable's rows lie against the model."""
+        system, variance, unit = self._system, self._independent_noise, self._log_units.exp()
+        alpha, precision, _ = self._slopes
         fields = torch.stack(_of_noise(alpha[:, None], variance[:, None, None]))[..., 0]
         for rows, matrices in system.blocks:
             noise = matrices + variance[rows].diag_embed()
@@ -105,6 +127,18 @@ class FastLatent:
         left_out = (alpha * precision.rsqrt()).nan_to_num(0.0, 0.0, 0.0)
         every = (left_out, fields[0] * unit, fields[1] * unit, fields[2])
         return Residuals(*(field.split(system.counts)[self._index] for field in every))
+
+    def freedom(self) -> list[Tensor]:
+        """Compute how the misfits of the linked rows respond to their A; see ``Conditioned``."""
+        (alpha, precision, d_blocks), variance = self._slopes, self._independent_noise
+        if not self._system.blocks:
+            return [(variance * precision)[:, None, None]]
+        found = []
+        for (rows, matrices), slopes in zip(self._system.blocks, d_blocks, strict=True):
+            inverse = alpha[rows][:, :, None] * alpha[rows][:, None, :] - 2 * slopes
+            unit, noise = self._log_units[rows].exp(), matrices + variance[rows].diag_embed()
+            found.append(unit[:, :, None] * (noise @ inverse) / unit[:, None, :])
+        return found
 
 
 class GPyTorchLatent:
@@ -116,6 +150,7 @@ class GPyTorchLatent:
             {n: v[0] for n, v in values.items()},
             posterior.user_tensors,
         )
+        self._group = _find_group(posterior, own)
         self._rows = torch.cat([each.rows for each in posterior.observables])
         self._mine = posterior.data.observable[self._rows] == own.number
         self._inputs = self._model.train_inputs[0][self._rows]
@@ -155,15 +190,15 @@ class GPyTorchLatent:
     def combination(self, x1: Tensor, x2: Tensor, weights: Tensor) -> Pair:
         """The weighted sum over the first axis of Y(x1, x2)."""
         own = self._own
-        kernel, mean = (self._model.module(m, own.number) for m in ("covar_module", "mean_module"))
         at = own.part.scale(own.points, self._p)
         seen = torch.stack([at.x1, torch.zeros_like(at.x1) if at.x2 is None else at.x2], -1)
         wanted = list(zip(torch.stack(torch.broadcast_tensors(x1, x2), -1), weights, strict=True))
 
         def evaluate() -> tuple[Tensor, ...]:
-            means = [w * mean(x) for x, w in wanted]
-            crosses = [w * evaluate_kernel(kernel, seen, x) for x, w in wanted]
-            priors = [v * w * kernel(x, z, diag=True) for x, v in wanted for z, w in wanted]
+            process = Process.of(self._model, own.number, self._p)
+            means = [w * process.mean(x) for x, w in wanted]
+            crosses = [w * process.covariance(seen, x) for x, w in wanted]
+            priors = [v * w * process.covariance(x, z, True) for x, v in wanted for z, w in wanted]
             return tuple(torch.stack(parts).sum(0) for parts in (means, crosses, priors))
 
         centre, own_cross, prior = self._call(evaluate)
@@ -199,6 +234,13 @@ class GPyTorchLatent:
         alpha = inverse @ self._residual
         every = (alpha * inverse.diagonal().rsqrt(), *_of_noise(alpha, self._noise))
         return Residuals(*(field[self._mine] for field in every))
+
+    def freedom(self) -> list[Tensor]:
+        """Compute how the misfits of the linked rows respond to their A; see ``Conditioned``."""
+        linked = torch.isin(self._rows, self._group.rows)
+        whole = (self._noise @ torch.linalg.inv_ex(self._sigma)[0])[linked][:, linked]
+        blocks = [whole[rows[:, :, None], rows[:, None, :]] for rows, _ in self._group.blocks]
+        return blocks or [whole.diagonal()[:, None, None]]
 
 
 class Moments(NamedTuple):
@@ -284,6 +326,15 @@ class Conditioned:
         """How the fitted rows lie against the model."""
         found = self._latent.residuals()
         return found._replace(misfit=found.misfit * self._unit, noise=found.noise * self._unit)
+
+    def freedom(self) -> list[Tensor]:
+        """Compute the derivative of the misfits by the measured values, at fixed parameters.
+
+        Its trace counts the degrees of freedom that the Gaussian process leaves. It is given for
+        this observable and those linked to it, within their blocks, each of shape (B, m, m).
+        Independent rows are blocks of one.
+        """
+        return self._latent.freedom()
 
     @property
     def _unit(self) -> Tensor:

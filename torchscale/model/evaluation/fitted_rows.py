@@ -11,10 +11,11 @@ from torchscale.data.ordering import canonical_order
 from torchscale.data.scaling_data import ScalingData
 from torchscale.model.definition.noise import Blocks, adjusted, links_observables, quoted_blocks
 from torchscale.model.definition.specification import Observable
+from torchscale.model.definition.terms import CRITICAL_VALUE
 from torchscale.model.frame import Points
 from torchscale.model.laws.base import Values
 from torchscale.model.likelihoods import Problem, System
-from torchscale.model.likelihoods.problem import IGNORED, joined
+from torchscale.model.likelihoods.problem import IGNORED, add_point_at_origin, joined
 from torchscale.model.modules.training_data import in_logarithms
 from torchscale.model.modules.user_model import GPModel
 
@@ -90,6 +91,22 @@ class LinkedRows(NamedTuple):
             learned = any("correlation" in own.part.names for own in self.observables)
             blocks = adjusted(blocks, joined(factors, -1), joined(places, -1) if learned else None)
         return System(tuple(problems), blocks), joined(log_units, -1)
+
+    def pin(self, system: System, values: Values) -> tuple[System, Tensor | float]:
+        """Add each imposed critical value as one more point, and give those points' log density.
+
+        The likelihood of the new system, less that density, is that of the rows given the values.
+        """
+        log_density: Tensor | float = 0.0
+        for index, own in enumerate(self.observables):
+            if own.part.is_pinned:
+                p, tiny = own.part.own_values(values), own.part.pin_variance
+                y = own.part.to_process_units(p[CRITICAL_VALUE], p)
+                variance = system.problems[index].amplitudes[..., :1].square() + tiny
+                each = y.square() / variance + (2 * math.pi * variance).log()
+                log_density = log_density - 0.5 * each.squeeze(-1)
+                system = add_point_at_origin(system, index, y, tiny)
+        return system, log_density
 
 
 def linked_rows(parts: Sequence[Observable], data: ScalingData, mask: Tensor) -> list[LinkedRows]:

@@ -67,6 +67,8 @@ class ScalingLaw(nn.Module):
     #: Whether F is positive, and the Gaussian process describes its logarithm. Errors and
     #: corrections are then relative ones, and there can be no background.
     log_A = False
+    #: Whether F at x1 = 0 is the observable's critical value. It counts only if there is a tc.
+    has_critical_value = True
     #: Parameters of the Gaussian process that are held, unless ``fix`` or ``priors`` names them.
     holds: Mapping[str, float] = {}
     #: "temperature" or "coupling", if the user has said which T is.

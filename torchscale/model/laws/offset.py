@@ -25,6 +25,7 @@ class OffsetLaw(PowerLaw):
 
     y_label = r"${A} - \mathrm{{offset}}({L})$"
     key_parameters = ("tc", "c1", "log_term")
+    has_critical_value = False
     # F has no natural zero to scale about, and a warp would draw tc to its sharpest feature.
     holds = {"drift_c2": 0.0, "warp": 0.0}
 

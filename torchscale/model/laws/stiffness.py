@@ -26,6 +26,7 @@ class StiffnessLaw(ScalingLaw):
     x_label = r"$({T} - {T}_c)\,\ell^2$"
     y_label = r"$\ell^2\,(A - \mathrm{{flow}})\,/\,\mathrm{{jump}}$"
     brackets_tc = False
+    has_critical_value = False
     key_parameters = ("tc", "jump")
     # The higher orders are there even where the data cannot see them, or tell their features.
     holds = {"warp": 0.0, "amplitude0": 3.0, "lengthscale0": 1.5, "drift_c1": 0.0, "drift_c2": 0.0}

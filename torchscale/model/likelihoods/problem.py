@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchscale.data.covariance import BlockGroup
 
@@ -51,6 +52,24 @@ class System(NamedTuple):
     def column(self, name: str) -> Tensor:
         """A field of all the points."""
         return joined([getattr(problem, name) for problem in self.problems], -1)
+
+
+def add_point_at_origin(system: System, index: int, y: Tensor | float, variance: float) -> System:
+    """Give one process a further point, at x1 = x2 = 0, after its others. ``y`` is (..., 1)."""
+    old = system.problems[index]
+    new = old._replace(
+        x1=pad(old.x1, (0, 1)),
+        x2=None if old.x2 is None else pad(old.x2, (0, 1)),
+        y=torch.cat([old.y, torch.zeros_like(old.y[..., :1]) + y], -1),
+        variance=pad(old.variance, (0, 1), value=variance),
+    )
+    row = sum(system.counts[: index + 1])
+    blocks = [BlockGroup(torch.where(r >= row, r + 1, r), m) for r, m in system.blocks]
+    if blocks:
+        rows, matrices = blocks[0]
+        zero = torch.zeros_like(matrices[..., :1, :1, :1])
+        blocks.append(BlockGroup(torch.full_like(rows[:1, :1], row), zero))
+    return System((*system.problems[:index], new, *system.problems[index + 1 :]), tuple(blocks))
 
 
 def flatten_system(system: System) -> list[Tensor | None]:
