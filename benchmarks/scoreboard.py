@@ -133,7 +133,7 @@ def accuracy(records: list[Record], yardstick: list[Record]) -> str:
                 ]
             )
     header = ["fit", "tables", "fits, estimates", "interval holds", "worst unwarned pull"]
-    return _markdown([*header, "miss", "width", "median seconds"], rows)
+    return markdown_table([*header, "miss", "width", "median seconds"], rows)
 
 
 def warned(records: list[Record]) -> str:
@@ -146,7 +146,7 @@ def warned(records: list[Record]) -> str:
         [title, *(str(sum(bool(some & set(r["warnings"])) for r in kind)) for kind in (good, bad))]
         for title, some in wanted.items()
     ]
-    return _markdown(["warning", f"of {len(good)} good fits", f"of {len(bad)} bad fits"], rows)
+    return markdown_table(["warning", f"of {len(good)} good fits", f"of {len(bad)} bad fits"], rows)
 
 
 def real_data(records: list[Record]) -> str:
@@ -156,7 +156,7 @@ def real_data(records: list[Record]) -> str:
         for r in records
         if r["group"] == "real"
     ]
-    return _markdown(["real data", "tc", "c1", "c2", "warnings"], rows)
+    return markdown_table(["real data", "tc", "c1", "c2", "warnings"], rows)
 
 
 def laplace_over_sampled(records: list[Record]) -> Iterator[str]:
@@ -178,7 +178,7 @@ def _cell(found: Record | None) -> str:
     return f"{found['value']:.{digits}f}({found['total'] * 10**digits:.0f}), {pull:+.1f}"
 
 
-def _markdown(header: list[str], rows: list[list[str]]) -> str:
+def markdown_table(header: list[str], rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
 
 

@@ -91,6 +91,12 @@ class HeldValueWarning(ScalingWarning):
     code = "held-value"
 
 
+class AssumptionRejectedWarning(ScalingWarning):
+    """The data contradict what was assumed of the corrections, a class, or a prior."""
+
+    code = "assumption-rejected"
+
+
 class PlanMismatchWarning(ScalingWarning):
     """A replayed plan ignores a size of the table, or was made for another scale of A."""
 

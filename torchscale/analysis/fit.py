@@ -68,6 +68,7 @@ def fit(
     universality: str | None = None,
     control: str | None = None,
     given_as: str | None = None,
+    corrections: str = Options.corrections,
     **misspelt: NoReturn,
 ) -> Result:
     """Fit a scaling law to a table, with no starting guess.

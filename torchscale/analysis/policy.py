@@ -14,6 +14,13 @@ TEMPERING = 0.2  # the power of the evidence in a weight, since the priors are o
 LEAST_WEIGHT = 0.015  # a lighter member gets too few draws to be sampled, and costs time
 MOST_BINNED_MEMBERS = 4  # of a table so large that each costs seconds
 
+# What users may assume; see benchmarks/assumptions.py.
+# Analytic corrections often have c3 = c1 exactly, which the grid's fast members only graze.
+SLOWEST_FAST = 1.05, 0.08  # c3 / c1 of the further members of "fast", and the sd of its logarithm
+FASTER = 0.2  # the strength of the next correction, over that of one whose exponent is known
+SIZES_FOR_FASTER = 4  # one each for tc, F and two corrections; with fewer, those could mimic any tc
+WORTH_SAYING = 0.5  # the share of an error that an assumption must leave, for the summary to say so
+
 # The search.
 DISTINCT = 3.0  # standard deviations between two maxima
 TERM_MUST_GAIN = 2.0  # in log evidence; a term that merely ties is not worth explaining

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torchscale.analysis.assumptions import compare_assumptions
 from torchscale.analysis.checks.finished_fit import FinishedFit
 from torchscale.analysis.checks.judge import judge
 from torchscale.analysis.checks.parameter_checks import find_undetermined
@@ -23,7 +24,7 @@ from torchscale.fitting.pool_summary import (
     summarise_maxima,
 )
 from torchscale.inference.sampling import Chains
-from torchscale.model.definition.terms import CRITICAL_VALUE
+from torchscale.model.definition.terms import CRITICAL_VALUE, FASTER_DRIFTS
 from torchscale.model.laws import law_name
 from torchscale.plain_data import finite
 from torchscale.results.records import LEADING, Model, ModelScore, Refit, Sampling
@@ -55,7 +56,8 @@ def record_result(
     is_quoted = bool(data.dA[posterior.rows].all()) and plan.nominal_error is None
     chi_square: dict[str, Any] = compare_with_errors(pool) if is_quoted else {}
     goodness = replace(measure_goodness(pool, by_size=True), **chi_square)
-    finished = FinishedFit(plan, estimated, estimates, goodness, sampling)
+    compared = compare_assumptions(data, plan)
+    finished = FinishedFit(plan, estimated, estimates, goodness, sampling, compared.assumptions)
     critical = {part.critical_name for part in posterior.parts}
     ranks = {name: rank for rank, name in enumerate(LEADING)}
     ordered = sorted(pool.values, key=lambda n: ranks.get(posterior.declared[n].name, len(ranks)))
@@ -90,6 +92,8 @@ def record_result(
         own_model=None if own is None else _described(own),
         definition=None if own is None else own.cpu(),
         plan=plan,
+        assumptions=compared.assumptions,
+        against_omega=compared.against_omega,
     )
 
 
@@ -110,7 +114,8 @@ def _sampling(options: Options, sampled: Sampled) -> Sampling:
 def _model(pool: Pool) -> Model:
     declared, specification = pool.posterior.declared, pool.posterior.specification
     terms = [p.name for name, p in declared.items() if p.optional and name in pool.values]
-    terms = [term for term in terms if term != CRITICAL_VALUE]
+    faster = dict.fromkeys(FASTER_DRIFTS.values(), "faster corrections")
+    terms = [faster.get(term, term) for term in terms if term != CRITICAL_VALUE]
     terms += ["drift"] if specification.pooled else []
     orders = (specification.order, specification.field_order)
     return Model(law_name(specification.law), *orders, tuple(dict.fromkeys(terms)))

@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import torch
+
+from torchscale.analysis.exponent_names import use_own_names
 from torchscale.analysis.planning.members import specification_of
 from torchscale.analysis.replay import match_to_plan
 from torchscale.crosschecks.against_size import is_against_size
@@ -16,6 +19,7 @@ from torchscale.fitting.options import PLANNED, Options
 from torchscale.fitting.plan import FitPlan
 from torchscale.model.definition.noise import check_block_sizes
 from torchscale.model.definition.specification import Specification
+from torchscale.model.definition.terms import CRITICAL_VALUE
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import DistributionLaw, find_law
 from torchscale.model.laws.decades import drop_faint_rows
@@ -60,8 +64,8 @@ def check_request(arguments: Mapping[str, Any]) -> Request:
     if is_against_size(data, options) or (model is not None and options.universality):
         if model is not None or modules:
             raise InputError("a class, the peaks and a fit against L need a table, not a ScalingGP")
-        return Request(data, options, None)  # it has no Gaussian process, and checks its own names
-    data = _prepare_table(data, options)
+        return Request(*_translate(data, options), None)  # such a fit checks its own names
+    data, options = _translate(_prepare_table(data, options), options)
     if model is not None and not model.is_stock:
         model = copy.deepcopy(model).to(data.device).double().train()
         model.set_data(data)
@@ -85,6 +89,15 @@ def check_request(arguments: Mapping[str, Any]) -> Request:
     return Request(data, options, model)
 
 
+def _translate(data: ScalingData, options: Options) -> tuple[ScalingData, Options]:
+    """Put the options in the model's own names. The table's notes say how they were read."""
+    options, notes = use_own_names(data, options)
+    if notes:
+        origin = replace(data.provenance, notes=(*data.provenance.notes, *notes))
+        data = data.subset(torch.ones_like(data.L, dtype=torch.bool), origin)
+    return data, options
+
+
 def _prepare_table(data: ScalingData, options: Options) -> ScalingData:
     law = find_law(options.law)
     if options.given_as is None:
@@ -100,12 +113,13 @@ def _planned(
     if not isinstance(plan, FitPlan):
         raise InputError(f"plan must be the plan of a result, not a {type(plan).__name__}")
     planned = {name: getattr(plan.options, name) for name in PLANNED}
-    options = Options(**{**planned, **keywords})
+    data = match_to_plan(data, plan)
+    options = use_own_names(data, Options(**{**planned, **keywords}))[0]
     # The exponents of a class are among the plan's fixed values.
     options = replace(options, fix={**plan.options.fix, **options.fix})
     for name in (*modules, *(n for n in PLANNED if getattr(options, n) != planned[n])):
         raise InputError(f"{name} belongs to the plan: leave it out, or fit without the plan")
-    return Request(match_to_plan(data, plan), options, plan.model)
+    return Request(data, options, plan.model)
 
 
 def _options_of(model: ScalingGP, keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -148,6 +162,9 @@ def _check_names(data: ScalingData, specification: Specification, options: Optio
     )
     posterior.check_settings(fix, {*options.free, *options.priors} - own)
     posterior.check_settings(start)
+    if len(data.observables) > 1 and CRITICAL_VALUE in (*options.fix, *options.priors):
+        choices = " or ".join(f"{CRITICAL_VALUE}_{label}" for label in data.observables)
+        raise InputError(f"each observable has its own critical value; name one, as {choices}")
     for name, value in start.items():
         if value == 0 and posterior.parameter(name).positive:
             raise InputError(f"{name} cannot start at 0; fix it at 0, or start it above")

@@ -12,7 +12,7 @@ from torchscale.cli.startup import quick_imports
 
 _FIX = (
     "c2, the power of L to divide by. It is held at 0 by default, whereas fit learns it. Also "
-    "c2_LABEL, and c3."
+    "c2_LABEL, and omega."
 )
 
 

@@ -7,7 +7,7 @@ from typer.core import TyperCommand
 from torchscale.cli.settings import READING_KEYS
 
 _COMMON = {
-    "fit": ("fix", "law", "plain", "draws", "sizes", "columns", "out"),
+    "fit": ("fix", "corrections", "law", "plain", "draws", "sizes", "columns", "out"),
     "crossings": ("fix", "sizes", "columns", "plot"),
     "inspect": ("columns", "where", "plot", "toml"),
     "measure": ("observables", "histogram", "columns", "dim", "reweight", "out"),

@@ -16,6 +16,7 @@ from torchscale.data.scaling_data import Range, ScalingData
 from torchscale.errors import AnalysisError, InputError, listing, unknown_name
 from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.options import Options
+from torchscale.model.definition.aliases import ALIASES, Settings
 from torchscale.results.crossing_records import Crossings, Pair
 from torchscale.results.records import Measured
 
@@ -67,8 +68,8 @@ def crossings(
     Args:
         data: The table, from ``ScalingData`` or ``read``.
         fix: ``c2``, the power of L to divide the observable by, which is 0 by default. Among
-            several observables, ``c2_LABEL`` also picks the one that crosses. ``c3`` holds the
-            exponent of the corrections.
+            several observables, ``c2_LABEL`` also picks the one that crosses. ``omega`` or
+            ``c3`` holds the exponent of the corrections.
         sizes: The (low, high) range of L to use, as in ``fit``.
         t_range: The same for T.
         a_range: The same for A.
@@ -83,13 +84,13 @@ def crossings(
             f"crossings takes a ScalingData, not a {type(data).__name__}; make one with "
             "torchscale.read"
         )
-    options = Options(fix=fix or {}, seed=seed)
+    fix = Settings(Options(fix=fix or {}, seed=seed).fix, {}, (), {}).translate(ALIASES).fix
     data = repaired(data.detach().to("cpu")).select(sizes=sizes, t_range=t_range, a_range=a_range)
-    held = held_c2(data, options.fix, "the crossings")
+    held = held_c2(data, fix, "the crossings")
     powers = {label: Measured(c2, 0.0) for label, c2 in held.items() if c2 is not None}
     assumed = () if powers else (_ASSUMED,)
     powers = powers or dict.fromkeys(held, Measured(0.0, 0.0))
-    return crossings_of(data, powers, options.fix.get("c3"), seed, assumed)
+    return crossings_of(data, powers, fix.get("c3"), seed, assumed)
 
 
 def c2_name(data: ScalingData, label: str, name: str = "c2") -> str:

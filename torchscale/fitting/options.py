@@ -12,11 +12,12 @@ Order = int | Literal["auto"]
 HIGHEST_ORDER = 8
 SAMPLERS = ("batched", "nuts", "hmc")
 CONTROLS = ("temperature", "coupling")
+CORRECTIONS = ("any", "fast", "none")
 GIVEN_AS = ("counts", "density")
 PLAIN = {"order": 0, "field_order": 0, "scan": False}
 PLANNED = (
     *("order", "field_order", "law", "fix", "start", "free", "priors", "paper", "scan", "peaks"),
-    *("universality", "control", "given_as"),
+    *("universality", "control", "given_as", "corrections"),
 )
 _FEWEST_DRAWS_IN_A_CHAIN = 4
 _RANGES = {"draws": (0, 10**7), "chains": (1, 1000), "warmup": (0, 10**7), "seed": (0, 2**63 - 1)}
@@ -34,6 +35,8 @@ class Options:
             entanglement), stiffness, or your own subclass of ScalingLaw, which the command takes
             as module:Class.
         fix: Parameters to hold, with their values in the data's units: c2=0 for a Binder ratio.
+            The names nu, omega, eta and z work too, here and in the next three options, and
+            critical_value is F at tc.
         start: Values to try as a start, beside those found from the data.
         free: Parameters to learn although they are held by default, such as background.
         priors: Priors to replace: normal(MEAN,SD), lognormal(MEAN_OF_LOG,SD), uniform(LOW,HIGH),
@@ -59,6 +62,9 @@ class Options:
             scan.
         given_as: Whether a distribution holds counts, of each value or bin, or a density. By
             default that is guessed, and a note says which.
+        corrections: What you know of the corrections to scaling. With any, next to nothing is
+            assumed. With fast, omega is at least 1/nu. With none, the sizes are beyond
+            corrections, though the scaling field may be nonlinear.
     """
 
     order: Order = "auto"
@@ -84,6 +90,7 @@ class Options:
     control: str | None = None
     plain: bool = False
     given_as: str | None = None
+    corrections: str = "any"
 
     def __post_init__(self) -> None:
         tidy: dict[str, Any] = {
@@ -103,6 +110,7 @@ class Options:
                 tidy[name] = _whole(name, getattr(self, name), 1)
         vars(self).update(tidy)
         self._check_together()
+        self._check_corrections()
         if self.plain:  # one fit has one set of options, however it was asked for
             vars(self).update(PLAIN, plain=False)
 
@@ -136,6 +144,24 @@ class Options:
         for other in ("start", "free", "priors"):
             if both := sorted(set(self.fix) & set(getattr(self, other))):
                 raise InputError(f"{both[0]} is named in both fix and {other}; choose one")
+
+    def _check_corrections(self) -> None:
+        if self.corrections not in CORRECTIONS:
+            raise InputError(unknown_name("kind of corrections", self.corrections, CORRECTIONS))
+        if self.corrections == "any":
+            return
+        rivals = {
+            "order": self.order != "auto",
+            "plain": self.plain,
+            "paper": self.paper,
+            "the setting of omega": bool({"c3", "omega"} & {*self.fix, *self.priors}),
+        }
+        for name, is_given in rivals.items():
+            if is_given:
+                raise InputError(
+                    f"corrections={self.corrections} and {name} both say what the corrections "
+                    "are; leave out one of them"
+                )
 
 
 def _whole(name: str, value: Any, lowest: int, highest: float = math.inf, other: str = "") -> int:

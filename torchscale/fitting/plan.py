@@ -21,6 +21,8 @@ ALTERNATIVES = {
     "maximum": "another maximum",
     "logarithms": "the law with logarithms",
     "freed": "a fit with the held values freed",
+    "default priors": "a fit with the default priors",
+    "unassumed": "a fit without the assumptions",
 }
 
 
@@ -122,7 +124,10 @@ class Family:
         specification: What the models have in common.
         members: The models.
         tempering: The power of the evidence in their weights.
-        role: For an alternative, the key of ``ALTERNATIVES`` that says what it is.
+        role: For an alternative, the key of ``ALTERNATIVES`` that says what it is. Among a plan's
+            ``assumptions``, ``"grid"`` is every default member, ``"fast"`` and ``"none"`` are the
+            models of those corrections, and ``"given"`` those with the user's c3 or critical
+            values.
     """
 
     specification: Specification = field(hash=False)
@@ -204,6 +209,7 @@ class FitPlan:
         model: A user's own ``ScalingGP``, kernel or mean. It is not saved.
         nominal_error: For exact data, the error that each point is given, as a share of half the
             range of its curve.
+        assumptions: The families that show what each assumption about the corrections does.
     """
 
     options: Options = field(hash=False)
@@ -218,6 +224,7 @@ class FitPlan:
     reasons: tuple[Reason, ...] = ()
     model: ScalingGP | None = field(default=None, compare=False, repr=False)
     nominal_error: float | None = None
+    assumptions: tuple[Family, ...] = field(default=(), repr=False)
 
     def fill_errors(self, data: ScalingData) -> ScalingData:
         """Give a table the nominal errors, if the plan is for exact data."""

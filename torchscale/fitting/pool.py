@@ -167,6 +167,17 @@ class Pool:
         members = [self.members[at] for at in index]
         return replace(self, members=members, cases=self.cases.at(rows), modes=self.modes.at(rows))
 
+    def join(self, other: "Pool") -> "Pool":
+        """Make one pool of these members and of others that share their posterior."""
+        members = [*self.members, *other.members]
+        modes = Modes(*map(torch.cat, zip(self.modes, other.modes, strict=True)))
+        return replace(self, members=members, cases=cases_of(self.posterior, members), modes=modes)
+
+    def keep_heavy(self, least_weight: float) -> "Pool":
+        """Make a pool of the members that have at least some weight, the heaviest first."""
+        weights = self.weights.tolist()
+        return self.select([at for at in self.ranking if weights[at] >= least_weight])
+
     @property
     def density(self) -> Densities:
         """The log posteriors of the members, as one batch."""
@@ -315,9 +326,11 @@ class Pool:
         """Give one member's parameters at its mode."""
         return {name: value[member] for name, value in self.values.items()}
 
-    def starts_for(self, posterior: LogPosterior) -> Tensor:
-        """Turn the modes into starts for a related posterior."""
-        raw = posterior.to_raw(self.values)
+    def starts_for(
+        self, posterior: LogPosterior, further: Mapping[str, Tensor | float] | None = None
+    ) -> Tensor:
+        """Turn the modes, and any values of ``further`` parameters, into starts for a relative."""
+        raw = posterior.to_raw({**self.values, **(further or {})})
         return raw.expand(len(self.members), len(posterior.names))
 
 

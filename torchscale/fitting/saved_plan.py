@@ -31,7 +31,7 @@ _OF_A_FAMILY: Record = {
 _SAVED_AS_THEY_ARE = {
     name: kind
     for name, kind in get_type_hints(FitPlan).items()
-    if name not in ("options", "model", "family", "reference", "alternatives")
+    if name not in ("options", "model", "family", "reference", "alternatives", "assumptions")
 }
 
 
@@ -85,18 +85,20 @@ def encode_plan(plan: FitPlan) -> Record:
         "family": _encode_family(plan.family),
         "reference": None if plan.reference is None else _encode_family(plan.reference),
         "alternatives": [_encode_family(family) for family in plan.alternatives],
+        "assumptions": [_encode_family(family) for family in plan.assumptions],
     }
 
 
 def decode_plan(saved: Record, options: Options, model: ScalingGP | None) -> FitPlan:
     """Rebuild a plan, given the options of its fit and any model of the user's."""
-    saved = {"nominal_error": None} | saved  # which the first plans did not have
+    saved = {"nominal_error": None, "assumptions": []} | saved  # which the first plans did not have
     reference = saved["reference"]
     return FitPlan(
         options=options.of_the_model(),
         family=_decode_family(saved["family"], options),
         reference=None if reference is None else _decode_family(reference, options),
         alternatives=tuple(_decode_family(each, options) for each in saved["alternatives"]),
+        assumptions=tuple(_decode_family(each, options) for each in saved["assumptions"]),
         model=model,
         **{name: rebuild(kind, saved[name]) for name, kind in _SAVED_AS_THEY_ARE.items()},
     )

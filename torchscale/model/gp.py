@@ -15,6 +15,7 @@ from torch.distributions import Distribution
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
+from torchscale.model.definition.aliases import Settings, translate_for_model
 from torchscale.model.definition.space import ParameterSpace
 from torchscale.model.definition.specification import Observable, Specification
 from torchscale.model.definition.terms import kernel_parameters
@@ -99,19 +100,15 @@ class ScalingGP(gpytorch.models.ExactGP):
             if not isinstance(given, kind | None):
                 raise InputError(f"{name} must be a GPyTorch {name}, not {given!r}")
         order = kernel.order if isinstance(kernel, CompositeKernel) else order
+        law, said = find_law(law), Settings(fix or {}, start or {}, list(free), priors or {})
+        fix, start, free, priors = translate_for_model(said, law, data)
         specification = Specification(
-            find_law(law),
-            order,
-            field_order,
-            fix or {},
-            frozenset(free),
-            priors or {},
-            control=control,
+            law, order, field_order, fix, frozenset(free), priors, control=control
         )
         self._build(data, specification, None, kernel, mean)
         posterior = Posterior(self, data.detach())
         posterior.check_settings(specification.fix, [*specification.free, *specification.priors])
-        posterior.check_settings(start := start or {})
+        posterior.check_settings(start)
         values = first_values(Posterior(ScalingGP.of(data.detach(), specification)), start)
         if kernel is not None:  # which keeps the values that it came with
             ours = ("amplitude", "lengthscale")

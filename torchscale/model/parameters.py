@@ -21,6 +21,7 @@ from torch.distributions import (
 from torch.distributions.transforms import AffineTransform, ComposeTransform, ExpTransform
 
 from torchscale.errors import InputError
+from torchscale.model.mapped_prior import Conversion, MappedPrior
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,10 @@ def as_prior(name: str, prior: str | Distribution) -> Distribution:
         if getattr(prior.support, "is_discrete", False):
             raise InputError(f"the prior of {name} must be a continuous distribution")
         return prior
-    match = re.fullmatch(r"\s*(\w+)\s*\(([^,]+),([^,]+)\)\s*", str(prior))
+    conversion, text = Conversion.read(str(prior))
+    if conversion is not None:
+        return MappedPrior(as_prior(name, text), conversion)
+    match = re.fullmatch(r"\s*(\w+)\s*\(([^,]+),([^,]+)\)\s*", text)
     try:
         if match:
             numbers = torch.tensor([float(match[2]), float(match[3])], dtype=torch.float64)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchscale.data.scaling_data import ScalingData
+from torchscale.model.definition.aliases import Settings, translate_for_model
 from torchscale.model.definition.specification import Specification
 from torchscale.model.evaluation.base_posterior import Posterior
 from torchscale.model.frame import Frame
@@ -63,15 +64,10 @@ class LogPosterior(Posterior):
         if isinstance(data, ScalingGP):
             super().__init__(data)
             return
+        law, said = find_law(law), Settings(fix or {}, {}, list(free), priors or {})
+        fix, _, free, priors = translate_for_model(said, law, data)
         specification = Specification(
-            find_law(law),
-            order,
-            field_order,
-            fix or {},
-            frozenset(free),
-            priors or {},
-            paper,
-            control=control,
+            law, order, field_order, fix, frozenset(free), priors, paper, control=control
         )
         super().__init__(ScalingGP.of(data, specification), data)
         self.check_settings(specification.fix, [*specification.free, *specification.priors])

@@ -31,6 +31,8 @@ def as_dict(result: Findings) -> dict[str, Any]:
             "agreement": result.agreement,
             "classes": result.classes,
             "growth": result.growth,
+            "assumptions": result.assumptions,
+            "against_omega": result.against_omega,
             "plan": result.plan and [reason.text for reason in result.plan.reasons],
         }
     )

@@ -1,7 +1,7 @@
 """The fields of a result, which its text form, its exports and its file are made from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
@@ -12,6 +12,7 @@ from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.options import Options
 from torchscale.fitting.plan import FitPlan
 from torchscale.model.frame import Frame
+from torchscale.results.assumption_records import AssumedOmega, Assumption
 from torchscale.results.crossing_records import Crossings
 from torchscale.results.records import (
     Agreement,
@@ -61,6 +62,9 @@ class Findings:
         growth: Of a fit against L alone, what was fitted; such a result has no curves.
         plan: What was decided from the data. A fit against L alone has none, nor has a result
             that was saved in format 1 or 2.
+        assumptions: The estimates under ``"any"``, ``"fast"`` and ``"none"`` corrections, and how
+            well the data accept each. With c3 or a critical value imposed, ``"given"`` is that.
+        against_omega: The estimates under each of the pool's priors on omega.
     """
 
     data: ScalingData
@@ -90,6 +94,8 @@ class Findings:
     classes: tuple[ClassMatch, ...] = ()
     growth: tuple[Growth, ...] = ()
     plan: FitPlan | None = None
+    assumptions: dict[str, Assumption] = field(default_factory=dict)
+    against_omega: tuple[AssumedOmega, ...] = ()
 
     @property
     def draws(self) -> dict[str, Tensor]:

@@ -19,6 +19,7 @@ from torchscale.model.parameters import is_prior
 from torchscale.own_files import RESULT_FILE
 from torchscale.plain_data import plain, rebuild
 from torchscale.results.archive import pack, reporting_damage, unpack
+from torchscale.results.assumption_records import AssumedOmega, Assumption
 from torchscale.results.crossing_records import Crossings
 from torchscale.results.findings import Findings
 from torchscale.results.records import (
@@ -53,10 +54,14 @@ _RECORDS: dict[str, Any] = {
     "agreement": Agreement | None,
     "classes": tuple[ClassMatch, ...],
     "growth": tuple[Growth, ...],
+    "assumptions": dict[str, Assumption],
+    "against_omega": tuple[AssumedOmega, ...],
 }
-_NOT_IN_FORMAT_1: dict[str, Any] = {
+# What a result has in the place of the fields that its release did not save.
+_IF_MISSING: dict[str, Any] = {
     **dict.fromkeys(("own_model", "crossings", "agreement")),
-    **{name: [] for name in ("frames", "classes", "growth")},
+    **{name: [] for name in ("frames", "classes", "growth", "against_omega")},
+    "assumptions": {},
 }
 _TEXTS = tuple[str, ...]
 
@@ -99,7 +104,7 @@ def decode(path: Path, law: type[ScalingLaw] | None, model: Any = None) -> dict[
     """The fields of the result in a folder or a file. Nothing named in it is imported or run."""
     path = path / RESULT_FILE if path.is_dir() else path
     record, arrays = unpack(path)
-    record = _NOT_IN_FORMAT_1 | record
+    record = _IF_MISSING | record
     with reporting_damage(path):
         saved = {name: rebuild(kind, record[name]) for name, kind in _RECORDS.items()}
         own_law = rebuild(bool, record["own_law"])

@@ -3,7 +3,7 @@
 import re
 
 from torchscale.fitting.estimates import Estimate
-from torchscale.model.definition.terms import DRIFTS
+from torchscale.model.definition.terms import FASTER_DRIFTS
 from torchscale.results.findings import Findings
 from torchscale.results.notation import interval_notation, measured_notation, notation, with_errors
 from torchscale.results.records import LEADING, Goodness, ModelScore
@@ -13,7 +13,7 @@ from torchscale.warnings import FirstOrderWarning
 NOT_DETERMINED = "not determined"
 _OF_THE_PROCESS = (
     *("noise", "amplitude", "lengthscale", "warp", "error_scale", "correlation"),
-    *("drift", "decay", "roughness", "roughness_decay", *DRIFTS),
+    *("drift", "decay", "roughness", "roughness_decay", *FASTER_DRIFTS, *FASTER_DRIFTS.values()),
 )
 _MEANINGS = {
     "c1": "1/nu",

@@ -9,7 +9,6 @@ from torchscale.analysis import policy
 from torchscale.analysis.checks.finished_fit import FinishedFit, Warnings, join_with_and
 from torchscale.fitting.estimates import Z95
 from torchscale.fitting.pool import Pool
-from torchscale.results.notation import with_errors
 
 
 def check_other_maximum(fit: FinishedFit) -> Warnings:
@@ -26,29 +25,6 @@ def check_other_maximum(fit: FinishedFit) -> Warnings:
             f"Another optimum, at {place}, fits about as well, and the errors cover only one "
             "of them. Narrow the range of T to one transition, or fix what is known."
         )
-
-
-def check_held_values(fit: FinishedFit) -> Warnings:
-    """Warn if the data prefer another value of a held tc or exponent."""
-    freed = fit.estimated.alternatives.get("freed")
-    # Freeing a value costs evidence for its wide prior, so a tie already speaks against it.
-    if freed is None or (gain := _gain(fit, freed)) < -policy.SIGNIFICANT:
-        return
-    # It is a single member, so unless it wins, its errors must allow for what a pool adds.
-    pool = fit.estimated.reference or fit.pool
-    keys = pool.posterior.key_names
-    ratios = [pool.estimates[n][1] / (pool.best.estimates[n][1] or math.inf) for n in keys]
-    widening = max(min(ratios, default=1.0), 1.0) if gain < 0 else 1.0
-    for name in freed.posterior.key_names:
-        held, (value, sd) = fit.estimates[name], freed.estimates[name]
-        sd *= widening
-        if held.fixed and abs(value - held.value) > policy.SIGNIFICANT * sd:
-            yield kinds.HeldValueWarning(
-                f"{name} is held at {held.value:g}, but the data collapse at least about as well "
-                f"with {name} = {with_errors(value, sd)}. Unless the held value is exact, leave it "
-                "free; if it is, drop the smallest sizes."
-            )
-            return
 
 
 def check_stability(fit: FinishedFit) -> Warnings:
@@ -88,14 +64,15 @@ def check_logarithms(fit: FinishedFit) -> Warnings:
     logarithmic = fit.estimated.alternatives.get("logarithms")
     if logarithmic is None:
         return
-    power, gain = fit.estimated.reference or fit.pool, _gain(fit, logarithmic)
+    power, gain = fit.default, fit.gain(logarithmic)
     hats = {n: e for n, e in logarithmic.estimates.items() if n.startswith(("c1_hat", "c2_hat"))}
     has_logs = any(abs(value) > policy.SIGNIFICANT * sd > 0 for value, sd in hats.values())
     ratio = power.estimates["c3"][0] / power.estimates["c1"][0]
+    is_assumed = "c3" in fit.plan.options.fix or "unassumed" in fit.estimated.alternatives
     moves = _outside(fit, logarithmic, power.posterior.key_names)
     if has_logs and gain > policy.SIGNIFICANT and moves:
         seen = f"The law with logarithms describes the data better, by {gain:.1f} in log evidence"
-    elif ratio < policy.RATIOS[0] and "c3" not in fit.plan.options.fix:
+    elif ratio < policy.RATIOS[0] and not is_assumed:
         seen = f"The corrections are slower than any that the pool expects (c3/c1 = {ratio:.2f})"
     else:
         return
@@ -105,13 +82,6 @@ def check_logarithms(fit: FinishedFit) -> Warnings:
         f"{seen}, so the exponents may be effective ones. Try the same command with: "
         f"--law log{fixes}"
     )
-
-
-def _gain(fit: FinishedFit, other: Pool | None) -> float:
-    """Measure the log evidence by which an alternative beats every member of the default pool."""
-    if other is None or not other.converged:
-        return -math.inf
-    return other.log_evidences[0] - max((fit.estimated.reference or fit.pool).log_evidences)
 
 
 def _outside(fit: FinishedFit, other: Pool, names: Sequence[str]) -> bool:

@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 from torchscale.analysis.checks.alternative_checks import (
-    check_held_values,
     check_logarithms,
     check_other_maximum,
     check_stability,
 )
+from torchscale.analysis.checks.assumption_checks import check_assumptions, check_held_values
 from torchscale.analysis.checks.convergence import check_convergence
 from torchscale.analysis.checks.finished_fit import FinishedFit
 from torchscale.analysis.checks.parameter_checks import check_priors, check_tc_in_range
@@ -24,6 +24,7 @@ _CHECKS = (
     check_transition,
     check_convergence,
     check_tc_in_range,
+    check_assumptions,
     check_other_maximum,
     check_residuals,
     check_quoted_errors,

@@ -8,7 +8,7 @@ from torchscale.analysis import policy
 from torchscale.fitting.options import Options
 from torchscale.fitting.plan import Member
 from torchscale.model.definition.specification import Specification
-from torchscale.model.definition.terms import DRIFTS
+from torchscale.model.definition.terms import DRIFTS, FASTER_DRIFTS
 from torchscale.model.laws import LogLaw, ScalingLaw, find_law
 from torchscale.model.posterior import LogPosterior
 
@@ -86,6 +86,7 @@ def make_member(
     What the user has ``given`` wins over the grid, so some members may coincide.
     """
     widths = dict.fromkeys(DRIFTS, 1.0 if "drift" in given else strength)
+    widths |= {faster: policy.FASTER * widths[name] for name, faster in FASTER_DRIFTS.items()}
     fix, priors, data = {}, {}, posterior.data
     for part, own in zip(posterior.parts, posterior.observables, strict=True):
         # A regular part is one more correction, as large as the others on the smallest size.
@@ -106,7 +107,8 @@ def make_member(
         ratio = None
     else:
         name = f"c3/c1 near {ratio:g}, {name}"
-        priors["c3"] = math.log(ratio), policy.CELL
+        slowest_fast, its_width = policy.SLOWEST_FAST
+        priors["c3"] = math.log(ratio), its_width if ratio == slowest_fast else policy.CELL
         log_prior = -0.5 * (math.log(ratio / policy.RATIO_PRIOR[0]) / policy.RATIO_PRIOR[1]) ** 2
     listed = tuple((parameter, *prior) for parameter, prior in priors.items())
     return Member(

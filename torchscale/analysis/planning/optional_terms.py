@@ -11,12 +11,12 @@ from torchscale.analysis.planning.search import refit_members
 from torchscale.data.frequencies import is_normalised
 from torchscale.fitting.plan import Reason
 from torchscale.fitting.pool import Pool
-from torchscale.model.definition.terms import CRITICAL_VALUE
+from torchscale.model.definition.terms import CRITICAL_VALUE, FASTER_DRIFTS
 from torchscale.model.laws import DistributionLaw
 
 _OF_THE_ERRORS = ("error_scale", "correlation")
-# The drifts include a, the warp is always on, and the critical value is the user's to impose.
-_NEVER_TRIED = ("a", "warp", CRITICAL_VALUE)
+# The drifts include a, the warp is always on, and the others come with the user's assumptions.
+_NEVER_TRIED = ("a", "warp", CRITICAL_VALUE, *FASTER_DRIFTS.values())
 
 
 def choose_terms(best: Pool, given: Collection[str]) -> tuple[Pool, list[Reason]]:

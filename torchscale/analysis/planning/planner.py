@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +11,14 @@ from torch import Tensor
 
 from torchscale.analysis import policy
 from torchscale.analysis.planning import reasons, search
+from torchscale.analysis.planning.assumed_models import (
+    can_be_fast,
+    drop_assumptions,
+    fit_fast_corrections,
+    fit_without_corrections,
+    impose_assumptions,
+    name_imposed,
+)
 from torchscale.analysis.planning.members import (
     default_specification,
     given_names,
@@ -29,6 +38,7 @@ from torchscale.analysis.request import Request
 from torchscale.data.binning import bin_evenly
 from torchscale.data.nominal_errors import give_nominal_errors
 from torchscale.data.scaling_data import ScalingData
+from torchscale.errors import AnalysisError
 from torchscale.fitting.plan import Check, Family, FitPlan, Rows, digest
 from torchscale.fitting.pool import Pool, posterior_of
 from torchscale.model.laws import PowerLaw
@@ -45,6 +55,7 @@ class _Models(NamedTuple):
     reference: Pool | None = None
     cuts: Sequence[Cut] = ()
     too_large_errors: float | None = None
+    assumptions: Mapping[str, Pool] = {}
 
 
 def make_plan(request: Request) -> FitPlan:
@@ -61,7 +72,7 @@ def make_plan(request: Request) -> FitPlan:
         request = Request(data, replace(options, fix={**fix, **options.fix}), model)
         survey, bins, bin_of_row = _take_survey(request)
     choose = _choose_papers_model if options.paper else _choose_models
-    pool, alternatives, reference, cuts, too_large_errors = choose(request, bins, survey)
+    pool, alternatives, reference, cuts, too_large_errors, assumed = choose(request, bins, survey)
 
     mask = survey.pilots.posterior.rows[bin_of_row]
     is_binned = len(bins) < len(data)
@@ -79,6 +90,7 @@ def make_plan(request: Request) -> FitPlan:
         too_large_errors,
         model=model,
         nominal_error=nominal_error,
+        assumptions=tuple(each.to_family(role) for role, each in assumed.items()),
     )
     on_rows = reasons.on_rows(plan, len(data), len(bins), survey.swept, bool(survey.wider))
     return replace(plan, reasons=(*on_rows, *reasons.on_models(plan, pool, survey.terms)))
@@ -86,6 +98,7 @@ def make_plan(request: Request) -> FitPlan:
 
 def _take_survey(request: Request) -> tuple[Survey, ScalingData, Tensor]:
     """Survey the table, or its bins if it is large. Those and each row's bin are given too."""
+    request = _reduce_to_survey(request)
     data, options, _ = request
     bins, bin_of_row = bin_evenly(data, policy.MOST_POINTS, policy.BINS)
     if options.paper or "auto" not in (options.order, options.field_order):
@@ -93,40 +106,69 @@ def _take_survey(request: Request) -> tuple[Survey, ScalingData, Tensor]:
     return survey_from_data(request, bins), bins, bin_of_row
 
 
+def _reduce_to_survey(request: Request) -> Request:
+    """Leave the assumptions out. A stated model keeps its c3, having no pool to derive it from."""
+    is_pooled = specification_of(request.options).pooled
+    return drop_assumptions(request, keep=() if is_pooled else ("c3",))
+
+
 def _choose_papers_model(request: Request, bins: ScalingData, survey: Survey) -> _Models:
     """The paper's recipe is one model, at the maximum next to the default's, with no checks."""
     given = given_names(specification_of(request.options))
-    default = survey.pilots.posterior
-    specification = replace(default.specification, paper=True)
-    papers = posterior_of(bins, specification, default.rows, survey.frames, request.model)
-    return _Models(search.refit_members(survey.pilots.best, papers, given), {})
+    default = impose_assumptions(survey.pilots.best, request)
+    specification = replace(default.posterior.specification, paper=True)
+    papers = posterior_of(bins, specification, default.posterior.rows, survey.frames, request.model)
+    return _Models(search.refit_members(default, papers, given), {})
 
 
 def _choose_models(request: Request, bins: ScalingData, survey: Survey) -> _Models:
     """Fit the pool or the stated model, and choose the models and the cuts that check it."""
     _, options, model = request
-    orders = (options.order, options.field_order)
-    given = given_names(specification_of(options))
+    given = given_names(specification_of(_reduce_to_survey(request).options))
     pilots, built_in = survey.pilots, survey.pilots.posterior
     if model is not None:
         users = posterior_of(bins, built_in.specification, built_in.rows, survey.frames, model)
         pilots = search.refit_with_users_model(pilots, users, given)
-    pool, alternatives = _keep_best_modes(search.fit_members(pilots, given))
+    surveyed = search.fit_members(pilots, given)
+    pool, alternatives = _keep_best_modes(impose_assumptions(surveyed, request))
+    has_assumptions = options.corrections != "any" or bool(name_imposed(request))
+    assumptions = _list_assumptions(surveyed, pool, request) if surveyed.is_grid else {}
 
     reference, cuts = None, []
     if options.scan and pool.posterior.names:
-        cuts = list_cuts(pool)
+        cuts, unassumed = list_cuts(pool), _keep_best_modes(surveyed)[0]
         # Models of a given order cannot know how wrong that order is.
-        if len(pool.members) == 1 or orders != ("auto", "auto"):
-            reference = _fit_reference(survey, request)
+        if len(unassumed.members) == 1 or (options.order, options.field_order) != ("auto", "auto"):
+            default = _fit_default_family(survey, drop_assumptions(request))
+            reference = _keep_best_modes(impose_assumptions(default, request))[0]
+            unassumed = _keep_best_modes(default)[0]
+            if has_assumptions and not assumptions:
+                assumptions = _list_assumptions(default, reference, request)
         if model is None:
-            alternatives.update(_fit_other_models((reference or pool).best, given))
+            said = given_names(specification_of(drop_assumptions(request).options))
+            alternatives.update(_fit_other_models(unassumed.best, said))
+        if has_assumptions:
+            evidences = unassumed.log_evidences
+            alternatives["unassumed"] = unassumed.select([evidences.index(max(evidences))])
     cuts += [Cut("wider", "before narrowing", fit.posterior.rows) for fit in survey.wider[::-1]]
     excess = measure_excess_of_errors(survey.pilots.best, given)
-    return _Models(pool, alternatives, reference, cuts, excess)
+    return _Models(pool, alternatives, reference, cuts, excess, assumptions)
 
 
-def _fit_reference(survey: Survey, request: Request) -> Pool:
+def _list_assumptions(default: Pool, assumed: Pool, request: Request) -> dict[str, Pool]:
+    """Gather the families that show what each assumption does, by their roles in the plan."""
+    families = {"grid": _keep_best_modes(default)[0]}
+    with suppress(AnalysisError):  # a comparison that cannot be made must not cost the fit
+        if can_be_fast(default):
+            fast = _keep_best_modes(fit_fast_corrections(default, request))[0]
+            families["fast"] = fast.keep_heavy(policy.LEAST_WEIGHT)
+        families["none"] = fit_without_corrections(default, request).best
+    if name_imposed(request):
+        families["given"] = assumed
+    return families
+
+
+def _fit_default_family(survey: Survey, request: Request) -> Pool:
     """Fit the default family to the same rows, with the user's own kernel and mean."""
     data, rows = survey.pilots.posterior.data, survey.pilots.posterior.rows
     default = default_specification(specification_of(request.options))
@@ -136,11 +178,11 @@ def _fit_reference(survey: Survey, request: Request) -> Pool:
     best, _ = choose_terms(pilots.best, given)
     chosen = posterior_of(data, best.posterior.specification, rows, survey.frames, request.model)
     pilots = search.drop_repeated_modes(search.refit_members(pilots, chosen, given))
-    return _keep_best_modes(search.fit_members(pilots, given))[0]
+    return search.fit_members(pilots, given)
 
 
 def _fit_other_models(best: Pool, given: Collection[str]) -> Iterator[tuple[str, Pool]]:
-    """Fit the law with logarithms, and the model with its held exponents and tc freed."""
+    """Fit the law with logarithms, and the model without its held values or without its priors."""
     posterior, specification = best.posterior, best.posterior.specification
     others, keys = {}, posterior.parts[0].law.key_parameters
     if specification.law is PowerLaw and posterior.data.sizes[0] > 2:
@@ -149,6 +191,13 @@ def _fit_other_models(best: Pool, given: Collection[str]) -> Iterator[tuple[str,
     if held & posterior.space.fixed.keys():  # by the user, or by the law
         fix = {name: value for name, value in specification.fix.items() if name not in held}
         others["freed"] = posterior.variant(fix=fix, free=specification.free | set(keys))
+    of_law = {name for part in posterior.parts for name in part.law_names}
+    of_law |= {posterior.declared[name].name for name in of_law}
+    if tested := of_law & specification.priors.keys():
+        priors = {name: prior for name, prior in specification.priors.items() if name not in tested}
+        others["default priors"] = posterior.variant(
+            priors=priors, free=specification.free | tested
+        )
     for role, other in others.items():
         # With a moderate correction, and with next to none.
         strengths = policy.STRENGTHS[1], policy.STRENGTHS[-1]
@@ -171,8 +220,7 @@ def _settle_family(pool: Pool, is_binned: bool) -> Family:
 
     Maxima on bins stay rough, since they are only starts for the fit to the rows themselves.
     """
-    heavy = (pool.weights >= policy.LEAST_WEIGHT).tolist()
-    pool = pool.select([at for at in pool.ranking if heavy[at]])
+    pool = pool.keep_heavy(policy.LEAST_WEIGHT)
     if is_binned:
         return _thin_members(pool, policy.MOST_BINNED_MEMBERS).to_family()
     return pool.refine(exact=True).to_family()

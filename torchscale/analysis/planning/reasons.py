@@ -7,6 +7,8 @@ from torch import Tensor
 from torchscale.data.scaling_data import ScalingData
 from torchscale.fitting.plan import ALTERNATIVES, FitPlan, Reason
 from torchscale.fitting.pool import Pool
+from torchscale.model.definition.terms import FASTER_DRIFTS
+from torchscale.results.assumption_records import ASSUMED
 from torchscale.results.summary import counted
 
 
@@ -53,6 +55,12 @@ def on_models(plan: FitPlan, tried: Pool, terms: Sequence[Reason]) -> Iterator[R
         f"{counted(family.field_order, 'nonlinear term')} in the scaling field"
         + (f", and with {held} held." if held else "."),
     )
+    if plan.options.corrections != "any":
+        assumed = ASSUMED[plan.options.corrections]
+        yield Reason("model", f"It is assumed that {assumed}.")
+    if set(FASTER_DRIFTS.values()) & set(family.free):
+        text = "With omega known, the next and faster correction has terms of its own."
+        yield Reason("terms", text)
     yield from terms
     yield Reason("frames", "T and A are normalised by their ranges on the largest fitted size.")
     if len(tried.members) == 1:

@@ -156,15 +156,20 @@ def fit_pilots(
     return drop_repeated_modes(optimise_members(target, members * len(starts), torch.stack(points)))
 
 
-def refit_members(pool: Pool, posterior: LogPosterior, given: Collection[str]) -> Pool:
-    """Fit the same members of a related model, each from its own mode."""
+def refit_members(
+    pool: Pool,
+    posterior: LogPosterior,
+    given: Collection[str],
+    further: Values | None = None,
+) -> Pool:
+    """Fit the same members of a related model, each from its own mode and ``further`` values."""
     members = [
         member
         if member.strength is None
         else make_member(posterior, given, member.ratio, member.strength)
         for member in pool.members
     ]
-    starts = pool.starts_for(posterior)
+    starts = pool.starts_for(posterior, further)
     return Pool.optimise(posterior, members, starts, tempering=policy.TEMPERING)
 
 
@@ -197,7 +202,12 @@ def fit_members(pilots: Pool, given: Collection[str]) -> Pool:
         for member in {(member.fix, member.priors): member for member in row}.values():
             parents.append(at)
             members.append(member)
-    near = pilots.select(parents)
+    return drop_repeated_modes(refit_under_new_priors(pilots.select(parents), members))
+
+
+def refit_under_new_priors(near: Pool, members: Sequence[Member]) -> Pool:
+    """Optimise other members of the same posterior, each from the mode of one that is near it."""
+    posterior = near.posterior
     # A narrower prior adds its curvature to the pilot's, so the first step is Newton's.
     precisions = near.modes.points.new_tensor([p.unit / p.width for p in posterior.space.free])
     before, after = near.cases.variation.stiffness, cases_of(posterior, members).variation.stiffness
@@ -206,4 +216,4 @@ def fit_members(pilots: Pool, given: Collection[str]) -> Pool:
     hessians = factors.mT @ (added[..., None] * factors) + torch.eye(len(precisions)).to(factors)
     roots = torch.linalg.cholesky_ex(hessians)[0]
     factors = torch.linalg.solve_triangular(roots.mT, factors, upper=True, left=False)
-    return drop_repeated_modes(optimise_members(posterior, members, near.modes.points, factors))
+    return optimise_members(posterior, members, near.modes.points, factors)

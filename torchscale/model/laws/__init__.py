@@ -1,6 +1,7 @@
 """Scaling laws: each maps (L, T) to the arguments and the prefactor of a scaling function."""
 
 from torchscale.errors import InputError, unknown_name
+from torchscale.model.frame import Frame
 from torchscale.model.laws.base import ScalingLaw
 from torchscale.model.laws.bkt import BKTLaw
 from torchscale.model.laws.distribution import DistributionLaw
@@ -9,6 +10,7 @@ from torchscale.model.laws.log import LogLaw
 from torchscale.model.laws.offset import OffsetLaw
 from torchscale.model.laws.power import PowerLaw
 from torchscale.model.laws.stiffness import StiffnessLaw
+from torchscale.model.parameters import Parameter
 
 LAWS: dict[str, type[ScalingLaw]] = {
     "power": PowerLaw,
@@ -30,6 +32,11 @@ def find_law(law: str | type[ScalingLaw]) -> type[ScalingLaw]:
     if law not in LAWS:
         raise InputError(unknown_name("law", law, LAWS))
     return LAWS[law]
+
+
+def declare_law(law: type[ScalingLaw], frame: Frame) -> dict[str, Parameter]:
+    """List the parameters that a law has with one correction term, by their names."""
+    return {parameter.name: parameter for parameter in law(frame, 1, 0, False).declare()}
 
 
 def law_name(law: type[ScalingLaw]) -> str:
