@@ -45,6 +45,10 @@ def table_of(folder: Path) -> MeasuredTable:
     notes = (
         f"Ising model, simple cubic lattice; multi-spin Metropolis, {hours:.2f} core-hours",
         *(f"{observable.name} = {observable.formula}" for observable in QUANTITIES.observables),
+        *(
+            f"L = {b.L:g}: reweighted to {len(b.T)} beta from {b.T[0]:.6g} to {b.T[-1]:.6g}"
+            for b in blocks
+        ),
     )
     names = [observable.name for observable in QUANTITIES.observables]
     return replace(tabulate(blocks, names, "beta"), notes=notes)

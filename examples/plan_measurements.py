@@ -2,12 +2,11 @@
 
     python examples/plan_measurements.py
 
-The "simulation" is the paper's first artificial set. Every point has the same error, and costs
+The "simulation" is the paper's first artificial set. A point with the first round's error costs
 (L / 24)^2. Both plans draw on the same sizes and the same window.
 """
 
 import argparse
-from itertools import accumulate
 
 import numpy as np
 
@@ -19,7 +18,7 @@ SIZES = np.array([6.0, 8.0, 12.0, 16.0, 24.0])
 POINTS = 9  # of each size, in the first round and again in the even grid
 BUDGET = POINTS * ((SIZES / SIZES.max()) ** Z).sum()
 
-Plan = tuple[np.ndarray, np.ndarray]  # sizes and temperatures
+Plan = tuple[np.ndarray, np.ndarray, np.ndarray]  # sizes, temperatures and errors
 
 
 def fit(data: ts.ScalingData) -> ts.Result:
@@ -28,29 +27,30 @@ def fit(data: ts.ScalingData) -> ts.Result:
 
 
 def cost(plan: Plan) -> float:
-    return float(((plan[0] / SIZES.max()) ** Z).sum())
+    """Half the error takes four times the run."""
+    L, _, dA = plan
+    return float(((L / SIZES.max()) ** Z * (ERROR / dA) ** 2).sum())
 
 
 def even_plan() -> Plan:
     """The same number of points for each size, spread evenly over the window."""
     grid = ts.artificial_data(KIND, sizes=SIZES, points=POINTS)
-    return grid.L.numpy(), grid.T.numpy()
+    return grid.L.numpy(), grid.T.numpy(), np.full(len(grid), ERROR)
 
 
 def suggested_plan(result: ts.Result, parameter: str) -> Plan:
-    """The ranked suggestions, as far down the list as the budget reaches."""
-    cheapest = (SIZES.min() / SIZES.max()) ** Z
-    ranked = result.suggest(parameter, L=SIZES, z=Z, count=int(BUDGET / cheapest))
-    spent = accumulate(point.cost for point in ranked)
-    bought = [point for point, total in zip(ranked, spent, strict=True) if total <= BUDGET]
-    return np.array([point.L for point in bought]), np.array([point.T for point in bought])
+    """The runs that the fit proposes for the budget."""
+    runs = result.suggest(parameter, L=SIZES, z=Z, budget=BUDGET)
+    L, T, repeats = np.array([(run.L, run.T, run.repeats) for run in runs]).T
+    return L, T, ERROR / np.sqrt(repeats)
 
 
 def extended(data: ts.ScalingData, plan: Plan, rng: np.random.Generator) -> ts.ScalingData:
     """The table with the plan's measurements added."""
-    new = (*plan, rng.normal(artificial_curve(KIND, *plan), ERROR))
-    old = (data.L, data.T, data.A)
-    return ts.ScalingData(*(np.append(a, b) for a, b in zip(old, new, strict=True)), ERROR)
+    L, T, dA = plan
+    new = (L, T, rng.normal(artificial_curve(KIND, L, T), dA), dA)
+    old = (data.L, data.T, data.A, data.dA)
+    return ts.ScalingData(*(np.append(a, b) for a, b in zip(old, new, strict=True)))
 
 
 def compare(parameter: str, seed: int) -> dict[str, tuple[float, ts.Result]]:

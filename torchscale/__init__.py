@@ -38,6 +38,7 @@ _HOMES = {
     "study_csv": "output.study_plot",
     "plot_study": "output.study_plot",
     "plot_stability": "output.stability_plot",
+    "plot_assumptions": "output.assumption_plot",
     "plot_influence": "output.influence_plot",
     "plot_crossings": "output.limit_plots",
     "plot_growth": "output.limit_plots",
@@ -74,6 +75,7 @@ if TYPE_CHECKING:
     from torchscale.model.laws.power import PowerLaw as PowerLaw
     from torchscale.model.parameters import Parameter as Parameter
     from torchscale.model.posterior import LogPosterior as LogPosterior
+    from torchscale.output.assumption_plot import plot_assumptions as plot_assumptions
     from torchscale.output.influence_plot import plot_influence as plot_influence
     from torchscale.output.limit_plots import plot_crossings as plot_crossings
     from torchscale.output.limit_plots import plot_growth as plot_growth

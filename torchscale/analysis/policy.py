@@ -19,7 +19,6 @@ MOST_BINNED_MEMBERS = 4  # of a table so large that each costs seconds
 SLOWEST_FAST = 1.05, 0.08  # c3 / c1 of the further members of "fast", and the sd of its logarithm
 FASTER = 0.2  # the strength of the next correction, over that of one whose exponent is known
 SIZES_FOR_FASTER = 4  # one each for tc, F and two corrections; with fewer, those could mimic any tc
-WORTH_SAYING = 0.5  # the share of an error that an assumption must leave, for the summary to say so
 
 # The search.
 DISTINCT = 3.0  # standard deviations between two maxima

@@ -20,10 +20,12 @@ class UniversalityClass(NamedTuple):
         order: beta/nu; ``None`` where there is no order parameter.
         source: Where they were published.
         span: (2 beta + gamma) / nu, where hyperscaling fails and this is not D.
-        omega: c3, where it is well known and below that of every analytic correction.
+        omega: The exponent of the leading correction with periodic boundaries, where it is well
+            established.
         has_eta: Whether 2 - gamma/nu is eta. It is not where sizes enter as the volume.
         length: The c2 of a correlation length. Above the upper critical dimension it is D over
             that dimension (Jones and Young, arXiv:cond-mat/0412150).
+        omega_source: Where omega was published, if not in ``source``.
     """
 
     family: str
@@ -35,6 +37,7 @@ class UniversalityClass(NamedTuple):
     omega: float | None = None
     has_eta: bool = True
     length: float = 1.0
+    omega_source: str | None = None
 
     @property
     def name(self) -> str:
@@ -46,13 +49,15 @@ def _exact(family: str, dim: int, c1: float, order: float, source: str) -> Unive
     return UniversalityClass(family, dim, (c1, 0.0), (order, 0.0), source)
 
 
+def _potts(family: str, c1: float, order: float, omega: float, source: str) -> UniversalityClass:
+    return _exact(family, 2, c1, order, _POTTS)._replace(omega=omega, omega_source=source)
+
+
 def _inverse(nu: float, error: float) -> Figure:
     return 1 / nu, error / nu**2
 
 
-def _spins(
-    family: str, nu: Figure, eta: Figure, omega: float | None, paper: str
-) -> UniversalityClass:
+def _spins(family: str, nu: Figure, eta: Figure, omega: float, paper: str) -> UniversalityClass:
     order, source = ((1 + eta[0]) / 2, eta[1] / 2), f"Hasenbusch, arXiv:{paper}"
     return UniversalityClass(family, 3, _inverse(*nu), order, source, omega=omega)
 
@@ -80,15 +85,15 @@ _MEAN_PERCOLATION = "Aharony, Gefen and Kapitulnik, J. Phys. A 17, L197 (1984)"
 _MEAN_DIRECTED = "Lübeck and Janssen, PRE 72, 016119 (2005)"
 _JENSEN = "Jensen, arXiv:cond-mat/9906036"
 _PUBLISHED = (
-    _exact("ising", 2, 1, 1 / 8, _POTTS),
-    _exact("potts3", 2, 6 / 5, 2 / 15, _POTTS),
-    _exact("potts4", 2, 3 / 2, 1 / 8, _POTTS),
-    _exact("percolation", 2, 3 / 4, 5 / 48, _POTTS),
+    _potts("ising", 1, 1 / 8, 2.0, "Caselle, Hasenbusch, Pelissetto and Vicari, cond-mat/0106372"),
+    _potts("potts3", 6 / 5, 2 / 15, 4 / 5, "Nienhuis, J. Phys. A 15, 199 (1982)"),
+    _exact("potts4", 2, 3 / 2, 1 / 8, _POTTS),  # its corrections are logarithms
+    _potts("percolation", 3 / 4, 5 / 48, 3 / 2, "Ziff, arXiv:1101.0807"),
     UniversalityClass("xy", 2, None, (1 / 8, 0.0), _BKT),
     _spins("ising", (0.63002, 1e-4), (0.03627, 1e-4), 0.832, "1004.4486"),
     _spins("xy", (0.67169, 7e-5), (0.03810, 8e-5), 0.789, "1910.05916"),
     _spins("heisenberg", (0.71164, 1e-4), (0.03784, 5e-5), 0.759, "2005.04448"),
-    _spins("o4", (0.74817, 2e-4), (0.03624, 8e-5), None, "2112.03783"),
+    _spins("o4", (0.74817, 2e-4), (0.03624, 8e-5), 0.755, "2112.03783"),
     UniversalityClass("percolation", 3, (1.1410, 1.5e-3), (0.47705, 1.5e-4), _PERCOLATION_3D),
     UniversalityClass("percolation", 4, (1.461, 5e-3), (4 - 3.0446, 7e-4), _PERCOLATION_4D),
     UniversalityClass("percolation", 5, (1.743, 1e-2), (5 - 3.5260, 1.4e-3), _PERCOLATION_4D),
@@ -174,6 +179,8 @@ class Role(NamedTuple):
 
     def c2(self, known: UniversalityClass) -> Figure | None:
         """In a class, if that has such an observable."""
+        if self.lengths < 0 and known.length != 1:  # a gap then follows no correlation length
+            return None
         dim = known.span if self.is_response and known.span else (known.dim, 0.0)
         parts = (self.dim, dim), (self.order, known.order), (self.thermal, known.c1)
         terms = [(n, x) for n, x in parts if n]

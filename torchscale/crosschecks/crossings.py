@@ -17,6 +17,7 @@ from torchscale.errors import AnalysisError, InputError, listing, unknown_name
 from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.options import Options
 from torchscale.model.definition.aliases import ALIASES, Settings
+from torchscale.model.definition.terms import CRITICAL_VALUE
 from torchscale.results.crossing_records import Crossings, Pair
 from torchscale.results.records import Measured
 
@@ -141,10 +142,10 @@ def crossings_of(
     if _flatness(found[-1], limits["tc"].estimate) > 0.5:
         notes.append("The curves cross beside an extremum, so their slopes say little about c1.")
     estimates = {name: limit.estimate for name, limit in limits.items()}
-    nu = {"nu": derived(np.reciprocal, limits["c1"]).estimate}
+    named = {"nu": derived(np.reciprocal, limits["c1"]).estimate, CRITICAL_VALUE: estimates["a"]}
     pairs = tuple(_pair(curves, crossing) for crossing in found)
     shown, names = label if len(data.observables) > 1 else "", data.provenance.names
-    return Crossings(shown, powers[label].value, pairs, estimates, nu, (*notes, *assumed), names)
+    return Crossings(shown, powers[label].value, pairs, estimates, named, (*notes, *assumed), names)
 
 
 def paired(sizes: Sequence[float]) -> list[tuple[float, float]]:

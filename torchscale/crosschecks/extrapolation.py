@@ -97,6 +97,9 @@ class Limit(NamedTuple):
         coefficients: Those of the terms there, in units of their prior sd.
         residuals: The leave-one-out residuals there, over their sd with that factor.
         log_likelihood: There.
+        leading: The draws of the first term's coefficient, in units of its prior sd.
+        chi2: The squared misfits at ``best``, over the errors as they were given.
+        dof: The points, less the sum of their leverages.
     """
 
     draws: np.ndarray
@@ -107,6 +110,9 @@ class Limit(NamedTuple):
     coefficients: np.ndarray
     residuals: np.ndarray
     log_likelihood: float
+    leading: np.ndarray
+    chi2: float
+    dof: float
 
 
 def extrapolate(
@@ -153,7 +159,8 @@ def extrapolate(
     distinct, which = np.unique(np.r_[picked, logs.argmax()], return_inverse=True)
     roots = np.linalg.inv(solved[distinct, :-1, :-1])
     targets = solved[picked, :-1, -1] + generator.standard_normal((DRAWS, size))
-    draws = np.einsum("dpk,dk->dp", roots[which[:-1], :unknowns], targets)
+    draws = np.einsum("dpk,dk->dp", roots[which[:-1], : unknowns + 1], targets)
+    draws, leading = draws[:, :unknowns], draws[:, unknowns:].sum(1)  # zeros if there is no term
 
     best, level = divmod(int(logs.argmax()), len(factors))
     root, factor = roots[which[-1]], factors[level]
@@ -164,7 +171,19 @@ def extrapolate(
     likelihood = float(-np.square(misfit / factor).sum() / 2 - log_volume)
     nodes, noise = picked // len(factors), float(np.median(factors[picked % len(factors)]))
     residuals = misfit / np.sqrt(np.maximum(1 - leverage, 1e-12)) / noise
-    return Limit(draws, nodes, mode[:unknowns], best, noise, mode[unknowns:], residuals, likelihood)
+    return Limit(
+        draws,
+        nodes,
+        mode[:unknowns],
+        best,
+        noise,
+        mode[unknowns:],
+        residuals,
+        likelihood,
+        leading,
+        chi2=float(misfit @ misfit),
+        dof=float(len(y) - leverage.sum()),
+    )
 
 
 def _whitening(covariance: np.ndarray) -> tuple[Callable[[np.ndarray], np.ndarray], float]:

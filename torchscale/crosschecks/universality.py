@@ -12,8 +12,10 @@ from torchscale.crosschecks.catalogue import (
     Role,
     UniversalityClass,
     classes_of,
+    find_class,
     role_of,
 )
+from torchscale.crosschecks.critical_values import list_critical_values
 from torchscale.crosschecks.crossings import c2_name
 from torchscale.crosschecks.drawn import Drawn, derived
 from torchscale.data.scaling_data import ScalingData
@@ -48,7 +50,10 @@ def classified(result: Result, dim: int) -> Result:
         fixed = [
             n for n, e in result.parameters.items() if e.fixed and n.startswith(("c1", "c2", "c3"))
         ]
-        notes.append(f"Held, with the class {held}: {', '.join(fixed) or 'nothing'}.")
+        known = find_class(held, dim)
+        is_its_omega = "c3" in fixed and result.parameters["c3"].value == known.omega
+        cited = f"; omega is from {known.omega_source or known.source}" if is_its_omega else ""
+        notes.append(f"Held, with the class {held}: {', '.join(fixed) or 'nothing'}{cited}.")
     learned = {n: e for n in ("c1", *telling) if (e := result.parameters.get(n)) and e.total}
     doubtful = any(isinstance(warning, NotConvergedWarning) for warning in result.warnings)
     if result.crossings and (doubtful or "c1" not in learned):
@@ -109,7 +114,12 @@ def _ranked(
     limit = max(_RULED_OUT, math.sqrt(least**2 + _TOLD_APART)) if least < _RULED_OUT else 0.0
     return tuple(
         ClassMatch(
-            k.name, tension, tension < limit, {n: float(x[0]) for n, x in shared.items()}, k.source
+            k.name,
+            tension,
+            tension < limit,
+            {name: float(figure[0]) for name, figure in shared.items()},
+            k.source,
+            list_critical_values(k),
         )
         for tension, k, shared in scored
     )

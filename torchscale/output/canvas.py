@@ -18,6 +18,7 @@ from matplotlib.ticker import ScalarFormatter
 from torchscale.output.symbols import parameter_symbol
 from torchscale.results.notation import printable
 from torchscale.results.result import Result
+from torchscale.results.summary import printed_name
 
 COLUMN, PAGE = 3.4, 7.0  # widths in inches
 LABEL_SIZE, TICK_SIZE, SMALL_SIZE = 9, 7.5, 6.5
@@ -84,11 +85,16 @@ def drawable(name: str) -> str:
     return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 3] + "..."
 
 
+def beside_maths(name: str) -> str:
+    """Make a user's name safe in a label that also holds maths."""
+    return drawable(name).replace("$", r"\$")
+
+
 def label_parameter(axis: Any, result: Result, name: str) -> None:
     """Label an axis with a parameter's symbol, and with its observable in a joint fit."""
     maths, label = parameter_symbol(result, name)
     if maths is None or (label and not label.isalnum()):
-        set_label(axis, drawable(name), maths=False)
+        set_label(axis, drawable(printed_name(result, name)), maths=False)
     else:
         set_label(axis, f"${maths}$" + (f" ({drawable(label)})" if label else ""))
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from torchscale.errors import AnalysisError
 from torchscale.output import names, scaling_plots
+from torchscale.output.assumption_plot import plot_assumptions
 from torchscale.output.canvas import COLUMN, rendered
 from torchscale.output.influence_plot import plot_influence
 from torchscale.output.limit_plots import plot_crossings, plot_growth
@@ -43,6 +44,11 @@ _PLOTS: dict[str, tuple[Callable[..., Any], str]] = {
         plot_crossings,
         "Where pairs of sizes cross, the effective exponents there, and their limits. The bands "
         "are the collapse's estimates with their total errors.",
+    ),
+    "assumptions": (
+        plot_assumptions,
+        "Each estimate under each prior on omega, and with no corrections. The band is the "
+        "result's total error. Hollow points are disfavoured by 3 or more in log evidence.",
     ),
     "stability": (
         plot_stability,
@@ -93,6 +99,7 @@ def _planned(result: Result) -> Iterator[tuple[str, str, Callable[[Result], Any]
         "corrected": result.model.order > 0,
         "corrections": result.model.order > 0,
         "stability": learned and len(result.stability) > 1,
+        "assumptions": any(point.estimates for point in result.against_omega),
         "crossings": result.crossings is not None,
         "influence": learned and result.plan is not None and result.used.sum() <= MOST_MARKERS,
         "corner": learned,

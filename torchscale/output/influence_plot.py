@@ -10,7 +10,7 @@ from torchscale.errors import AnalysisError
 from torchscale.fitting.layer import influences
 from torchscale.output import canvas
 from torchscale.output.evaluated import all_rows
-from torchscale.output.markers import add_legend, draw_points
+from torchscale.output.markers import add_legend, draw_all_observables
 from torchscale.output.posterior_plots import chosen_names
 from torchscale.output.scaling_plots import label_x
 from torchscale.results.result import Result
@@ -35,7 +35,7 @@ def plot_influence(
     for ax, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
         moves = np.where(rows.used, found[name].numpy(), np.nan)
         canvas.styled(ax).axhline(0.0, color="0.5", linewidth=0.5)
-        entries = draw_points(ax, result, rows, rows.x, moves, None)
+        entries = draw_all_observables(ax, result, rows, moves)
         label_x(ax, result, rows)
         canvas.label_parameter(ax.yaxis, result, name)
         ax.yaxis.label.set_text(f"shift of {ax.get_ylabel()}")

@@ -27,11 +27,12 @@ def parameters_latex(result: Result) -> str:
     """A ``tabular`` of the law's parameters and the derived quantities, for ``\\input``."""
     _, errors, *_ = summary.estimates_table(result).header
     rows = [
-        f"{_name(result, name)} & {_value(estimate, name in result.undetermined)} \\\\"
+        f"{_name(result, name)} & {_value(estimate, summary.is_undetermined(result, name))} \\\\"
         for name, estimate in summary.quantities(result).items()
         if summary.is_physical(result, name)
     ]
-    remarks = [summary.headline(result), *(f"Warning: {w.code}" for w in result.warnings)]
+    remarks = [summary.headline(result), summary.goodness_line(result)]
+    remarks += [f"Warning: {warning.code}" for warning in result.warnings]
     lines = [
         *(f"% {_as_text(remark)}" for remark in remarks),
         r"\begin{tabular}{ll}",
@@ -48,7 +49,7 @@ def parameters_latex(result: Result) -> str:
 def _name(result: Result, name: str) -> str:
     maths, label = parameter_symbol(result, name)
     if maths is None:
-        return _as_text(name)
+        return _as_text(summary.printed_name(result, name))
     return f"${maths}$" + (f" ({_as_text(label)})" if label else "")
 
 

@@ -38,7 +38,8 @@ def plot_crossings(source: Result | Crossings, figure: Any = None) -> Figure:
     }
     for label in found.other_observables:
         own = [(pair.sizes, pair.c2[label]) for pair in found.pairs if label in pair.c2]
-        panels[f"c2_{label}"] = "effective $c_2$" + _of(label), own
+        power = symbols.c2_symbol(source, label) if isinstance(source, Result) else "c_2"
+        panels[f"c2_{label}"] = f"effective ${power}$" + _of(label), own
     names = list(panels)[:_MOST_PANELS]
     figure = canvas.new_figure(canvas.COLUMN, 0.5 + 1.3 * len(names)) if figure is None else figure
     axes = figure.subplots(len(names), sharex=True)
@@ -59,7 +60,8 @@ def plot_crossings(source: Result | Crossings, figure: Any = None) -> Figure:
 def plot_growth(result: Result, figure: Any = None, *, observable: str | None = None) -> Figure:
     """Of a fit against L alone: the effective c2 against 1/L, and the positions of the peaks.
 
-    If c2 was fixed, A / L^c2 takes the place of the effective exponent.
+    If c2 was fixed, A / L^c2 takes the place of the effective exponent. Under the law ``offset``,
+    the slope in ln L does.
 
     Args:
         result: A fit of a table with one T, or of the peaks.
@@ -70,21 +72,28 @@ def plot_growth(result: Result, figure: Any = None, *, observable: str | None = 
     own = next((growth for growth in result.growth if growth.observable == label), None)
     if own is None:
         raise InputError(f"this result has no fit of {label or 'A'} against L alone")
-    letters, count = symbols.column_symbols(result), 2 if own.T else 1
+    letters, count = symbols.column_symbols(result, label), 2 if own.T else 1
     figure = canvas.new_figure(canvas.COLUMN, 1.3 + 1.4 * count) if figure is None else figure
     axes = [canvas.styled(ax) for ax in figure.subplots(count, squeeze=False)[:, 0]]
     sizes, fitted = np.array(own.sizes), np.array(own.fitted)
-    c2, a = (result.parameters[c2_name(result.data, label, name)] for name in ("c2", "a"))
-    if c2.fixed:
+    found = {
+        n: result.parameters.get(c2_name(result.data, label, n)) for n in ("c2", "a", "log_term")
+    }
+    c2, limit = found["c2"], found["log_term"] or found["c2"]
+    at, values, across = np.sqrt(sizes[1:] * sizes[:-1]), list(own.effective), _between(letters)
+    if c2 is None:
+        curve = np.diff(fitted) / np.diff(np.log(sizes))
+        title = rf"$\Delta{letters['A']}\,/\,\Delta \ln {letters['L']}$"
+    elif c2.fixed:
         scales = sizes**c2.value
         values = [Measured(A.value / s, A.sd / s) for A, s in zip(own.A, scales, strict=True)]
-        at, curve, limit = sizes, fitted / scales, a
-        divisor = rf"\,/\,{letters['L']}^{{c_2}}" if c2.value else ""
+        at, curve, limit = sizes, fitted / scales, found["a"]
+        divisor = symbols.divide_by_size(result, label) if c2.value else ""
         title, across = f"${letters['A']}{divisor}$", f"$1/{letters['L']}$"
     else:
-        at, values, limit = np.sqrt(sizes[1:] * sizes[:-1]), list(own.effective), c2
         curve = np.diff(np.log(np.abs(fitted))) / np.diff(np.log(sizes))
-        title, across = "effective $c_2$", _between(letters)
+        title = f"effective ${symbols.c2_symbol(result, label)}$"
+    assert limit is not None
     _draw_points(axes[0], at, values, "measured")
     axes[0].plot(1 / at, curve, color=_FIT, linewidth=0.7, label="fit")
     _draw_limit(axes[0], limit)
@@ -97,13 +106,13 @@ def plot_growth(result: Result, figure: Any = None, *, observable: str | None = 
         _draw_points(axes[1], sizes ** result.parameters["c1"].value, own.T, "measured")
         _draw_limit(axes[1], result.parameters["tc"])
         canvas.set_label(axes[1].yaxis, f"${letters['T']}$ of the peak")
-        _finish(axes[1], f"${letters['L']}^{{-c_1}}$")
+        _finish(axes[1], f"${letters['L']}^{{-1/\\nu}}$")
     figure.align_ylabels()
     return figure
 
 
 def _of(label: str) -> str:
-    return f" ({canvas.drawable(label)})".replace("$", r"\$")
+    return f" ({canvas.beside_maths(label)})"
 
 
 def _between(letters: dict[str, str]) -> str:

@@ -1,5 +1,6 @@
 """Points with error bars, in ordered colours and a shape for each size."""
 
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from torchscale.output.canvas import AS_TEXT, SMALL_SIZE
+from torchscale.output.canvas import AS_TEXT, SMALL_SIZE, beside_maths
 from torchscale.output.evaluated import ScaledRows
 from torchscale.output.symbols import column_symbols
 from torchscale.results.result import Result
@@ -15,6 +16,7 @@ from torchscale.results.result import Result
 MOST_MARKERS = 3000
 _CROWDED = 600
 _SHAPES = "osD^v<>ph*PX"
+_SHAPES_OF_OBSERVABLES = "ox^+s*"  # few enough to be told apart at a glance
 _BANDS_OF_SIZES = 8  # where there are more sizes than shapes
 
 
@@ -53,16 +55,25 @@ def curve_layer(rows: ScaledRows) -> int:
 
 
 def draw_points(
-    ax: Axes, result: Result, rows: ScaledRows, x: np.ndarray, y: np.ndarray, dy: np.ndarray | None
+    ax: Axes,
+    result: Result,
+    rows: ScaledRows,
+    x: np.ndarray,
+    y: np.ndarray,
+    dy: np.ndarray | None,
+    shape: str | None = None,
 ) -> list[Line2D]:
-    """Draw the rows, hollow where they were not fitted, and return the legend's entries."""
+    """Draw the rows, hollow where they were not fitted, and return the legend's entries.
+
+    Each size has a shape of its own, unless one ``shape`` is given for all.
+    """
     shown = _thinned(ax, rows, np.isfinite(x) & np.isfinite(y))
     size = float(np.interp(shown.sum(), [150, _CROWDED, MOST_MARKERS], [3.0, 2.0, 1.2]))
     entries = []
     for group in size_groups(result):
         members = shown & group.holds(rows.L)
-        style: dict[str, Any] = {"color": group.colour, "marker": group.shape, "linestyle": "none"}
-        style |= {"markeredgewidth": 0.5, "markersize": size}
+        style: dict[str, Any] = {"color": group.colour, "marker": shape or group.shape}
+        style |= {"linestyle": "none", "markeredgewidth": 0.5, "markersize": size}
         for fitted in (False, True):
             if (own := members & (rows.used == fitted)).any():
                 look = {"zorder": 3} if fitted else {"markerfacecolor": "none", "alpha": 0.6}
@@ -75,6 +86,23 @@ def draw_points(
         hollow: dict[str, Any] = {"markerfacecolor": "none", "markeredgewidth": 0.5, "color": "0.4"}
         entries.append(Line2D([], [], ls="none", marker="o", ms=3.5, label="not fitted", **hollow))
     return entries
+
+
+def draw_all_observables(ax: Axes, result: Result, rows: ScaledRows, y: np.ndarray) -> list[Line2D]:
+    """Draw a number for each row of the table. In a joint fit, shapes tell observables apart."""
+    labels, index = result.data.observables, result.data.observable.numpy()
+    if len(labels) == 1:
+        return draw_points(ax, result, rows, rows.x, y, None)
+    sizes, kinds = {}, []
+    for at, (label, shape) in enumerate(zip(labels, cycle(_SHAPES_OF_OBSERVABLES))):
+        own = np.where(index == at, y, np.nan)
+        for entry in draw_points(ax, result, rows, rows.x, own, None, shape):
+            entry.set_marker("_")
+            entry.set_markeredgewidth(3.0)
+            sizes[entry.get_label()] = entry
+        name = f" {beside_maths(label)}"  # a legend would skip a name that begins with _
+        kinds.append(Line2D([], [], ls="none", marker=shape, ms=3.5, color="0.4", label=name))
+    return [*sizes.values(), *kinds]
 
 
 def add_legend(ax: Axes, result: Result, entries: list[Any], **placement: Any) -> None:

@@ -1,28 +1,40 @@
 """A paragraph of methods for the user's paper, which says only what this fit did."""
 
+import re
+
+from torchscale.analysis.checks.finished_fit import join_with_and
+from torchscale.model.definition.terms import CRITICAL_VALUE
+from torchscale.model.mapped_prior import RECIPROCAL, Conversion
+from torchscale.output.observables import name_observable
+from torchscale.output.symbols import greek
 from torchscale.results import summary
+from torchscale.results.assumption_records import ASSUMED
 from torchscale.results.notation import with_errors
 from torchscale.results.result import Result
+from torchscale.warnings import AssumptionRejectedWarning
 
 CITATION = (
     'K. Harada, "Kernel method for corrections to scaling", Phys. Rev. E 92, 012106 (2015), '
     "doi:10.1103/PhysRevE.92.012106"
 )
 _FORMS = {
-    "power": "A = L^c2 F[(T - Tc) L^c1]",
-    "log": "A = L^c2 (ln L)^c2_hat F[(T - Tc) L^c1 (ln L)^c1_hat]",
-    "bkt": "A = L^c2 (ln L)^c2_hat F[L / xi], with xi = exp(b |T - Tc|^-sigma)",
-    "dynamic": "A = L^c2 F[T / L^z]",
+    "power": "{A} = L^c2 F[({T} - {T}_c) L^(1/nu)]",
+    "log": "{A} = L^c2 (ln L)^c2_hat F[({T} - {T}_c) L^(1/nu) (ln L)^c1_hat]",
+    "bkt": "{A} = L^c2 (ln L)^c2_hat F[L / xi], with xi = exp(b |{T} - {T}_c|^-sigma)",
+    "dynamic": "{A} = L^c2 F[{T} / L^z]",
     "distribution": "P = s^-tau F[s / L^D]",
-    "offset": "A = F[(T - Tc) L^c1] + offset(L), with a free offset for each size",
-    "stiffness": "A = Kosterlitz's flow from the jump + F[(T - Tc) l^2] / l^2, with l ~ ln L",
+    "offset": "{A} = F[({T} - {T}_c) L^(1/nu)] + offset(L), with a free offset for each size",
+    "stiffness": "{A} = Kosterlitz's flow from the jump + F[({T} - {T}_c) l^2] / l^2, l ~ ln L",
 }
+# The notes that ``measure`` leaves in its table.
+_RUN_NOTE, _REWEIGHTING_NOTE = r" samples.*, tau = ([\d.e+-]+)$", r"\breweighted to \d+ "
 
 
 def methods_paragraph(result: Result) -> str:
-    """The model, the cuts, the errors, the checks, the versions and the citation."""
+    """Write the data, the model, the assumptions, the errors, the answers and the citation."""
     model = _against_size(result) if result.growth else _collapse(result)
-    sentences = [*model, *_rows(result), *_held(result), *_errors(result), *_found(result)]
+    sentences = [*_measurements(result), *model, *_rows(result), *_assumptions(result)]
+    sentences += [*_errors(result), *_found(result)]
     versions = dict(result.versions)
     own = f"torchscale {versions.pop('torchscale', '')}".strip()
     others = ", ".join(f"{name} {version}" for name, version in versions.items())
@@ -30,38 +42,74 @@ def methods_paragraph(result: Result) -> str:
     return " ".join([*sentences, f"The analysis used {own} (with {others}){basis}."])
 
 
+def _name_observables(result: Result) -> str:
+    """Name each observable, with its formula if ``measure`` noted one."""
+    names = []
+    for label in result.data.observables:
+        name = name_observable(result, label)
+        pattern = rf"(?:^|: )({re.escape(name)} = .*<.*)$"
+        formulas = (re.search(pattern, note) for note in result.data.provenance.notes)
+        names.append(next((found[1] for found in formulas if found), name))
+    return join_with_and(names)
+
+
+def _measurements(result: Result) -> list[str]:
+    notes, sentences = result.data.provenance.notes, []
+    if taus := [float(found[1]) for note in notes if (found := re.search(_RUN_NOTE, note))]:
+        sentences.append(
+            "The errors of the measurements come from a jackknife that allows for autocorrelation; "
+            f"the longest integrated autocorrelation time is {max(taus):.3g} samples."
+        )
+    if any(re.search(_REWEIGHTING_NOTE, note) for note in notes):
+        t_name = result.data.provenance.names[1]
+        sentences.append(f"The runs of each size were reweighted to neighbouring {t_name}.")
+    return sentences
+
+
 def _collapse(result: Result) -> list[str]:
-    model, count = result.model, len(result.data.observables)
-    form = _FORMS.get(model.law, f"of our own law, {model.law}")
+    model, labels = result.model, result.data.observables
+    A = name_observable(result, labels[0]) if len(labels) == 1 else "A"
+    form = f"of our own law, {model.law}"
+    if model.law in _FORMS:
+        form = _FORMS[model.law]
+        if all(summary.is_dimensionless(result, label) for label in labels):
+            form = form.replace("L^c2 ", "")
+        form = form.format(A=A, T=result.data.provenance.names[1])
     process = f"our own Gaussian process, {result.own_model}" if result.own_model else ""
-    terms = [summary.counted(model.order, "term") + " of corrections to scaling"] * bool(
-        model.order
-    )
+    terms = []
+    if model.order:
+        terms.append(summary.counted(model.order, "term") + " of corrections to scaling")
     if model.field_order:
         terms.append(summary.counted(model.field_order, "nonlinear term") + " in the scaling field")
+    subject = _name_observables(result) + (" jointly" if len(labels) > 1 else "")
     sentences = [
-        f"We fitted {'the data' if count == 1 else f'{count} observables jointly'} to the "
-        f"finite-size scaling form {form}, taking for F {process or 'a Gaussian process'}, with "
+        f"We fitted {subject} to the finite-size scaling form {form}, taking for F "
+        f"{process or 'a Gaussian process'}, with "
         f"{' and '.join(terms) or 'no corrections to scaling'}."
     ]
     if (members := sum(bool(score.weight) for score in result.models if score.member)) > 1:
+        varied = "strength" if "c3" in result.options.fix else "exponent and the strength"
         sentences.append(
-            f"We averaged over {members} priors on the exponent and the strength of the "
-            "corrections, weighted by their tempered evidence."
+            f"We averaged over {members} priors on the {varied} of the corrections, weighted by "
+            "their tempered evidence."
         )
     return sentences
 
 
 def _against_size(result: Result) -> list[str]:
     order = result.model.order
-    series = f"{summary.counted(order, 'power')} of L^-c3" if order else "no corrections"
+    series = f"{summary.counted(order, 'power')} of L^-omega" if order else "no corrections"
     if result.options.peaks:
         return [
-            "We interpolated each size on its own, and fitted the heights of the maxima to "
-            f"L^c2 (a + ...) and their positions to Tc + L^-c1 (b + ...), with {series}; the "
-            "widths of the peaks gave the prior of c1."
+            f"We interpolated {_name_observables(result)} for each size on its own, and fitted the "
+            "heights of the maxima to L^c2 (limit + ...) and their positions to "
+            f"{_name(result, 'tc')} + L^(-1/nu) (b + ...), with {series}; the widths of the peaks "
+            "gave the prior of 1/nu."
         ]
-    return [f"We fitted the data at one T to A = L^c2 (a + ...), with {series}."]
+    return [
+        f"We fitted {_name_observables(result)} at one {result.data.provenance.names[1]} to "
+        f"{summary.form_against_size(result).replace('c3', 'omega')}, with {series}."
+    ]
 
 
 def _rows(result: Result) -> list[str]:
@@ -73,6 +121,10 @@ def _rows(result: Result) -> list[str]:
         f"The fit used {points} {len(data)} points, with {len(sizes)} sizes from L = {sizes[0]:g} "
         f"to {sizes[-1]:g}{window * bool(T.min() < T.max())}."
     ]
+    if data.blocks is not None:
+        sentences.append("It used the covariance of the points.")
+    elif len(data.observables) > 1:
+        sentences.append("It took the observables to be independent.")
     if cuts := [refit.label for refit in result.stability if refit.kind in ("sizes", "window")]:
         sentences.append(
             f"It was repeated under {summary.counted(len(cuts), 'cut')} ({'; '.join(cuts)})."
@@ -80,11 +132,44 @@ def _rows(result: Result) -> list[str]:
     return sentences
 
 
-def _held(result: Result) -> list[str]:
-    held = ", ".join(f"{name} = {value:.6g}" for name, value in result.options.fix.items())
-    known = result.options.universality
-    assumed = f"Assuming the universality class {known}, we" if known else "We"
-    return [f"{assumed} held {held}."] * bool(held)
+def _name(result: Result, name: str) -> str:
+    """Give a quantity the name that a paper would, and one that no column has."""
+    bare, label = summary.bare_name(result, name)
+    t_name = result.data.provenance.names[1]
+    observable = name_observable(result, label or result.data.observables[0])
+    is_ratio = summary.is_dimensionless(result, label)
+    usual = {"tc": f"{t_name}_c", CRITICAL_VALUE: f"{observable}*" if is_ratio else "F(0)"}
+    if "nu" in result.derived:
+        usual["c1"] = "1/nu"
+    if result.model.law != "log":
+        usual["c3"] = "omega_eff" if summary.is_effective_omega(result) else "omega"
+    if greek(t_name) == r"\beta" or t_name.lower().startswith("beta"):
+        usual["beta"] = "beta_m"
+    if bare not in usual:
+        return summary.printed_name(result, name)
+    return usual[bare] + (f" ({label})" if label and not usual[bare].endswith("*") else "")
+
+
+def _assumptions(result: Result) -> list[str]:
+    options, sentences = result.options, []
+    held = ", ".join(f"{_name(result, name)} = {value:.8g}" for name, value in options.fix.items())
+    if held:
+        known = options.universality
+        assumed = f"Assuming the universality class {known}, we" if known else "We"
+        sentences.append(f"{assumed} held {held}.")
+    for name, prior in options.priors.items():
+        conversion, text = Conversion.read(str(prior))
+        if name == "c1" and conversion == RECIPROCAL:
+            sentences.append(f"The prior of nu was {text}.")
+        else:
+            sentences.append(f"The prior of {_name(result, name)} was {prior}.")
+    if options.corrections != "any":
+        sentences.append(f"We assumed that {ASSUMED[options.corrections]}.")
+    elif result.against_omega and not {"c3"} & {*options.fix, *options.priors}:
+        sentences.append("We assumed no value for the exponent omega of the corrections.")
+    if any(isinstance(warning, AssumptionRejectedWarning) for warning in result.warnings):
+        sentences.append("The data contradict what was assumed.")
+    return sentences
 
 
 def _errors(result: Result) -> list[str]:
@@ -103,13 +188,22 @@ def _errors(result: Result) -> list[str]:
 
 
 def _found(result: Result) -> list[str]:
-    answers = ", ".join(f"{name} = {value}" for name, value in summary.answers(result))
-    sentences = [f"We find {answers}."] * bool(answers)
+    answers = {_name(result, name): value for name, value in summary.answers(result).items()}
+    sentences = []
+    if answers:
+        sentences.append(f"We find {', '.join(f'{n} = {value}' for n, value in answers.items())}.")
+    if "beta_m" in answers:
+        sentences.append("Here beta_m is the exponent of the order parameter.")
+    if any(name.startswith("omega_eff") for name in answers):
+        sentences.append("The exponent omega_eff also stands for faster corrections.")
+    if result.goodness.chi2 is not None:
+        tested = summary.chi_square_in_words(result.goodness).replace("chi2", "chi^2")
+        sentences.append(f"The fit has {tested.replace(' degrees', ' effective degrees')}.")
     if result.crossings and result.agreement:
         tc, count = result.crossings.parameters["tc"], len(result.crossings.pairs)
         verdict = "in agreement" if result.agreement.agree else "but disagree with that fit"
         sentences.append(
             f"The crossings of {summary.counted(count, 'pair')} of sizes extrapolate to "
-            f"tc = {with_errors(tc.value, tc.total or 0.0)}, {verdict}."
+            f"{_name(result, 'tc')} = {with_errors(tc.value, tc.total or 0.0)}, {verdict}."
         )
     return sentences

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 REPORT = "report.html"
 FIGURES_OF_EACH_OBSERVABLE = ("raw-data", "collapse", "corrected", "corrections", "residuals")
 GROWTH = "effective-exponent"  # takes their place in a fit against L alone
-FIGURES_OF_THE_FIT = ("crossings", "stability", "influence", "corner", "traces")
+FIGURES_OF_THE_FIT = ("crossings", "assumptions", "stability", "influence", "corner", "traces")
 TABLES = (
     "summary.json",
     "parameters.csv",

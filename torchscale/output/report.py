@@ -12,7 +12,8 @@ from torchscale.fitting.saved_plan import encode_options
 from torchscale.output.gallery import Picture
 from torchscale.output.methods import methods_paragraph
 from torchscale.output.sliders import slider_panels
-from torchscale.results import summary
+from torchscale.results import class_summary, summary
+from torchscale.results.assumption_summary import assumption_line, assumptions_table
 from torchscale.results.notation import with_errors
 from torchscale.results.result import Result
 from torchscale.results.summary import optional
@@ -36,7 +37,10 @@ def report_html(result: Result, pictures: Sequence[Picture]) -> str:
         result=result,
         origin=result.data.provenance,
         summary=summary,
-        answers=summary.answers(result),
+        class_summary=class_summary,
+        answers={summary.printed_name(result, n): a for n, a in summary.answers(result).items()},
+        assumptions=assumptions_table(result) if result.assumptions else None,
+        worth_assuming=assumption_line(result),
         estimates=estimates,
         nuisance=nuisance,
         plan="" if plan is None else str(plan),
@@ -56,10 +60,11 @@ def _estimates_tables(result: Result) -> tuple[Table, Table]:
     """The answers, and the nuisance parameters, whose held values need only a few digits."""
     header, rows = summary.estimates_table(result)
     answers = {name for name, *_ in summary.answers_table(result).rows}
+    parameters = {summary.printed_name(result, n): e for n, e in result.parameters.items()}
     nuisance = []
     for name, value, *rest in rows:
-        if name not in answers and name in result.parameters:
-            estimate = result.parameters[name]
+        if name not in answers and name in parameters:
+            estimate = parameters[name]
             nuisance.append((name, f"{estimate.value:.3g}" if estimate.fixed else value, *rest))
     folded = {name for name, *_ in nuisance}
     return Table(header, [row for row in rows if row[0] not in folded]), Table(header, nuisance)

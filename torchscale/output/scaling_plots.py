@@ -10,8 +10,12 @@ from torchscale.model.laws import StiffnessLaw
 from torchscale.output import canvas, symbols
 from torchscale.output.evaluated import ScaledRows, is_blurred, label_of, rows_of, term
 from torchscale.output.markers import add_legend, curve_layer, draw_points, size_groups
+from torchscale.output.observables import name_observable
+from torchscale.results.notation import with_errors
 from torchscale.results.predictions import Curve
+from torchscale.results.records import LEADING
 from torchscale.results.result import Result
+from torchscale.results.summary import bare_name
 
 _CURVE_POINTS = 120
 _LOG_FROM = 300.0  # the ratio of the largest value to the smallest
@@ -28,13 +32,15 @@ def plot_data(result: Result, ax: Axes | None = None, *, observable: str | None 
     entries += _draw_jump(ax, result, rows, label) + _draw_critical_point(ax, result, rows)
     canvas.space_x_ticks(ax)
     _fit_view_in_y(ax, result, rows.A, rows.dA, rows.A)
-    for axis, role, name in zip(
-        (ax.xaxis, ax.yaxis), "TA", result.data.provenance.names[1:], strict=True
-    ):
+    names = {"T": result.data.provenance.names[1], "A": name_observable(result, label)}
+    for axis, (role, name) in zip((ax.xaxis, ax.yaxis), names.items(), strict=True):
         maths, text = symbols.symbol(name), canvas.drawable(name)
+        if maths and role == "A":
+            maths = symbols.column_symbols(result, label)["A"]
         plain = text if text.strip("? ") else role
         canvas.set_label(axis, f"${maths}$" if maths else plain, maths=maths is not None)
-    _finish(ax, result, label, entries)
+    _name_observable(ax, result, label)
+    add_legend(ax, result, entries)
     return ax
 
 
@@ -112,9 +118,27 @@ def _collapse(result: Result, ax: Axes | None, label: str, corrected: bool) -> A
         ax, result, y[rows.used], rows.dy[rows.used], np.hstack([y[in_view], curve.low, curve.high])
     )
     less = " $-$ corrections" if corrected and result.model.order else ""
-    canvas.set_label(ax.yaxis, symbols.y_label(result, label) + less)
-    _finish(ax, result, label, entries)
+    # A name that is no symbol stands beside the letter A.
+    named = f" ({canvas.beside_maths(label)})" if label and not symbols.symbol(label) else ""
+    canvas.set_label(ax.yaxis, symbols.y_label(result, label) + less + named)
+    _show_values(ax, result, label)
+    add_legend(ax, result, entries)
     return ax
+
+
+def _show_values(ax: Axes, result: Result, label: str) -> None:
+    """Write the critical point and the exponents of a collapse above it."""
+    shown = []
+    for name, estimate in result.parameters.items():
+        bare, own = bare_name(result, name)
+        is_trivial = estimate.fixed and estimate.value == 0 and bare != "tc"
+        if bare in LEADING and bare != "c3" and own in ("", label) and not is_trivial:
+            total = estimate.total
+            value = with_errors(estimate.value, total) if total else f"{estimate.value:.6g}"
+            value = value.replace("-", "\N{MINUS SIGN}")
+            shown.append(f"${symbols.parameter_symbol(result, name)[0]}$ = {value}")
+    below = "\n" if ax.get_title("right") else ""  # which says that the points were thinned
+    ax.set_title(",  ".join(shown) + below, loc="left", fontsize=canvas.SMALL_SIZE)
 
 
 def _draw_curve(ax: Axes, curve: Curve, colour: str, name: str, dashes: str = "-") -> Line2D:
@@ -195,11 +219,6 @@ def _fit_view_in_y(
 def _view(values: np.ndarray, others: np.ndarray) -> tuple[float, float]:
     low, high = canvas.padded(values, _BEYOND_THE_FIT)
     return canvas.padded(np.append(values, others[(others >= low) & (others <= high)]))
-
-
-def _finish(ax: Axes, result: Result, label: str, entries: list[Line2D]) -> None:
-    _name_observable(ax, result, label)
-    add_legend(ax, result, entries)
 
 
 def _name_observable(ax: Axes, result: Result, label: str) -> None:

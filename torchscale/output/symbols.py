@@ -6,8 +6,10 @@ A user's name enters a formula only if it is made of harmless characters.
 import re
 import unicodedata
 
+from torchscale.model.definition.terms import CRITICAL_VALUE
+from torchscale.output.observables import find_role, name_observable
 from torchscale.results.result import Result
-from torchscale.results.summary import bare_name
+from torchscale.results.summary import bare_name, is_dimensionless, is_effective_omega, printed_name
 
 _GREEK = re.compile(
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|"
@@ -32,14 +34,22 @@ def symbol(name: str) -> str | None:
         return name
     if (parts := re.fullmatch(r"([^\W\d_]+)_?([0-9]{1,2})", name)) and (stem := symbol(parts[1])):
         return f"{stem}_{{{parts[2]}}}"
-    if re.fullmatch("[A-Za-z][A-Za-z0-9_]{0,11}", name):
+    if re.fullmatch("[A-Za-z][A-Za-z0-9_]{0,16}", name):
         return r"\mathrm{" + name.replace("_", r"\_") + "}"
     return None
 
 
-def column_symbols(result: Result) -> dict[str, str]:
-    """The symbols of a result's L, T and A."""
-    return symbols_of(result.data.provenance.names)
+def column_symbols(result: Result, observable: str | None = None) -> dict[str, str]:
+    """The symbols of a result's L and T, and of its A or of one of its observables."""
+    L, T, A = result.data.provenance.names
+    if observable is None and len(result.data.observables) == 1:
+        observable = result.data.observables[0]
+    if observable is None:
+        return symbols_of((L, T, A))
+    symbols = symbols_of((L, T, name_observable(result, observable)))
+    if symbols["A"] == r"{\xi}" and is_dimensionless(result, observable):
+        symbols["A"] = rf"{{\xi/{symbols['L']}}}"
+    return symbols
 
 
 def symbols_of(names: tuple[str, str, str]) -> dict[str, str]:
@@ -53,16 +63,54 @@ def symbols_of(names: tuple[str, str, str]) -> dict[str, str]:
 
 
 def parameter_symbol(result: Result, name: str) -> tuple[str | None, str]:
-    """A quantity as maths, and the label of its observable in a joint fit."""
+    """A quantity as maths, in the field's terms, and the label of its observable in a joint fit."""
     bare, label = bare_name(result, name)
+    observable = label or result.data.observables[0]
+    letters = column_symbols(result, observable)
     special = {
-        "tc": column_symbols(result)["T"] + "_c",
+        "tc": letters["T"] + "_c",
+        "c2": c2_symbol(result, observable),
         "c2/c1": "c_2/c_1",
         "c2/z": "c_2/z",
         "c1_hat": r"\hat{c}_1",
         "c2_hat": r"\hat{c}_2",
+        "beta": _beta_symbol(result),
+        CRITICAL_VALUE: letters["A"] + "^*" if is_dimensionless(result, observable) else "F(0)",
     }
-    return special.get(bare) or symbol(bare), label
+    if bare == CRITICAL_VALUE and is_dimensionless(result, observable) and symbol(observable):
+        label = ""  # which the symbol already shows
+    if "nu" in result.derived:
+        special["c1"] = r"1/\nu"
+    if result.model.law != "log":
+        special["c3"] = r"\omega_\mathrm{eff}" if is_effective_omega(result) else r"\omega"
+    return special.get(bare) or symbol(bare_name(result, printed_name(result, name))[0]), label
+
+
+def c2_symbol(result: Result, observable: str) -> str:
+    """Write an observable's c2 as the exponent that it is, where that is known."""
+    role, beta = find_role(result, observable), _beta_symbol(result)
+    has_eta = result.options.dim is None or "eta" in result.derived
+    by_formula = {
+        "-beta/nu": rf"-{beta}/\nu",
+        "-2 beta/nu": rf"-2{beta}/\nu",
+        "gamma/nu": r"2-\eta" if has_eta else r"\gamma/\nu",
+        "D - 2 beta/nu": rf"D-2{beta}/\nu",
+        "D - beta/nu": rf"D-{beta}/\nu",
+        "alpha/nu": r"\alpha/\nu",
+        "-1": "-z",
+    }
+    return by_formula.get(role.formula if role else "", "c_{2}")
+
+
+def _beta_symbol(result: Result) -> str:
+    """The order parameter's exponent gets an index where beta is also the inverse temperature."""
+    return r"\beta_m" if r"\beta" in column_symbols(result)["T"] else r"\beta"
+
+
+def divide_by_size(result: Result, observable: str) -> str:
+    """Write the factor L^-c2, to follow an observable's symbol."""
+    size, power = column_symbols(result)["L"], c2_symbol(result, observable)
+    return rf"\,{size}^{{{power[1:]}}}" if power[0] == "-" else rf"\,/\,{size}^{{{power}}}"
 
 
 def x_label(result: Result) -> str:
@@ -70,21 +118,26 @@ def x_label(result: Result) -> str:
     template = result.law.x_label
     if result.model.field_order and _DIFFERENCE in template:
         template = template.replace(_DIFFERENCE, "u") + r",  $u = {T} - {T}_c + \ldots$"
+    if "nu" in result.derived:
+        template = template.replace("{L}^{{c_1}}", r"{L}^{{1/\nu}}")
     return _filled(template, column_symbols(result))
 
 
-def y_label(result: Result, observable: str | None) -> str:
+def y_label(result: Result, observable: str) -> str:
     """The scaled observable, without factors that are one. A tilde marks regular parts removed."""
     own = {}
     for name, estimate in result.parameters.items():
         bare, label = bare_name(result, name)
         if label in ("", observable) and not (estimate.fixed and estimate.value == 0):
             own[bare] = estimate
-    template, symbols = result.law.y_label, column_symbols(result)
+    template, symbols = result.law.y_label, column_symbols(result, observable)
     if "c2_hat" not in own:
         template = template.replace(r" (\ln {L})^{{\hat c_2}}", "")
         if "c2" not in own:
             template = template.replace(r"\,/\,{L}^{{c_2}}$", "$")
+        elif find_role(result, observable):
+            factor = divide_by_size(result, observable).replace("{", "{{").replace("}", "}}")
+            template = template.replace(r"\,/\,{L}^{{c_2}}", factor)
     if own.keys() & {"background", "log_term", "g1"} and "offset" not in template:
         symbols["A"] = r"\tilde" + symbols["A"]
     return _filled(template, symbols)

@@ -8,7 +8,7 @@ from torchscale.output.evaluated import ScaledRows, all_rows, term
 from torchscale.results.crossing_records import Crossings
 from torchscale.results.records import Measured
 from torchscale.results.result import Result
-from torchscale.results.summary import quantities
+from torchscale.results.summary import is_undetermined, quantities
 from torchscale.results.text_tables import to_csv
 
 
@@ -20,7 +20,7 @@ def parameters_csv(result: Result) -> str:
         cells = [getattr(estimate, number, None) for number in numbers]
         interval = (estimate and estimate.interval) or (None, None)
         status = "fixed" if estimate and estimate.fixed else "free"
-        status = "not determined" if name in result.undetermined else status
+        status = "not determined" if is_undetermined(result, name) else status
         rows.append([name, *cells[:5], *interval, *cells[5:], status])
     return to_csv(["parameter", *numbers[:5], "low95", "high95", *numbers[5:], "status"], rows)
 

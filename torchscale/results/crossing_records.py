@@ -40,7 +40,7 @@ class Crossings:
         pairs: By rising size.
         parameters: The limits: ``tc``, ``c1``, the value ``a`` at the crossing, and
             ``c2_LABEL`` for each other observable.
-        derived: ``nu`` = 1/c1.
+        derived: ``nu`` = 1/c1, and ``critical_value``, which is ``a`` under its printed name.
         notes: Pairs that do not cross or cross twice, and what was assumed.
         names: The user's names for L, T and A.
     """
@@ -86,9 +86,11 @@ class Crossings:
 
     def limits_table(self) -> Table:
         """A row for each limit."""
+        limits = self.parameters | self.derived
+        limits["critical_value"] = limits.pop("a")
         rows = [
             (name, with_errors(e.value, e.total or 0.0), interval_notation(e))
-            for name, e in (self.parameters | self.derived).items()
+            for name, e in limits.items()
         ]
         return Table(("at infinite size", "value(total error)", "95% interval"), rows)
 

@@ -1,6 +1,7 @@
 """Which parts of a result's summary a terminal and a notebook show."""
 
-from torchscale.results import summary
+from torchscale.results import class_summary, summary
+from torchscale.results.assumption_summary import assumption_line, assumptions_table
 from torchscale.results.findings import Findings
 from torchscale.results.text_tables import Block, blocks_as_html, blocks_as_text
 
@@ -22,14 +23,19 @@ def _blocks(result: Findings, warnings: bool, verbose: bool) -> list[Block]:
             blocks.append(str(plan).splitlines())
         blocks.append(summary.estimates_table(result))
         blocks += [summary.models_table(result)] * (len(result.models) > 1)
+        if result.assumptions:
+            blocks.append(assumptions_table(result))
         blocks += [result.crossings.pairs_table()] if result.crossings else []
     if result.growth and (verbose or result.options.peaks):
         blocks.append(summary.growth_table(result))
     if result.classes:
-        blocks += [summary.classes_table(result), [summary.classes_line(result)]]
+        blocks += [class_summary.classes_table(result), [class_summary.classes_line(result)]]
+        blocks.append(class_summary.known_values_table(result) or [])
     lines = [summary.method_line(result), summary.goodness_line(result)]
     if result.agreement and (verbose or result.crossings):
         lines.append(result.agreement.message)
+    if worth := assumption_line(result):
+        lines.append(worth)
     blocks.append([*lines, *(f"Note: {note}" for note in result.notes)])
     if warnings:
         blocks.append([f"Warning ({w.code}): {w.message}" for w in result.warnings])

@@ -164,6 +164,25 @@ class Agreement:
 
 
 @dataclass(frozen=True)
+class KnownValue:
+    """The published critical value of a dimensionless observable.
+
+    Attributes:
+        definition: The observable.
+        boundaries: The shape and the boundary conditions that it holds for.
+        value: The number.
+        error: Its error, which is zero for an exact one.
+        source: Where it was published.
+    """
+
+    definition: str
+    boundaries: str
+    value: float
+    error: float
+    source: str
+
+
+@dataclass(frozen=True)
 class ClassMatch:
     """A universality class against the fit.
 
@@ -173,6 +192,7 @@ class ClassMatch:
         compatible: Whether the data allow it. If they allow several, they cannot tell them apart.
         exponents: Its values of the parameters that were compared.
         source: Where they were published.
+        critical_values: Those that are known in the class.
     """
 
     name: str
@@ -180,6 +200,7 @@ class ClassMatch:
     compatible: bool
     exponents: dict[str, float]
     source: str
+    critical_values: tuple[KnownValue, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -191,7 +212,7 @@ class Growth:
         sizes: In rising order.
         A: Its value, or the height of its peak, at each size.
         T: The position of each peak; empty at one T.
-        effective: The effective c2 of each size and the next.
+        effective: The effective c2 of each size and the next; under ``offset``, the slope in ln L.
         fitted: A at each size, by the fit at its MAP.
     """
 

@@ -17,7 +17,9 @@ from torchscale import __version__
 from torchscale.errors import InputError
 from torchscale.fitting.layer import influences
 from torchscale.fitting.maxima import find_maxima
+from torchscale.fitting.plan import Member
 from torchscale.fitting.pool import Pool, planned_pool, specification_of_member
+from torchscale.inference.threads import one_thread
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import LAWS, ScalingLaw, find_law
 from torchscale.model.posterior import LogPosterior
@@ -27,7 +29,7 @@ from torchscale.results.findings import Findings
 from torchscale.results.folder import replace_contents
 from torchscale.results.predictions import Collapse, Curve, Curves
 from torchscale.results.storage import decode, encode, specification_without_plan
-from torchscale.results.suggestions import Suggestion, suggest
+from torchscale.results.suggestions import Goal, Suggestion, suggest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,23 +92,47 @@ class Result(Findings):
         L: Any = None,
         T: Any = None,
         z: float = 2.0,
-        count: int = 10,
+        count: int | None = None,
         observable: str | None = None,
+        budget: float | None = None,
+        target: float | None = None,
     ) -> list[Suggestion]:
-        """The measurements that would shrink a parameter's sd most for their cost, best first.
+        """Plan the measurements that shrink a quantity's total error most for their cost.
 
-        Each is ranked as if those above it had been made, so the list is a plan, and a point
-        can come up again. It weighs the statistical error only.
+        Each is chosen as if those above it had been made. A point of the largest fitted size, with
+        its present error, costs 1. With a budget or a target, each point is listed once, with the
+        error to reach there. Otherwise each has the present error, and can come up again.
 
         Args:
-            parameter: Whose error to shrink.
-            L: Candidate sizes; by default the fitted ones and twice the largest.
+            parameter: Whose error to shrink: a parameter, a derived quantity, omega, eta or z.
+            L: Candidate sizes; by default the fitted ones, and up to four times the largest.
             T: Candidate temperatures, broadcast with ``L``; by default a grid over the window.
             z: A point costs in proportion to L^z.
-            count: How many to rank.
+            count: How many points to list, if there is no budget or target; by default 10.
             observable: Which one to measure, in a joint fit.
+            budget: The most that the plan may cost.
+            target: The total error at which the plan ends.
+
+        Raises:
+            AnalysisError: The target is out of reach, and there is no budget.
         """
-        return suggest(self._curves, parameter, L, T, z, count, observable)
+        goal = Goal(count, budget, target)
+        with one_thread(), torch.inference_mode(False):
+            pool = self._find_pool_behind_error(parameter)
+            return suggest(self, pool, parameter, L, T, z, goal, observable)
+
+    def _find_pool_behind_error(self, name: str) -> Pool:
+        """Give the models whose spread is a total error. Without a plan, one model stands in."""
+        curves = self._curves  # which refuses a result that has no model to evaluate
+        if self.plan is None:
+            start = curves.posterior.to_raw(curves.at_mode)[None]
+            return Pool.optimise(curves.posterior, [Member()], start)
+        plan = self.require_plan()
+        if plan.reference is not None:
+            reference = find_maxima(self.data, plan, plan.reference)
+            if name in reference.physical_names or name not in self.parameters:
+                return reference
+        return self._pool
 
     def influence(self, name: str = "tc") -> Tensor:
         """How far an estimate moves when a row's A rises by its error, for each row of ``data``.

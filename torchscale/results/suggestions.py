@@ -1,20 +1,34 @@
-"""What to simulate next: the points that shrink a parameter's error most for their cost."""
+"""What to simulate next: the runs that shrink a quantity's total error most for their cost."""
 
+import copy
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from numbers import Integral, Real
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchscale.errors import InputError, unknown_name
-from torchscale.inference.threads import one_thread
+from torchscale.errors import AnalysisError, InputError, unknown_name
+from torchscale.fitting.pool import Pool
 from torchscale.model.evaluation.conditioned import Conditioned
-from torchscale.results.predictions import Curves, as_points, observable_index
+from torchscale.model.posterior import LogPosterior
+from torchscale.results.findings import Findings
+from torchscale.results.linear_model import JointNormal, Quantity, linearise_pool
+from torchscale.results.predictions import as_points, observable_index
 
 _PLACES = 21  # default candidates of each size
 _MOST_SIZES, _MOST_CANDIDATES = 12, 5_000
-_STEP = 0.1  # standard deviations, for the slopes of the prediction
+_LARGER = (1.5, 2.0, 3.0, 4.0)  # further candidate sizes, over the largest fitted one
+_COUNT = 10  # points, if neither a budget nor a target is given
+_PORTION = 0.02  # of the budget, or of the cost so far, that is spent in one step
+_ROUNDING = 1e-6
+_MOST_EFFORT = 1e5  # times the cost of the present table, beyond which a target is out of reach
 
 
 @dataclass(frozen=True)
@@ -24,9 +38,12 @@ class Suggestion:
     Attributes:
         L: Its size.
         T: Its temperature.
-        dA: The error assumed for it: that of the present points at the same scaling variable.
-        cost: (L / Lmax)^z, so one point of the largest present size costs 1.
-        sd: The parameter's expected sd after this measurement and those ranked above it.
+        dA: The error to reach: that of the present points at the same scaling variable, over the
+            root of ``repeats``.
+        cost: ``repeats`` times (L / Lmax)^z, so one point of the largest present size costs 1.
+        sd: The quantity's expected sd after this measurement and those listed above it.
+        total: Its expected total error then.
+        repeats: How many times as long as a present point the run is.
     """
 
     L: float
@@ -34,35 +51,155 @@ class Suggestion:
     dA: float
     cost: float
     sd: float
+    total: float = math.nan
+    repeats: int = 1
 
 
-@one_thread()
+@dataclass(frozen=True)
+class Goal:
+    """When a plan is complete: after so many points, at a cost, or at an error."""
+
+    count: int | None
+    budget: float | None
+    target: float | None
+
+    def __post_init__(self) -> None:
+        if self.count is not None and not (isinstance(self.count, Integral) and self.count >= 0):
+            raise InputError(f"count must be a whole number, 0 or more, not {self.count!r}")
+        for name, value in (("budget", self.budget), ("target", self.target)):
+            if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
+                raise InputError(f"{name} must be a positive number, not {value!r}")
+        if self.count is not None and not self.is_count:
+            raise InputError("give either count, or a budget or a target")
+
+    @property
+    def is_count(self) -> bool:
+        """Whether the plan is simply a number of points."""
+        return self.budget is None and self.target is None
+
+
+class _Candidates(NamedTuple):
+    """Points that could be measured, with the error and the cost of one run of each."""
+
+    L: Tensor
+    T: Tensor
+    errors: Tensor
+    costs: Tensor
+
+
 def suggest(
-    curves: Curves, parameter: str, L: Any, T: Any, z: float, count: int, observable: str | None
+    result: Findings,
+    pool: Pool,
+    name: str,
+    L: Any,
+    T: Any,
+    z: float,
+    goal: Goal,
+    observable: str | None,
 ) -> list[Suggestion]:
-    """Rank greedily by the fall in variance for the cost, in the model linearised at its mode."""
-    posterior, process = curves.posterior, curves.at_map(observable)
-    if parameter not in posterior.names:
-        raise InputError(unknown_name("free parameter", parameter, posterior.names))
+    """Choose runs one after another, in the pool linearised at its modes."""
+    number = observable_index(result.data, observable)
+    own = _find_name(result, name, observable or "")
+    estimate = (result.parameters | result.derived)[own]
+    sd, total = estimate.sd or 0.0, estimate.total or 0.0
+    quantity = _express_in_parameters(result, pool.posterior, own)
+    process = pool.processes[number]
     L, T = _candidates(process, L, T)
-    errors, costs = _expected_errors(process, L, T), (L / process.frame.l_max) ** z
-    slopes, own_slopes = _slopes(curves, observable, parameter, L, T)
-    covariance = slopes.mT @ slopes + process.observable(L, T, joint=True)[1]
-    cross, variance = own_slopes @ slopes, own_slopes.square().sum()
+    largest = process.frame.l_max
+    candidates = _Candidates(L, T, _expected_errors(process, L, T), (L / largest) ** z)
+    present = float(((process.points.L / largest) ** z).sum())
+    forecast = linearise_pool(pool, quantity, number, L, T)
+    if not forecast.total.variance > 0:
+        raise AnalysisError(f"the fit gives no error of {name} to shrink")
+    # The forecast gives the ratios by which the result's own errors shrink.
+    units = sd / forecast.within.variance.sqrt(), total / forecast.total.variance.sqrt()
+    enough = ((goal.target or 0.0) / units[1]) ** 2
+    runs = _choose_runs(copy.deepcopy(forecast.total), candidates, goal, present, float(enough))
 
-    ranked = []
-    for _ in range(count):
-        spread = covariance.diagonal().clamp_min(0) + errors.square()
-        gains = (cross.square() / spread).nan_to_num(0.0)
-        best = int((gains / costs).argmax())
-        # Condition on that measurement, so that the next one adds what it leaves open.
-        column = covariance[best] / spread[best]
-        variance = (variance - gains[best]).clamp_min(0)
-        cross = cross - cross[best] * column
-        covariance = covariance - column[:, None] * covariance[best]
-        numbers = (L[best], T[best], errors[best], costs[best], variance.sqrt())
-        ranked.append(Suggestion(*map(float, numbers)))
-    return ranked
+    found = []
+    for at, repeats in runs:
+        noise = candidates.errors[at].square() / repeats
+        for normal in forecast:
+            normal.measure(at, noise)
+        sd = float(units[0] * forecast.within.variance.sqrt())
+        total = float(units[1] * forecast.total.variance.sqrt())
+        dA, cost = float(noise.sqrt()), float(candidates.costs[at]) * repeats
+        found.append(Suggestion(float(L[at]), float(T[at]), dA, cost, sd, total, repeats))
+    if goal.budget is None and goal.target and total > goal.target * (1 + _ROUNDING):
+        raise AnalysisError(
+            f"an error of {goal.target:g} in {name} is out of reach: {_MOST_EFFORT:g} times the "
+            f"present effort gives {total:.2g}. Offer larger sizes, or say what you know"
+        )
+    return found
+
+
+def _choose_runs(
+    normal: JointNormal, candidates: _Candidates, goal: Goal, present: float, enough: float
+) -> list[tuple[int, int]]:
+    """List candidates with their repeats. Under a budget or a target, each is listed once."""
+    steps = list(_take_steps(normal, candidates, goal, present, enough))
+    if goal.is_count:
+        return steps
+    merged: Counter[int] = Counter()
+    for at, repeats in steps:
+        merged[at] += repeats
+    return list(merged.items())
+
+
+def _take_steps(
+    normal: JointNormal, candidates: _Candidates, goal: Goal, present: float, enough: float
+) -> Iterator[tuple[int, int]]:
+    """Take the run that leaves the least product of the variance and all that has been spent.
+
+    More of the same statistics would leave that product as it is, at best. A rank by gain over
+    cost would instead begin with hundreds of cheap points that each gain next to nothing.
+    """
+    count = _COUNT if goal.count is None else goal.count
+    left = goal.budget or _MOST_EFFORT * present
+    spent = present
+    for _ in range(count) if goal.is_count else itertools.count():
+        portion = 0.0 if goal.is_count else min(_PORTION * (goal.budget or spent), left)
+        repeats = (portion / candidates.costs).floor().clamp_min(1)
+        costs, noise = repeats * candidates.costs, candidates.errors.square() / repeats
+        merits = (normal.variance - normal.gains(noise)) * (spent + costs)
+        if not goal.is_count:
+            merits = merits.where(costs <= left, torch.inf)
+        at = int(merits.argmin())
+        if normal.variance <= enough or merits[at] == torch.inf:
+            return
+        normal.measure(at, noise[at])
+        left, spent = left - float(costs[at]), spent + float(costs[at])
+        yield at, int(repeats[at])
+
+
+def _find_name(result: Findings, name: str, label: str) -> str:
+    """Give the result's name for a quantity, or for one that has the same error."""
+    estimates = result.parameters | result.derived
+    c2 = f"c2_{label}" if f"c2_{label}" in estimates else "c2"
+    aliases = {"omega": "c3", "z": c2}
+    if c2 in estimates and estimates[c2].value > 0:  # an order parameter's eta needs the dimension
+        aliases["eta"] = c2
+    own = name if name in estimates else aliases.get(name, name)
+    learned = [key for key, estimate in estimates.items() if estimate.total]
+    if own not in learned:
+        raise InputError(unknown_name("free parameter", name, learned))
+    return own
+
+
+def _express_in_parameters(result: Findings, posterior: LogPosterior, name: str) -> Quantity:
+    """Make the function that computes a quantity from the values of the parameters."""
+    if name in posterior.names:
+        return itemgetter(name)
+    numbers = {part.critical_name: at for at, part in enumerate(posterior.parts)}
+    if name in numbers:
+        origin = result.data.A.new_zeros(1)
+        return lambda values: Conditioned(posterior, numbers[name], values).term(0, origin).mean
+    # Within its error, whatever else is derived is linear in the parameters of the law.
+    inputs = posterior.key_names
+    samples = torch.stack([result.samples[key] for key in (*inputs, name)], -1)
+    samples = samples - samples.mean(0)
+    slopes = torch.linalg.lstsq(samples[:, :-1], samples[:, -1:], driver="gelsd").solution[:, 0]
+    return lambda values: slopes @ torch.stack([values[key] for key in inputs])
 
 
 def _candidates(process: Conditioned, L: Any, T: Any) -> tuple[Tensor, Tensor]:
@@ -72,8 +209,10 @@ def _candidates(process: Conditioned, L: Any, T: Any) -> tuple[Tensor, Tensor]:
         L, T = (column.flatten() for column in as_points(L, T))
     else:
         if L is None:
-            sizes = process.points.L.unique().flip(0)
-            L = [*sizes[:: -(-len(sizes) // _MOST_SIZES)].tolist(), 2 * process.frame.l_max]
+            sizes, largest = process.points.L.unique().flip(0), process.frame.l_max
+            larger = [largest * factor for factor in _LARGER]
+            larger = [math.ceil(size) if largest.is_integer() else size for size in larger]
+            L = [*sizes[:: -(-len(sizes) // _MOST_SIZES)].tolist(), *larger]
         sizes = as_points(L, 0.0)[0].flatten()
         L = sizes.repeat_interleave(_PLACES)
         T = torch.cat([_across_window(process, float(size)) for size in sizes])
@@ -106,28 +245,3 @@ def _expected_errors(process: Conditioned, L: Tensor, T: Tensor) -> Tensor:
         rows, wanted = rows[np.argsort(fitted_x[rows])], nearest == size
         errors[wanted] = np.interp(scaled.x1.numpy()[wanted], fitted_x[rows], noise[rows])
     return torch.from_numpy(errors) * scaled.log_scale.exp()
-
-
-def _slopes(
-    curves: Curves, observable: str | None, parameter: str, L: Tensor, T: Tensor
-) -> tuple[Tensor, Tensor]:
-    """How the predictions, and the parameter, move along each axis of the posterior."""
-    posterior = curves.posterior
-    # The members of a pool give their raw numbers different meanings, so the leading one counts.
-    fixed = [curves.samples[name] == value for name, value in posterior.space.fixed.items()]
-    raw = posterior.to_raw(curves.samples)
-    raw = raw[torch.stack(fixed).all(0)] if fixed and posterior.specification.pooled else raw
-    variances, axes = torch.linalg.eigh(torch.atleast_2d(raw.mT.cov()))
-    centre = posterior.to_raw(curves.at_mode)
-    rows = []
-    for step in _STEP * (axes * variances.clamp_min(0).sqrt()).mT:
-        ends = []
-        for point in (centre + step, centre - step):
-            values = posterior.to_values(point)
-            mean = Conditioned(
-                posterior, observable_index(posterior.data, observable), values
-            ).observable(L, T)[0]
-            ends.append(torch.cat([mean, values[parameter][None]]))
-        rows.append((ends[0] - ends[1]) / (2 * _STEP))
-    slopes = torch.stack(rows)
-    return slopes[:, :-1], slopes[:, -1]

@@ -3,12 +3,11 @@
 import re
 
 from torchscale.fitting.estimates import Estimate
-from torchscale.model.definition.terms import FASTER_DRIFTS
+from torchscale.model.definition.terms import CRITICAL_VALUE, FASTER_DRIFTS
 from torchscale.results.findings import Findings
 from torchscale.results.notation import interval_notation, measured_notation, notation, with_errors
 from torchscale.results.records import LEADING, Goodness, ModelScore
 from torchscale.results.text_tables import Table
-from torchscale.warnings import FirstOrderWarning
 
 NOT_DETERMINED = "not determined"
 _OF_THE_PROCESS = (
@@ -24,7 +23,7 @@ _MEANINGS = {
     "eta": "G(r) ~ r^-(D - 2 + eta)",
     "beta": "m ~ |t|^beta",
     "gamma": "chi ~ |t|^-gamma",
-    "a": "A / L^c2 at infinite size",
+    "critical_value": "A / L^c2 at tc and infinite size",
     "b": "xi ~ exp(b |t|^-sigma)",
     "c1_hat": "power of ln L in 1/nu",
     "c2_hat": "power of ln L in A",
@@ -36,8 +35,18 @@ _ANSWERS = {
     "offset": {"tc": "", "c1": "1/nu", "nu": "xi ~ |t|^-nu", "log_term": "A ~ log_term ln L at tc"},
     "stiffness": {"tc": "", "jump": "height of the jump, over the temperature"},
 }
+_AGAINST_SIZE = {
+    "power": {
+        "a": "A / L^c2 at infinite size",
+        "amplitude": "A / L^c2 = limit + amplitude L^-c3",
+    },
+    "offset": {
+        "log_term": "A ~ log_term ln L",
+        "intercept": "A - log_term ln L at infinite size",
+        "amplitude": "the coefficient of L^-c3",
+    },
+}
 _OF_REGULAR_PARTS = r"a|[bg]\d+|background|log_term"
-_MOST_CLASSES = 4
 
 
 def bare_name(result: Findings, name: str) -> tuple[str, str]:
@@ -51,6 +60,27 @@ def bare_name(result: Findings, name: str) -> tuple[str, str]:
     return name, ""
 
 
+def printed_name(result: Findings, name: str) -> str:
+    """Give the name under which a quantity is shown. The key ``a`` has a meaning in each fit."""
+    if bare_name(result, name)[0] != "a":
+        return name
+    return ("limit" if result.growth else "correction_factor") + name.removeprefix("a")
+
+
+def is_undetermined(result: Findings, name: str) -> bool:
+    """Say whether a quantity is not to be quoted. An amplitude means nothing without its c3."""
+    if result.growth and bare_name(result, name)[0] == "amplitude":
+        name = "c3" + name.removeprefix("amplitude")
+    return name in result.undetermined
+
+
+def is_effective_omega(result: Findings) -> bool:
+    """Say whether c3 also stands for faster corrections, and so need not be the true omega."""
+    c3 = next((e for n, e in result.parameters.items() if bare_name(result, n)[0] == "c3"), None)
+    has_faster = any(name.startswith("faster_") for name in result.parameters)
+    return not (has_faster or (c3 is not None and c3.fixed))
+
+
 def quantities(result: Findings) -> dict[str, Estimate | None]:
     """Everything to list: the exponents, what follows from them, the law's other terms, the rest.
 
@@ -59,7 +89,12 @@ def quantities(result: Findings) -> dict[str, Estimate | None]:
     leading = {n: e for n, e in result.parameters.items() if bare_name(result, n)[0] in LEADING}
     absent = dict.fromkeys(name for name in result.undetermined if name not in result.parameters)
     physical = {n: e for n, e in result.parameters.items() if is_physical(result, n)}
-    return {**leading, **absent, **result.derived, **physical, **result.parameters}
+    derived = dict(result.derived)
+    if result.growth:  # where two derived names repeat the parameter a
+        repeats = ("limit", CRITICAL_VALUE)
+        derived = {n: e for n, e in derived.items() if bare_name(result, n)[0] not in repeats}
+        return {**leading, **physical, **derived, **result.parameters}
+    return {**leading, **absent, **derived, **physical, **result.parameters}
 
 
 def key_quantities(result: Findings) -> list[str]:
@@ -71,19 +106,24 @@ def key_quantities(result: Findings) -> list[str]:
     ]
 
 
-def answers(result: Findings) -> list[tuple[str, str]]:
-    """The numbers to publish, each with its total error."""
-    exponents = [n for n, e in result.derived.items() if e.total and not n.endswith("/c1")]
+def answers(result: Findings) -> dict[str, str]:
+    """The numbers to publish, by their names in the result, each with its total error."""
+    listed = quantities(result)
+    derived = [
+        name
+        for name, estimate in result.derived.items()
+        if name in listed and estimate.total and not name.endswith("/c1")
+    ]
     estimates = result.parameters | result.derived
-    names = [*key_quantities(result), *exponents]
-    return [(n, with_errors(estimates[n].value, estimates[n].total or 0.0)) for n in names]
+    names = key_quantities(result)
+    names += [n for n in derived if _is_answer(result, n) and not is_undetermined(result, n)]
+    return {n: with_errors(estimates[n].value, estimates[n].total or 0.0) for n in names}
 
 
 def _is_answer(result: Findings, name: str) -> bool:
-    """Against L alone with c2 held, the amplitude is what was asked for."""
     bare = bare_name(result, name)[0]
-    if result.growth and bare == "a":
-        return result.parameters["c2" + name.removeprefix("a")].fixed
+    if result.growth:
+        return True
     if result.model.law in _ANSWERS:
         return bare in _ANSWERS[result.model.law]
     return is_physical(result, name) and not re.fullmatch(_OF_REGULAR_PARTS, bare)
@@ -91,6 +131,8 @@ def _is_answer(result: Findings, name: str) -> bool:
 
 def is_physical(result: Findings, name: str) -> bool:
     """Whether a quantity belongs to the law, as against the Gaussian process."""
+    if result.growth:  # which has no Gaussian process
+        return True
     bare = bare_name(result, name)[0]
     known = bare in _OF_THE_PROCESS or bare.rstrip("0123456789") in _OF_THE_PROCESS
     return not (known or "." in bare)  # a path, within a user's own model
@@ -107,34 +149,60 @@ def headline(result: Findings) -> str:
     model = f"a pool of {members} models" if members > 1 else result.own_model or result.model
     kind = f"Law {result.model.law}, {model}{recipe}"
     if result.growth:
-        form = "L^c2 (a + corrections)" if result.model.order else "a L^c2"
-        kind = f"{'Peaks against L' if result.options.peaks else 'Against L alone'}, A = {form}"
+        kind = "Peaks against L" if result.options.peaks else "Against L alone"
+        kind += f", A = {form_against_size(result)}"
     return f"{kind}: {points}, {len(sizes)} sizes from {sizes[0]:g} to {sizes[-1]:g}{joint}"
+
+
+def form_against_size(result: Findings) -> str:
+    """Write the law of a fit against L alone."""
+    series = " + amplitude L^-c3 + ..." if result.model.order else ""
+    if result.model.law == "offset":
+        return f"log_term ln L + intercept{series}"
+    return f"L^c2 (limit{series})" if series else "limit L^c2"
+
+
+def _explain(result: Findings, name: str) -> str:
+    """Say in a few words what a quantity means."""
+    bare, label = bare_name(result, name)
+    if bare == "tc":
+        return f"critical {result.data.provenance.names[1]}"
+    if bare == "c3" and result.model.law != "log" and is_effective_omega(result):
+        return "effective omega"
+    if result.growth and bare == "c2":
+        return "peak ~ L^c2" if result.options.peaks else "A ~ L^c2"
+    if result.growth:
+        meaning = (_MEANINGS | _AGAINST_SIZE[result.model.law]).get(bare, "")
+    else:
+        meaning = _ANSWERS.get(result.model.law, _MEANINGS).get(bare, "")
+    if bare in ("a", "amplitude", CRITICAL_VALUE) and is_dimensionless(result, label):
+        return meaning.replace(" / L^c2", "")
+    return meaning
+
+
+def is_dimensionless(result: Findings, label: str) -> bool:
+    """Say whether an observable's c2 is held at 0."""
+    c2 = result.parameters.get(f"c2_{label}", result.parameters.get("c2"))
+    return c2 is not None and c2.fixed and c2.value == 0
 
 
 def answers_table(result: Findings) -> Table:
     """The critical point and the exponents, each with its total error."""
     rows = []
     for name, estimate in quantities(result).items():
-        bare = bare_name(result, name)[0]
         if not _is_answer(result, name):
             continue
-        meaning = (
-            f"critical {result.data.provenance.names[1]}"
-            if bare == "tc"
-            else _ANSWERS.get(result.model.law, _MEANINGS).get(bare, "")
-        )
-        if result.growth and bare == "c2":
-            meaning = "peak ~ L^c2" if result.options.peaks else "A ~ L^c2"
-        if estimate is None or name in result.undetermined:
-            rows.append((name, NOT_DETERMINED, "", meaning))
+        if estimate is None or is_undetermined(result, name):
+            cells = NOT_DETERMINED, ""
         elif _has_no_maximum(result) and not (estimate.fixed or result.options.paper):
-            rows.append((name, f"{estimate.value:.4g}", "no proper maximum", meaning))
+            cells = f"{estimate.value:.4g}", "no proper maximum"
         elif estimate.total is not None:
-            value = with_errors(estimate.value, estimate.total)
-            rows.append((name, value, interval_notation(estimate), meaning))
+            cells = with_errors(estimate.value, estimate.total), interval_notation(estimate)
         elif name in result.parameters:
-            rows.append((name, notation(estimate), "fixed" * estimate.fixed, meaning))
+            cells = notation(estimate), "fixed" if estimate.fixed else ""
+        else:
+            continue
+        rows.append((printed_name(result, name), *cells, _explain(result, name)))
     return Table(("parameter", "value(total error)", "95% interval", "meaning"), rows)
 
 
@@ -144,7 +212,9 @@ def estimates_table(result: Findings) -> Table:
     diagnostics = ("ESS", "R-hat") if result.sampling else ()
     header = ("parameter", "value(sd)" + "(systematic)" * systematic, "95% interval", *diagnostics)
     rows = [
-        (name, *_cells(estimate, name in result.undetermined))[: len(header)]
+        (printed_name(result, name), *_cells(estimate, is_undetermined(result, name)))[
+            : len(header)
+        ]
         for name, estimate in quantities(result).items()
     ]
     return Table(header, rows)
@@ -182,45 +252,14 @@ def growth_table(result: Findings) -> Table:
     """Each size of a fit against L alone, and the effective c2 between it and the size before."""
     L, T, A = result.data.provenance.names
     peaks, joint = bool(result.options.peaks), len(result.data.observables) > 1
-    header = (*["set"] * joint, L, *((f"peak's {T}", "height") if peaks else (A,)), "effective c2")
+    slope = "slope in ln L" if result.model.law == "offset" else "effective c2"
+    header = (*["set"] * joint, L, *((f"peak's {T}", "height") if peaks else (A,)), slope)
     rows = []
     for own in result.growth:
         columns = [*[own.T] * peaks, own.A, (None, *own.effective)]
         for size, *found in zip(own.sizes, *columns, strict=True):
             rows.append((*[own.observable] * joint, f"{size:g}", *map(measured_notation, found)))
     return Table(header, rows)
-
-
-def classes_table(result: Findings, every: bool = False) -> Table:
-    """The nearest universality classes, or every one with its source."""
-    names = list(dict.fromkeys(name for match in result.classes for name in match.exponents))
-    shown = max(_MOST_CLASSES, sum(match.compatible for match in result.classes))
-    rows = [
-        (match.name, f"{match.tension:.1f}")
-        + tuple(optional(match.exponents.get(name), ".5g") for name in names)
-        + (match.source,) * every
-        for match in result.classes[: None if every else shown]
-    ]
-    return Table(("class", "tension", *names, *["source"] * every), rows)
-
-
-def classes_line(result: Findings) -> str:
-    """Which class the data pick, if they pick one."""
-    nearest, allowed = result.classes[0], [m.name for m in result.classes if m.compatible]
-    if any(isinstance(warning, FirstOrderWarning) for warning in result.warnings):
-        return "Class: none applies, if the transition is of first order as it seems."
-    if not allowed:
-        return (
-            f"No known class fits: the nearest, {nearest.name}, is {nearest.tension:.1f} "
-            "total errors away."
-        )
-    if len(allowed) == 1:
-        others = "; the data rule out the other known ones" * (len(result.classes) > 1)
-        return f"Class: {nearest.name}{others}."
-    return (
-        f"Class: {nearest.name} is nearest, but it is a tie: the data cannot tell it apart from "
-        f"{', '.join(allowed[1:])}."
-    )
 
 
 def method_line(result: Findings) -> str:

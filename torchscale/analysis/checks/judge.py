@@ -16,7 +16,7 @@ from torchscale.analysis.checks.transition import check_transition
 from torchscale.analysis.checks.wrong_law import check_law
 from torchscale.crosschecks.against_size import SizeFit
 from torchscale.results.result import Result
-from torchscale.warnings import PoorFitWarning, ScalingWarning
+from torchscale.warnings import AssumptionRejectedWarning, PoorFitWarning, ScalingWarning
 
 # The gravest come first.
 _CHECKS = (
@@ -42,13 +42,17 @@ def judge(fit: FinishedFit) -> list[ScalingWarning]:
 
 def judge_fit_against_size(fit: SizeFit) -> Result:
     """Add a warning for each observable whose errors had to be scaled up to fit a power of L."""
-    warnings = [
+    form = "a logarithm" if fit.result.model.law == "offset" else "a power"
+    warnings: list[ScalingWarning] = [
         PoorFitWarning(
-            f"{label or 'A'} misses a power of L with corrections by about "
+            f"{label or 'A'} misses {form} of L by about "
             f"{factor:.2g} times its errors, which were scaled up by that. Check that "
             "it was measured at the critical point, or drop small sizes with --sizes"
         )
         for label, factor in fit.error_factors.items()
         if factor > 1
     ]
+    if warnings and fit.result.options.corrections == "none":
+        message = "The data contradict the assumption that the sizes are beyond corrections to "
+        warnings.insert(0, AssumptionRejectedWarning(f"{message}scaling. Leave it out."))
     return replace(fit.result, warnings=(*warnings, *fit.result.warnings))

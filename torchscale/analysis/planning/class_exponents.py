@@ -36,7 +36,8 @@ def hold_class_exponents(request: Request) -> Options:
         raise InputError(f"the class {known.name} fixes c1; leave out the other setting of c1")
     if known.c1 and (options.peaks or not is_against_size(data, options)):
         fix["c1"] = known.c1[0]
-    if known.omega and law is LAWS["power"] and options.order != 0 and "c3" not in loose:
+    says_corrections = options.order == 0 or options.corrections != "any" or "c3" in loose
+    if known.omega and law is LAWS["power"] and not says_corrections:
         fix.setdefault("c3", known.omega)
     options = replace(options, fix=fix, dim=known.dim, universality=known.name)
     free = {

@@ -21,7 +21,11 @@ class Alias(NamedTuple):
 
 
 Aliases = Mapping[str, Sequence[Alias]]
-ALIASES: Aliases = {"nu": [Alias("c1", RECIPROCAL)], "omega": [Alias("c3")]}
+ALIASES: Aliases = {
+    "nu": [Alias("c1", RECIPROCAL)],
+    "omega": [Alias("c3")],
+    "correction_factor": [Alias("a")],
+}
 
 
 class Settings(NamedTuple):
@@ -52,7 +56,7 @@ def find_aliases(names: Iterable[str], law: type[ScalingLaw], frame: Frame) -> A
     """Pick the aliases among some names. A law's own parameter called nu or omega is none."""
     if not (used := ALIASES.keys() & set(names)):
         return {}
-    declared = declare_law(law, frame)
+    declared = {*declare_law(law, frame), "a"}  # which every model with corrections has
     return {n: ALIASES[n] for n in used if n not in declared and ALIASES[n][0].name in declared}
 
 
