@@ -18,7 +18,7 @@ Quantity = Callable[[Mapping[str, Tensor]], Tensor]
 
 @dataclass
 class JointNormal:
-    """A quantity and C noise-free outcomes, as one normal distribution that measurements narrow.
+    """A quantity and the outcomes of C endless runs, as one normal distribution.
 
     Attributes:
         variance: That of the quantity.
@@ -56,6 +56,13 @@ class Forecast(NamedTuple):
     total: JointNormal
 
 
+def _measure_noise_floor(process: Conditioned, L: Tensor, T: Tensor, A: Tensor) -> Tensor:
+    """Compute the learned noise, which a fit adds to a point however long its run was."""
+    part = process.part
+    unit = part.scale(process.frame.points(L, T), process.p).log_scale.exp() * part.level.a_half
+    return process.p["noise"] * (unit * A if part.law.log_A else unit)
+
+
 def linearise_pool(pool: Pool, quantity: Quantity, number: int, L: Tensor, T: Tensor) -> Forecast:
     """Linearise each member at its mode, and give the moments of their mixture.
 
@@ -64,6 +71,7 @@ def linearise_pool(pool: Pool, quantity: Quantity, number: int, L: Tensor, T: Te
     """
     within = L.new_zeros(len(L) + 1, len(L) + 1)
     centres = L.new_zeros(len(pool.members), len(L) + 1)
+    has_errors = bool(pool.posterior.data.dA.any())
     for at, weight in enumerate(pool.weights.tolist()):
         if weight == 0:
             continue
@@ -77,7 +85,8 @@ def linearise_pool(pool: Pool, quantity: Quantity, number: int, L: Tensor, T: Te
             mean, spread = process.observable(L, T, joint=place == 0)
             means.append(torch.cat([mean, quantity(values).reshape(1)]))
             if place == 0:
-                within[:-1, :-1] += weight * spread
+                floor = _measure_noise_floor(process, L, T, mean) if has_errors else 0 * mean
+                within[:-1, :-1] += weight * (spread + floor.square().diag_embed())
         centres[at], slopes = means[0], (torch.stack(means[1:]) - means[0]) / _STEP
         within.addmm_(slopes.mT, slopes, alpha=weight)
     offsets = (centres - pool.weights @ centres) * pool.weights.sqrt()[:, None]

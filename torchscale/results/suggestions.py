@@ -1,10 +1,8 @@
 """What to simulate next: the runs that shrink a quantity's total error most for their cost."""
 
 import copy
-import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral, Real
 from operator import itemgetter
@@ -99,6 +97,8 @@ def suggest(
 ) -> list[Suggestion]:
     """Choose runs one after another, in the pool linearised at its modes."""
     number = observable_index(result.data, observable)
+    if not (isinstance(z, Real) and math.isfinite(z)):
+        raise InputError(f"z must be a number, not {z!r}")
     own = _find_name(result, name, observable or "")
     estimate = (result.parameters | result.derived)[own]
     sd, total = estimate.sd or 0.0, estimate.total or 0.0
@@ -114,7 +114,13 @@ def suggest(
     # The forecast gives the ratios by which the result's own errors shrink.
     units = sd / forecast.within.variance.sqrt(), total / forecast.total.variance.sqrt()
     enough = ((goal.target or 0.0) / units[1]) ** 2
-    runs = _choose_runs(copy.deepcopy(forecast.total), candidates, goal, present, float(enough))
+    normal = copy.deepcopy(forecast.total)
+    if goal.is_count:
+        runs = _choose_points(
+            normal, candidates, _COUNT if goal.count is None else goal.count, present
+        )
+    else:
+        runs = _choose_runs(normal, candidates, goal, present, float(enough))
 
     found = []
     for at, repeats in runs:
@@ -133,43 +139,37 @@ def suggest(
     return found
 
 
+def _choose_points(
+    normal: JointNormal, candidates: _Candidates, count: int, present: float
+) -> list[tuple[int, int]]:
+    """Choose single points, each to leave the least product of the variance and the whole cost.
+
+    A rank by gain over cost would fill the list with cheap points that gain next to nothing.
+    """
+    chosen, noise, spent = [], candidates.errors.square(), present
+    for _ in range(count):
+        at = int(((normal.variance - normal.gains(noise)) * (spent + candidates.costs)).argmin())
+        normal.measure(at, noise[at])
+        spent += float(candidates.costs[at])
+        chosen.append((at, 1))
+    return chosen
+
+
 def _choose_runs(
     normal: JointNormal, candidates: _Candidates, goal: Goal, present: float, enough: float
 ) -> list[tuple[int, int]]:
-    """List candidates with their repeats. Under a budget or a target, each is listed once."""
-    steps = list(_take_steps(normal, candidates, goal, present, enough))
-    if goal.is_count:
-        return steps
-    merged: Counter[int] = Counter()
-    for at, repeats in steps:
-        merged[at] += repeats
-    return list(merged.items())
-
-
-def _take_steps(
-    normal: JointNormal, candidates: _Candidates, goal: Goal, present: float, enough: float
-) -> Iterator[tuple[int, int]]:
-    """Take the run that leaves the least product of the variance and all that has been spent.
-
-    More of the same statistics would leave that product as it is, at best. A rank by gain over
-    cost would instead begin with hundreds of cheap points that each gain next to nothing.
-    """
-    count = _COUNT if goal.count is None else goal.count
-    left = goal.budget or _MOST_EFFORT * present
-    spent = present
-    for _ in range(count) if goal.is_count else itertools.count():
-        portion = 0.0 if goal.is_count else min(_PORTION * (goal.budget or spent), left)
+    """Spend portion by portion where the gain for the cost is largest, and add up the repeats."""
+    chosen: Counter[int] = Counter()
+    left, spent = goal.budget or _MOST_EFFORT * present, present
+    while normal.variance > enough and candidates.costs.min() <= left:
+        portion = min(_PORTION * (spent if goal.target else goal.budget or spent), left)
         repeats = (portion / candidates.costs).floor().clamp_min(1)
         costs, noise = repeats * candidates.costs, candidates.errors.square() / repeats
-        merits = (normal.variance - normal.gains(noise)) * (spent + costs)
-        if not goal.is_count:
-            merits = merits.where(costs <= left, torch.inf)
-        at = int(merits.argmin())
-        if normal.variance <= enough or merits[at] == torch.inf:
-            return
+        at = int((normal.gains(noise) / costs).where(costs <= left, -1.0).argmax())
         normal.measure(at, noise[at])
         left, spent = left - float(costs[at]), spent + float(costs[at])
-        yield at, int(repeats[at])
+        chosen[at] += int(repeats[at])
+    return list(chosen.items())
 
 
 def _find_name(result: Findings, name: str, label: str) -> str:
