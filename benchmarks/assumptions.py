@@ -36,7 +36,7 @@ _MODELS_BY_OMEGA = {
     1: (
         *("xy-chain-gap", "chain-ends", "chain-fidelity", "open-chain-gap", "queue", "bose-gas"),
         *("tree-cluster", "spherical-length", "repetition-code"),
-        *("chern", "kasteleyn", "exclusion", "square-crossing", "random-chain"),
+        *("chern", "kasteleyn", "exclusion", "square-crossing"),
     ),
     2: (
         *("twisted-torus", "chain-correlation", "chain-gap", "honeycomb-strip"),

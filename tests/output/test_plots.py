@@ -128,10 +128,10 @@ def test_symbols(name, maths):
 
 def test_labels_use_the_users_names_and_follow_the_model(renamed):
     result = renamed("d", "beta", "U")
-    assert symbols.x_label(result) == r"$({\beta} - {\beta}_c)\,{d}^{c_1}$"
+    assert symbols.x_label(result) == r"$({\beta} - {\beta}_c)\,{d}^{1/\nu}$"
     assert symbols.y_label(result, "") == "${U}$"
     nonlinear = replace(result, model=replace(result.model, field_order=1))
-    assert symbols.x_label(nonlinear).startswith(r"$u\,{d}^{c_1}$")
+    assert symbols.x_label(nonlinear).startswith(r"$u\,{d}^{1/\nu}$")
 
 
 def test_a_name_that_is_no_symbol_stays_text(renamed):

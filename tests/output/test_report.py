@@ -51,7 +51,8 @@ def test_the_folder_holds_all_that_a_paper_needs(checked, tmp_path):
     names = {path.name for path in tmp_path.iterdir()}
     assert names == {*possible_files([""]), "result.torchscale", "contents.torchscale"} - {
         *("effective-exponent.png", "effective-exponent.pdf", "sizes.csv"),
-        *("influence.png", "influence.pdf"),  # this result was saved without a plan
+        # This result was saved without a plan.
+        *("influence.png", "influence.pdf", "assumptions.png", "assumptions.pdf"),
     }
     assert ts.Result.load(tmp_path).to_dict() == checked.to_dict()
     assert page.count('src="data:image/png') == page.count("src=") == 9

@@ -45,7 +45,7 @@ def test_latex_has_the_physical_parameters(result):
     text = parameters_latex(changed)
     assert r"${T}_c$ & $1.234(5)(2) \times 10^{-7}$ \\" in text
     assert r"$c_{2}$ & $0$ (fixed) \\" in text
-    assert r"$c_{3}$ & not determined \\" in text
+    assert r"$\omega_\mathrm{eff}$ & not determined \\" in text
     assert "noise" not in text
 
 

@@ -17,7 +17,7 @@ MOST_BINNED_MEMBERS = 4  # of a table so large that each costs seconds
 # What users may assume; see benchmarks/assumptions.py.
 # Analytic corrections often have c3 = c1 exactly, which the grid's fast members only graze.
 SLOWEST_FAST = 1.05, 0.08  # c3 / c1 of the further members of "fast", and the sd of its logarithm
-FASTER = 0.2  # the strength of the next correction, over that of one whose exponent is known
+FASTER = 0.2  # the strength of the next correction, over that of one whose omega is held or bounded
 SIZES_FOR_FASTER = 4  # one each for tc, F and two corrections; with fewer, those could mimic any tc
 
 # The search.

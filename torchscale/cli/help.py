@@ -7,7 +7,7 @@ from typer.core import TyperCommand
 from torchscale.cli.settings import READING_KEYS
 
 _COMMON = {
-    "fit": ("fix", "corrections", "law", "plain", "draws", "sizes", "columns", "out"),
+    "fit": ("fix", "law", "plain", "draws", "sizes", "columns", "out"),
     "crossings": ("fix", "sizes", "columns", "plot"),
     "inspect": ("columns", "where", "plot", "toml"),
     "measure": ("observables", "histogram", "columns", "dim", "reweight", "out"),
@@ -16,7 +16,7 @@ _COMMON = {
 }
 _GROUPS = {
     "Reading the files": READING_KEYS,
-    "Model": ("order", "field_order", "paper", "start", "free", "priors", "control"),
+    "Model": ("corrections", "order", "field_order", "paper", "start", "free", "priors", "control"),
     "Checks": ("scan", "dim", "universality", "peaks"),
     "Computation": (
         *("seed", "chains", "warmup", "sampler", "optimizer", "device", "workers"),

@@ -5,7 +5,7 @@ import re
 from torchscale.analysis.checks.finished_fit import join_with_and
 from torchscale.model.definition.terms import CRITICAL_VALUE
 from torchscale.model.mapped_prior import RECIPROCAL, Conversion
-from torchscale.output.observables import name_observable
+from torchscale.output.observable_names import name_observable
 from torchscale.output.symbols import greek
 from torchscale.results import summary
 from torchscale.results.assumption_records import ASSUMED

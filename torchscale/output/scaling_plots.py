@@ -10,7 +10,7 @@ from torchscale.model.laws import StiffnessLaw
 from torchscale.output import canvas, symbols
 from torchscale.output.evaluated import ScaledRows, is_blurred, label_of, rows_of, term
 from torchscale.output.markers import add_legend, curve_layer, draw_points, size_groups
-from torchscale.output.observables import name_observable
+from torchscale.output.observable_names import name_observable
 from torchscale.results.notation import with_errors
 from torchscale.results.predictions import Curve
 from torchscale.results.records import LEADING

@@ -7,7 +7,7 @@ import re
 import unicodedata
 
 from torchscale.model.definition.terms import CRITICAL_VALUE
-from torchscale.output.observables import find_role, name_observable
+from torchscale.output.observable_names import find_role, name_observable
 from torchscale.results.result import Result
 from torchscale.results.summary import bare_name, is_dimensionless, is_effective_omega, printed_name
 

@@ -72,8 +72,12 @@ def fit_fast_corrections(pool: Pool, request: Request) -> Pool:
     near = pool.select([at for at, ratio in enumerate(ratios) if ratio == nearest])
     given = given_names(specification_of(drop_assumptions(request).options))
     members = [make_member(pool.posterior, given, edge, m.strength or 0.0) for m in near.members]
-    added = search.refit_under_new_priors(near, members)
-    return search.drop_repeated_modes(added.join(fast))
+    fast = search.refit_under_new_priors(near, members).join(fast)
+    if faster := _name_faster_drifts(pool):
+        old = pool.posterior.specification
+        posterior = _rebuild(pool, replace(old, free=old.free | faster), request)
+        fast = search.refit_members(fast.keep_heavy(policy.LEAST_WEIGHT), posterior, given)
+    return search.drop_repeated_modes(fast)
 
 
 def fit_without_corrections(pool: Pool, request: Request) -> Pool:
@@ -114,8 +118,8 @@ def _impose_values(pool: Pool, request: Request) -> Pool:
 def _name_faster_drifts(pool: Pool) -> set[str]:
     """Name the next correction's drifts, for each drift that is learned.
 
-    A learned c3 is an effective exponent, and stands for faster corrections too. The true one
-    cannot, so they need terms of their own.
+    A free c3 is an effective exponent, and stands for the next corrections too. One that is held or
+    bounded cannot, so they need terms of their own.
     """
     posterior = pool.posterior
     if len(posterior.data.L[posterior.rows].unique()) < policy.SIZES_FOR_FASTER:

@@ -59,8 +59,7 @@ def on_models(plan: FitPlan, tried: Pool, terms: Sequence[Reason]) -> Iterator[R
         assumed = ASSUMED[plan.options.corrections]
         yield Reason("model", f"It is assumed that {assumed}.")
     if set(FASTER_DRIFTS.values()) & set(family.free):
-        text = "With omega known, the next and faster correction has terms of its own."
-        yield Reason("terms", text)
+        yield Reason("terms", "The correction after the leading one has terms of its own.")
     yield from terms
     yield Reason("frames", "T and A are normalised by their ranges on the largest fitted size.")
     if len(tried.members) == 1:
