@@ -21,7 +21,7 @@ import loky
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scoreboard import load, markdown_table
-from tables import NOISES, SET_ASIDE, Table, exact_solutions, measured_tables, solvable_tables
+from tables import NOISES, Table, exact_solutions, measured_tables, solvable_tables
 
 import torchscale as ts
 
@@ -57,9 +57,9 @@ class Trial(NamedTuple):
     options: dict[str, Any]
 
 
-def list_trials(seeds: int) -> Iterator[Trial]:
+def list_trials(seed: int) -> Iterator[Trial]:
     """Pair each table with the default, and with each assumption."""
-    solvable = [table for seed in range(seeds) for table in solvable_tables(seed, tuple(OMEGA))]
+    solvable = list(solvable_tables(seed, tuple(OMEGA)))
     for table in [*(t for t in measured_tables() if t.model in OMEGA), *solvable]:
         omega, fix = OMEGA[table.model], table.options["fix"]
         yield Trial(table, "any", True, {})
@@ -102,7 +102,6 @@ def fit_trial(trial: Trial, draws: int) -> dict[str, Any]:
     made = next(each for each in result.assumptions.values() if each.made)
     return {
         "key": [table.name, trial.assumption, trial.is_true],
-        "set_aside": table.model in SET_ASIDE,
         "estimates": estimates,
         "warnings": [warning.code for warning in result.warnings],
         "log_odds": made.log_odds,
@@ -145,20 +144,19 @@ def _count_rejected(records: list[dict[str, Any]]) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=1, help="0 was used in the design")
     parser.add_argument("--draws", type=int, default=0)
     parser.add_argument("--workers", type=int, default=loky.cpu_count())
     parser.add_argument("--out", type=Path, default=Path("runs/assumptions.jsonl"))
     args = parser.parse_args()
     done = [record["key"] for record in load(args.out)]
-    trials = [t for t in list_trials(args.seeds) if [t.table.name, *t[1:3]] not in done]
+    trials = [t for t in list_trials(args.seed) if [t.table.name, *t[1:3]] not in done]
     args.out.parent.mkdir(parents=True, exist_ok=True)
     with loky.ProcessPoolExecutor(args.workers) as pool, args.out.open("a") as out:
         for fit in [pool.submit(fit_trial, trial, args.draws) for trial in trials]:
             print(json.dumps(fit.result()), file=out, flush=True)
     records = load(args.out)
-    print(summarise(records), "The models set aside:", sep="\n\n")
-    print(summarise([record for record in records if record["set_aside"]]))
+    print(summarise(records))
 
 
 if __name__ == "__main__":

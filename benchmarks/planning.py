@@ -60,7 +60,7 @@ def compare_plans(name: str, parameter: str, seed: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=1, help="0 was used in the design")
     seed = parser.parse_args().seed
     warnings.simplefilter("ignore", ts.ScalingWarning)
     titles, rows = ("even", "even, larger", "suggested", "promised"), []
