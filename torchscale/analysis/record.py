@@ -114,7 +114,7 @@ def _sampling(options: Options, sampled: Sampled) -> Sampling:
 def _model(pool: Pool) -> Model:
     declared, specification = pool.posterior.declared, pool.posterior.specification
     terms = [p.name for name, p in declared.items() if p.optional and name in pool.values]
-    faster = dict.fromkeys(FASTER_DRIFTS.values(), "faster corrections")
+    faster = dict.fromkeys(FASTER_DRIFTS, "faster corrections")
     terms = [faster.get(term, term) for term in terms if term != CRITICAL_VALUE]
     terms += ["drift"] if specification.pooled else []
     orders = (specification.order, specification.field_order)

@@ -3,7 +3,7 @@
 import re
 
 from torchscale.fitting.estimates import Estimate
-from torchscale.model.definition.terms import CRITICAL_VALUE, FASTER_DRIFTS
+from torchscale.model.definition.terms import CRITICAL_VALUE, DRIFTS, FASTER_DRIFTS
 from torchscale.results.findings import Findings
 from torchscale.results.notation import interval_notation, measured_notation, notation, with_errors
 from torchscale.results.records import LEADING, Goodness, ModelScore
@@ -12,7 +12,7 @@ from torchscale.results.text_tables import Table
 NOT_DETERMINED = "not determined"
 _OF_THE_PROCESS = (
     *("noise", "amplitude", "lengthscale", "warp", "error_scale", "correlation"),
-    *("drift", "decay", "roughness", "roughness_decay", *FASTER_DRIFTS, *FASTER_DRIFTS.values()),
+    *("drift", "decay", "roughness", "roughness_decay", *DRIFTS, *FASTER_DRIFTS),
 )
 _MEANINGS = {
     "c1": "1/nu",
@@ -77,7 +77,7 @@ def is_undetermined(result: Findings, name: str) -> bool:
 def is_effective_omega(result: Findings) -> bool:
     """Say whether c3 also stands for faster corrections, and so need not be the true omega."""
     c3 = next((e for n, e in result.parameters.items() if bare_name(result, n)[0] == "c3"), None)
-    has_faster = any(name.startswith("faster_") for name in result.parameters)
+    has_faster = any(name.startswith(tuple(FASTER_DRIFTS)) for name in result.parameters)
     return not (has_faster or (c3 is not None and c3.fixed))
 
 

@@ -73,7 +73,7 @@ def fit_fast_corrections(pool: Pool, request: Request) -> Pool:
     given = given_names(specification_of(drop_assumptions(request).options))
     members = [make_member(pool.posterior, given, edge, m.strength or 0.0) for m in near.members]
     fast = search.refit_under_new_priors(near, members).join(fast)
-    if faster := _name_faster_drifts(pool):
+    if faster := _name_faster_drifts(pool, highest_power=2):
         old = pool.posterior.specification
         posterior = _rebuild(pool, replace(old, free=old.free | faster), request)
         fast = search.refit_members(fast.keep_heavy(policy.LEAST_WEIGHT), posterior, given)
@@ -105,7 +105,7 @@ def _impose_values(pool: Pool, request: Request) -> Pool:
         old,
         fix={**old.fix, **{name: options.fix[name] for name in names if name in options.fix}},
         priors={**old.priors, **{n: options.priors[n] for n in names if n in options.priors}},
-        free=old.free | (_name_faster_drifts(pool) if "c3" in names else set()),
+        free=old.free | (_name_faster_drifts(pool, highest_power=4) if "c3" in names else set()),
     )
     posterior = _rebuild(pool, specification, request)
     values = {}
@@ -115,17 +115,20 @@ def _impose_values(pool: Pool, request: Request) -> Pool:
     return search.drop_repeated_modes(search.refit_members(pool, posterior, given, values))
 
 
-def _name_faster_drifts(pool: Pool) -> set[str]:
-    """Name the next correction's drifts, for each drift that is learned.
+def _name_faster_drifts(pool: Pool, highest_power: int) -> set[str]:
+    """Name the drifts of faster corrections, as far as the sizes can tell them from a shift of tc.
 
-    A free c3 is an effective exponent, and stands for the next corrections too. One that is held or
+    A free c3 is an effective exponent, and stands for those corrections too. One that is held or
     bounded cannot, so they need terms of their own.
     """
     posterior = pool.posterior
-    if len(posterior.data.L[posterior.rows].unique()) < policy.SIZES_FOR_FASTER:
-        return set()
+    sizes = len(posterior.data.L[posterior.rows].unique())
     learned = {posterior.declared[name].name for name in posterior.names}
-    return {faster for name, faster in FASTER_DRIFTS.items() if name in learned}
+    return {
+        faster
+        for faster, (name, power) in FASTER_DRIFTS.items()
+        if name in learned and power <= highest_power and sizes >= policy.SIZES_FOR_POWER[power]
+    }
 
 
 def _rebuild(pool: Pool, specification: Specification, request: Request) -> LogPosterior:

@@ -86,7 +86,7 @@ def make_member(
     What the user has ``given`` wins over the grid, so some members may coincide.
     """
     widths = dict.fromkeys(DRIFTS, 1.0 if "drift" in given else strength)
-    widths |= {faster: policy.FASTER * widths[name] for name, faster in FASTER_DRIFTS.items()}
+    widths |= {faster: policy.FASTER * widths[name] for faster, (name, _) in FASTER_DRIFTS.items()}
     fix, priors, data = {}, {}, posterior.data
     for part, own in zip(posterior.parts, posterior.observables, strict=True):
         # A regular part is one more correction, as large as the others on the smallest size.

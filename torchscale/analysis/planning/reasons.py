@@ -58,8 +58,8 @@ def on_models(plan: FitPlan, tried: Pool, terms: Sequence[Reason]) -> Iterator[R
     if plan.options.corrections != "any":
         assumed = ASSUMED[plan.options.corrections]
         yield Reason("model", f"It is assumed that {assumed}.")
-    if set(FASTER_DRIFTS.values()) & set(family.free):
-        yield Reason("terms", "The correction after the leading one has terms of its own.")
+    if FASTER_DRIFTS.keys() & set(family.free):
+        yield Reason("terms", "Corrections faster than the leading one have terms of their own.")
     yield from terms
     yield Reason("frames", "T and A are normalised by their ranges on the largest fitted size.")
     if len(tried.members) == 1:

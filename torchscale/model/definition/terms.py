@@ -17,8 +17,11 @@ from torchscale.model.laws.base import Scaled, Values
 from torchscale.model.parameters import Parameter, as_prior
 
 DRIFTS = ("drift_tc", "drift_c1", "drift_c2")
-# The same three drifts for the next, faster correction, which goes as the square of x2.
-FASTER_DRIFTS = {name: name.replace("drift", "faster") for name in DRIFTS}
+# The same drifts for two faster corrections, each with the drift that it adds to and its power of
+# x2. The second touches little but the smallest size.
+FASTER_DRIFTS = {
+    name.replace("drift", f"drift{power}"): (name, power) for power in (2, 4) for name in DRIFTS
+}
 CRITICAL_VALUE = "critical_value"
 
 
@@ -41,9 +44,7 @@ def process_parameters(frame: Frame, order: int, pooled: bool) -> list[Parameter
     if pooled:
         # Real corrections lie largely along F', x1 F' and F, which mimic tc, c1 and c2.
         parameters += [Parameter(name, 0.0, 1.0) for name in DRIFTS]
-        parameters += [
-            Parameter(name, 0.0, 1.0, held=0.0, optional=True) for name in FASTER_DRIFTS.values()
-        ]
+        parameters += [Parameter(name, 0.0, 1.0, held=0.0, optional=True) for name in FASTER_DRIFTS]
     parameters = [replace(parameter, shared=False) for parameter in parameters]
     if pooled:
         # The strength of the drifts, and the ratio of each correction to the one before.
@@ -92,10 +93,11 @@ def with_terms(scaled: Scaled, p: Values) -> Scaled:
     if x2 is not None and "a" in p:
         log_scale = log_scale + (p["a"] * x2).log1p()
     if x2 is not None and "drift" in p:
-        shift, stretch, growth = (
-            torch.addcmul(p[name], p[faster], x2) if faster in p else p[name]
-            for name, faster in FASTER_DRIFTS.items()
-        )
+        drifts = {name: p[name] for name in DRIFTS}
+        for faster, (name, power) in FASTER_DRIFTS.items():
+            if faster in p:
+                drifts[name] = torch.addcmul(drifts[name], p[faster], x2 ** (power - 1))
+        shift, stretch, growth = drifts.values()
         reach, x2 = p["drift"] * x2, p["decay"] * x2
         x1 = torch.addcmul(shift * reach, x1, (stretch * reach).exp())
         log_scale = torch.addcmul(log_scale, growth, reach)
