@@ -127,3 +127,28 @@ def test_curves_without_a_peak_are_named(table, together):
     result = ts.fit(together(U=rising, chi=table(bump, 1.5)), peaks=True)
     assert "of U: no clear maximum" in result.notes[0] and "c2_U" not in result.parameters
     assert not result.used[result.data.observable == 0].any()
+
+
+def test_a_limit_comes_with_the_amplitude_of_its_leading_term():
+    L = np.array([4.0, 5, 6, 8, 10, 12])
+    data = ts.ScalingData(L, None, np.random.default_rng(0).normal(-1.5 - 0.25 / L**2, 3e-5), 3e-5)
+    assert "--fix c2=0 gives limit = -1.5" in ts.fit(data).notes[0].replace("-1.499", "-1.5")
+    result = ts.fit(data, fix={"c2": 0, "omega": 2})
+    for name, truth, most in (("limit", -1.5, 1e-4), ("amplitude", -0.25, 0.01)):
+        found = result.derived[name]
+        assert abs(found.value - truth) < 3 * found.total and found.total < most
+    names = [line.split()[0] for line in str(result).splitlines()[3:7]]
+    assert names == ["c2", "c3", "limit", "amplitude"]
+    assert result.derived["critical_value"] == result.parameters["a"]
+
+
+def test_the_law_offset_gives_the_slope_in_log_l(tmp_path):
+    L = 2.0 ** np.arange(4, 10)
+    A = np.random.default_rng(0).normal(1.1 * np.log(L) - 4, 3e-3)  # which changes its sign
+    result = ts.fit(ts.ScalingData(L, None, A, 3e-3), law="offset", corrections="none")
+    (slope, _), covariance = np.polyfit(np.log(L), A, 1, w=np.full(6, 1 / 3e-3), cov="unscaled")
+    found = result.parameters["log_term"]
+    assert found.map == pytest.approx(slope) and result.goodness.dof == pytest.approx(4)
+    assert found.total == pytest.approx(covariance[0, 0] ** 0.5, rel=0.1)
+    result.save(tmp_path)
+    assert r"\ln" in ts.plot_growth(ts.Result.load(tmp_path)).axes[0].get_ylabel()

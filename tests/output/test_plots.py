@@ -7,6 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torchscale as ts
+from torchscale.fitting.estimates import Estimate
 from torchscale.output import symbols
 from torchscale.output.markers import MOST_MARKERS, size_groups
 from torchscale.output.posterior_plots import plot_corner, plot_traces
@@ -18,6 +19,7 @@ from torchscale.output.scaling_plots import (
     plot_residuals,
 )
 from torchscale.output.stability_plot import plot_stability
+from torchscale.results.notation import with_errors
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -157,3 +159,29 @@ def test_the_crossings_are_drawn_with_their_limit_and_the_fits_tc(checked, resul
     assert "collapse" not in legend(ts.plot_crossings(checked.crossings).axes[0])
     with pytest.raises(ts.InputError, match="no crossings"):
         ts.plot_crossings(result)
+
+
+@pytest.mark.parametrize(
+    ("name", "c2", "expected"),
+    [
+        ("m", -0.5, r"${m}\,{L}^{\beta_m/\nu}$"),
+        ("chi", 1.9, r"${\chi}\,/\,{L}^{2-\eta}$"),
+        ("m", 1.9, r"${m}\,/\,{L}^{c_2}$"),  # which cannot be an order parameter
+        ("xi", 0.0, r"${\xi/{L}}$"),
+    ],
+)
+def test_an_axis_has_the_exponent_that_c2_is(renamed, name, c2, expected):
+    result = renamed("L", "beta", name)
+    parameters = result.parameters | {"c2": Estimate.held(c2)}
+    assert symbols.y_label(replace(result, parameters=parameters), "") == expected
+
+
+def test_a_collapse_shows_its_values(result):
+    title, c1 = ts.plot_collapse(result).get_title("left"), result.parameters["c1"]
+    assert rf"$1/\nu$ = {with_errors(c1.value, c1.total)}" in title and "${T}_c$ = " in title
+
+
+def test_observables_in_one_figure_have_their_own_shapes(joint):
+    legend = ts.plot_influence(joint, names=["tc"]).axes[0].get_legend()
+    assert [handle.get_marker() for handle in legend.legend_handles[-2:]] == ["o", "x"]
+    legend.figure.draw_without_rendering()

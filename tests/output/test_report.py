@@ -13,7 +13,9 @@ import numpy as np
 import pytest
 
 import torchscale as ts
+from torchscale.data.scaling_data import Provenance
 from torchscale.output import gallery
+from torchscale.output.methods import methods_paragraph
 from torchscale.output.names import possible_files
 from torchscale.output.report import report_html
 from torchscale.output.write import write_report
@@ -180,3 +182,18 @@ def test_a_result_of_the_first_release_still_has_a_page(name):
     page = report_html(result, [])
     assert "Methods, for your paper" in page
     assert ("by-hand" in page) == (result.model.law == "power")
+
+
+def test_the_methods_say_how_the_table_was_made_and_keep_two_betas_apart(result):
+    notes = (
+        "run.npz: a.dat: L = 8, beta = 0.2, 9,000 samples, tau = 12.5",
+        "run.npz: chi = beta * V * <m^2>",
+        "run.npz: L = 8: reweighted to 9 beta from 0.1 to 0.3",
+    )
+    origin, old = Provenance(names=("L", "beta", "chi"), notes=notes), result.data
+    data = ts.ScalingData(old.L, old.T, old.A, covariance=old.dA.square().diag(), provenance=origin)
+    derived = result.derived | {"beta": result.derived["nu"]}
+    text = methods_paragraph(replace(result, data=data, derived=derived))
+    for said in ("chi = beta * V * <m^2>", "time is 12.5", "reweighted", "covariance", "beta_c = "):
+        assert said in text
+    assert "beta_m = " in text and " beta = " not in text
