@@ -74,7 +74,8 @@ def _crossings(result: Result) -> Crossings:
         raise AnalysisError("a large background moves them")
     c2 = {label: e for label, e in c2.items() if e.fixed} or c2
     powers = {label: Measured(e.value, e.total or 0.0) for label, e in c2.items()}
-    return crossings_of(data, powers, result.options.fix.get("c3"), result.options.seed)
+    # A held omega is not passed on: slopes have analytic corrections that may be slower.
+    return crossings_of(data, powers, None, result.options.seed)
 
 
 def _has_large_background(result: Result, index: int) -> bool:

@@ -78,6 +78,12 @@ def shared_by_members(specification: Specification, given: Collection[str]) -> S
     )
 
 
+def _is_c3_left_to_the_grid(posterior: LogPosterior) -> bool:
+    """Say whether c3 is learned, with no prior of the user's, in a law that does not hold it."""
+    is_learned = "c3" in posterior.names and posterior.declared["c3"].held is None
+    return is_learned and "c3" not in posterior.specification.priors
+
+
 def make_member(
     posterior: LogPosterior, given: Collection[str], ratio: float | None, strength: float
 ) -> Member:
@@ -103,7 +109,7 @@ def make_member(
             elif bare in widths and name in posterior.names:
                 priors[name] = 0.0, widths[bare]
     name, log_prior = f"strength {strength:g}", 0.0
-    if ratio is None or "c3" not in posterior.names or "c3" in given:
+    if ratio is None or not _is_c3_left_to_the_grid(posterior):
         ratio = None
     else:
         name = f"c3/c1 near {ratio:g}, {name}"
