@@ -168,6 +168,13 @@ def test_every_kind_of_fit_derives_and_takes_a_critical_value(options):
 
 
 @pytest.mark.slow
+def test_a_users_kernel_keeps_what_is_held_without_corrections():
+    kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel())
+    result = fit(curves(0), kernel=kernel, field_order=0, corrections="none", scan=False)
+    assert result.parameters["c2"].fixed and result.model.order == 0
+
+
+@pytest.mark.slow
 def test_a_large_table_has_its_assumptions_from_bins():
     result = fit(curves(5, points=500), corrections="fast")
     assert [each.accepted for each in result.assumptions.values()] == [True, True, False]

@@ -139,7 +139,10 @@ def test_a_limit_comes_with_the_amplitude_of_its_leading_term():
         assert abs(found.value - truth) < 3 * found.total and found.total < most
     names = [line.split()[0] for line in str(result).splitlines()[3:7]]
     assert names == ["c2", "c3", "limit", "amplitude"]
-    assert result.derived["critical_value"] == result.parameters["a"]
+    assert result.derived["critical_value"] == result.parameters["a"] and not result.warnings
+    with pytest.warns(ts.ScalingWarning) as caught:
+        ts.fit(data, fix={"c2": 0}, corrections="none")
+    assert caught[0].message.code == "assumption-rejected"
 
 
 def test_the_law_offset_gives_the_slope_in_log_l(tmp_path):

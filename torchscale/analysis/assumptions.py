@@ -61,7 +61,7 @@ def compare_assumptions(data: ScalingData, plan: FitPlan) -> Comparison:
     assumptions = {}
     for name, pool in pools.items():
         log_odds = finite(evidences[name] - evidences["any"])
-        shift = _measure_shift(estimates[name], estimates["any"])
+        shift = max(measure_shifts(estimates[name], estimates["any"]).values(), default=0.0)
         accepted = name == "any" or (log_odds is not None and _is_accepted(log_odds, shift))
         statement = ASSUMED.get(name) or _state_given(plan, pool, grid)
         assumptions[name] = Assumption(
@@ -85,13 +85,15 @@ def _find_best_evidence(pool: Pool) -> float:
     return max((evidence for evidence, converged in pairs if converged), default=-math.inf)
 
 
-def _measure_shift(assumed: Mapping[str, Estimate], default: Mapping[str, Estimate]) -> float:
-    shifts = [
-        abs(estimate.value - default[name].value) / total
+def measure_shifts(
+    assumed: Mapping[str, Estimate], default: Mapping[str, Estimate]
+) -> dict[str, float]:
+    """Measure how far an assumption moves each estimate, in total errors of the default fit."""
+    return {
+        name: abs(estimate.value - default[name].value) / total
         for name, estimate in assumed.items()
-        if (total := default[name].total)
-    ]
-    return max(filter(math.isfinite, shifts), default=0.0)
+        if (total := default[name].total) and math.isfinite(estimate.value)
+    }
 
 
 def _state_given(plan: FitPlan, given: Pool, grid: Pool) -> str:

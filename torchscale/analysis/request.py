@@ -73,7 +73,9 @@ def check_request(arguments: Mapping[str, Any]) -> Request:
         return Request(data, options, model)
     _check_names(data, specification_of(options), options)
     if modules:
-        orders = [0 if order == "auto" else order for order in (options.order, options.field_order)]
+        # With an order left open, this model only lends its modules. No planned model has order 1
+        # there, so it is never mistaken for one of them.
+        orders = [1 if order == "auto" else order for order in (options.order, options.field_order)]
         settings = {name: getattr(options, name) for name in ("law", "fix", "free", "priors")}
         settings = (
             settings if "auto" not in (options.order, options.field_order) else {"law": options.law}

@@ -109,24 +109,23 @@ def suggest(
     candidates = _Candidates(L, T, _expected_errors(process, L, T), (L / largest) ** z)
     present = float(((process.points.L / largest) ** z).sum())
     forecast = linearise_pool(pool, quantity, number, L, T)
-    if not forecast.total.variance > 0:
+    if not (total and forecast.total.variance > 0):
         raise AnalysisError(f"the fit gives no error of {name} to shrink")
     # The forecast gives the ratios by which the result's own errors shrink.
     units = sd / forecast.within.variance.sqrt(), total / forecast.total.variance.sqrt()
     enough = ((goal.target or 0.0) / units[1]) ** 2
     normal = copy.deepcopy(forecast.total)
     if goal.is_count:
-        runs = _choose_points(
-            normal, candidates, _COUNT if goal.count is None else goal.count, present
-        )
+        count = _COUNT if goal.count is None else goal.count
+        runs = _choose_points(normal, candidates, count, present)
     else:
         runs = _choose_runs(normal, candidates, goal, present, float(enough))
 
     found = []
     for at, repeats in runs:
         noise = candidates.errors[at].square() / repeats
-        for normal in forecast:
-            normal.measure(at, noise)
+        forecast.within.measure(at, noise)
+        forecast.total.measure(at, noise)
         sd = float(units[0] * forecast.within.variance.sqrt())
         total = float(units[1] * forecast.total.variance.sqrt())
         dA, cost = float(noise.sqrt()), float(candidates.costs[at]) * repeats
@@ -180,7 +179,7 @@ def _find_name(result: Findings, name: str, label: str) -> str:
     if c2 in estimates and estimates[c2].value > 0:  # an order parameter's eta needs the dimension
         aliases["eta"] = c2
     own = name if name in estimates else aliases.get(name, name)
-    learned = [key for key, estimate in estimates.items() if estimate.total]
+    learned = [key for key, estimate in estimates.items() if not estimate.fixed]
     if own not in learned:
         raise InputError(unknown_name("free parameter", name, learned))
     return own

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 
 from torchscale import warnings as kinds
 from torchscale.analysis import policy
+from torchscale.analysis.assumptions import measure_shifts
 from torchscale.analysis.checks.finished_fit import FinishedFit, Warnings
+from torchscale.crosschecks.against_size import SizeFit, fit_against_size
 from torchscale.model.definition.terms import CRITICAL_VALUE
 from torchscale.model.parameters import Parameter
-from torchscale.results.assumption_records import Assumption
+from torchscale.results.assumption_records import ASSUMED, Assumption
 from torchscale.results.notation import with_errors
 from torchscale.results.records import Measured
 
@@ -31,6 +34,25 @@ def check_assumptions(fit: FinishedFit) -> Warnings:
     for message in (*_contradict_class(fit), *_contradict_priors(fit), *_contradict_made(fit)):
         yield kinds.AssumptionRejectedWarning(message)
         return
+
+
+def check_against_size(fit: SizeFit) -> Warnings:
+    """Warn if a fit against L alone is contradicted by one that leaves the corrections open."""
+    result, options = fit.result, fit.result.options
+    if options.corrections == "any" and "c3" not in options.fix:
+        return
+    fix = {name: value for name, value in options.fix.items() if name != "c3"}
+    default = fit_against_size(result.data, replace(options, fix=fix, corrections="any"))
+    own = {name: e for name, e in result.parameters.items() if not name.startswith("c3")}
+    shift = max(measure_shifts(own, default.result.parameters).values(), default=0.0)
+    scaled_up = [max(each.error_factors.values(), default=1.0) > 1 for each in (fit, default)]
+    if shift > policy.SIGNIFICANT or scaled_up == [True, False]:
+        held = options.fix.get("c3")
+        statement = ASSUMED["none"] if held is None else f"c3 = {held:g}"
+        yield kinds.AssumptionRejectedWarning(
+            f"The data contradict the assumption that {statement}. Leave it out, or drop the "
+            "smallest sizes."
+        )
 
 
 def _contradict_class(fit: FinishedFit) -> Iterator[str]:
@@ -76,38 +98,29 @@ def _contradict_made(fit: FinishedFit) -> Iterator[str]:
             subject = f"the class {options.universality} with {made.statement}"
             remedy = (
                 "Check the class with --dim alone. If it is right, other corrections matter, as "
-                "at open boundaries: add --free c3."
+                "at open boundaries: add --free omega."
             )
         seen = _describe_rejection(made, fit.assumptions["any"])
         yield f"The data contradict {subject}: {seen}. {remedy}"
 
 
 def _describe_rejection(made: Assumption, default: Assumption) -> str:
-    totals = {name: each.total for name, each in default.estimates.items() if each.total}
-    shifts = {
-        name: abs(estimate.value - default.estimates[name].value) / totals[name]
-        for name, estimate in made.estimates.items()
-        if name in totals
-    }
     if made.shift < policy.SIGNIFICANT:
         return f"a fit without it is better by {-(made.log_odds or 0.0):.1f} in log evidence"
+    shifts = measure_shifts(made.estimates, default.estimates)
     name = max(shifts, key=shifts.__getitem__)
-    without = with_errors(default.estimates[name].value, totals[name])
+    without = with_errors(default.estimates[name].value, default.estimates[name].total or 0.0)
     return f"without it {name} = {without}, which is {made.shift:.1f} total errors away"
 
 
 def _find_rejected_values(fit: FinishedFit) -> Iterator[tuple[str, float, Measured]]:
     """List each held value that lies far from its estimate, with that estimate."""
     posterior = fit.pool.posterior
+    keys = posterior.parts[0].law.key_parameters
+    held = {n: v for n, v in posterior.space.fixed.items() if posterior.declared[n].name in keys}
     for name, found in _estimate_without(fit, "freed").items():
-        held = posterior.space.fixed.get(name)
-        if (
-            held is None
-            or posterior.declared[name].name not in posterior.parts[0].law.key_parameters
-        ):
-            continue
-        if abs(found.value - held) > policy.SIGNIFICANT * found.sd:
-            yield name, held, found
+        if name in held and abs(found.value - held[name]) > policy.SIGNIFICANT * found.sd:
+            yield name, held[name], found
 
 
 def _estimate_without(fit: FinishedFit, role: str) -> dict[str, Measured]:

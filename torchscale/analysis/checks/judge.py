@@ -7,7 +7,11 @@ from torchscale.analysis.checks.alternative_checks import (
     check_other_maximum,
     check_stability,
 )
-from torchscale.analysis.checks.assumption_checks import check_assumptions, check_held_values
+from torchscale.analysis.checks.assumption_checks import (
+    check_against_size,
+    check_assumptions,
+    check_held_values,
+)
 from torchscale.analysis.checks.convergence import check_convergence
 from torchscale.analysis.checks.finished_fit import FinishedFit
 from torchscale.analysis.checks.parameter_checks import check_priors, check_tc_in_range
@@ -16,7 +20,7 @@ from torchscale.analysis.checks.transition import check_transition
 from torchscale.analysis.checks.wrong_law import check_law
 from torchscale.crosschecks.against_size import SizeFit
 from torchscale.results.result import Result
-from torchscale.warnings import AssumptionRejectedWarning, PoorFitWarning, ScalingWarning
+from torchscale.warnings import PoorFitWarning, ScalingWarning
 
 # The gravest come first.
 _CHECKS = (
@@ -41,7 +45,7 @@ def judge(fit: FinishedFit) -> list[ScalingWarning]:
 
 
 def judge_fit_against_size(fit: SizeFit) -> Result:
-    """Add a warning for each observable whose errors had to be scaled up to fit a power of L."""
+    """Warn of a false assumption, and of each observable whose errors had to be scaled up."""
     form = "a logarithm" if fit.result.model.law == "offset" else "a power"
     warnings: list[ScalingWarning] = [
         PoorFitWarning(
@@ -52,7 +56,5 @@ def judge_fit_against_size(fit: SizeFit) -> Result:
         for label, factor in fit.error_factors.items()
         if factor > 1
     ]
-    if warnings and fit.result.options.corrections == "none":
-        message = "The data contradict the assumption that the sizes are beyond corrections to "
-        warnings.insert(0, AssumptionRejectedWarning(f"{message}scaling. Leave it out."))
+    warnings = [*check_against_size(fit), *warnings]
     return replace(fit.result, warnings=(*warnings, *fit.result.warnings))
