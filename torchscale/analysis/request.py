@@ -73,17 +73,18 @@ def check_request(arguments: Mapping[str, Any]) -> Request:
         return Request(data, options, model)
     _check_names(data, specification_of(options), options)
     if modules:
-        # With an order left open, this model only lends its modules. No planned model has order 1
-        # there, so it is never mistaken for one of them.
-        orders = [1 if order == "auto" else order for order in (options.order, options.field_order)]
+        # With an order left open, this model only lends its modules. It gets an order that no
+        # planned model has there, so that it is never mistaken for one of them.
+        order = 2 if options.order == "auto" else options.order
+        field_order = 1 if options.field_order == "auto" else options.field_order
         settings = {name: getattr(options, name) for name in ("law", "fix", "free", "priors")}
         settings = (
             settings if "auto" not in (options.order, options.field_order) else {"law": options.law}
         )
         model = ScalingGP(
             data,
-            orders[0],
-            field_order=orders[1],
+            order,
+            field_order=field_order,
             control=options.control,
             **settings,
             **copy.deepcopy(modules),
