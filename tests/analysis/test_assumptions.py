@@ -95,7 +95,7 @@ def test_an_imposed_critical_value_narrows_tc_and_replays(clean, tmp_path):
     [
         ({"corrections": "none"}, "beyond corrections"),
         ({"fix": {"critical_value": 1.7}}, "critical_value = 1.7"),
-        ({"priors": {"nu": "normal(0.5, 0.01)"}}, "the prior of c1"),
+        ({"priors": {"nu": "normal(0.5, 0.01)"}}, "the prior of nu, normal(0.5, 0.01)"),
         ({"universality": "ising-3d"}, "the class ising-3d"),
     ],
 )

@@ -153,5 +153,6 @@ def test_the_law_offset_gives_the_slope_in_log_l(tmp_path):
     found = result.parameters["log_term"]
     assert found.map == pytest.approx(slope) and result.goodness.dof == pytest.approx(4)
     assert found.total == pytest.approx(covariance[0, 0] ** 0.5, rel=0.1)
+    assert "--law offset" in ts.fit(ts.ScalingData(L, None, A + 4, 3e-3)).notes[0]
     result.save(tmp_path)
     assert r"\ln" in ts.plot_growth(ts.Result.load(tmp_path)).axes[0].get_ylabel()

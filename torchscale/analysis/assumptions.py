@@ -43,6 +43,8 @@ def compare_assumptions(data: ScalingData, plan: FitPlan) -> Comparison:
     pools = {"any": grid, **found}
 
     names = grid.posterior.key_names
+    if "c1" in names and "nu" in grid.laplace:
+        names = [*names, "nu"]
     pinned = [p for p in found["given"].posterior.parts if p.is_pinned] if "given" in found else []
     imposed = [part.critical_name for part in pinned if part.critical_name]
     estimates = {
@@ -88,11 +90,11 @@ def _find_best_evidence(pool: Pool) -> float:
 def measure_shifts(
     assumed: Mapping[str, Estimate], default: Mapping[str, Estimate]
 ) -> dict[str, float]:
-    """Measure how far an assumption moves each estimate, in total errors of the default fit."""
+    """Measure how far an assumption moves each parameter, in total errors of the default fit."""
     return {
         name: abs(estimate.value - default[name].value) / total
         for name, estimate in assumed.items()
-        if (total := default[name].total) and math.isfinite(estimate.value)
+        if (total := default[name].total) and math.isfinite(estimate.value) and name != "nu"
     }
 
 

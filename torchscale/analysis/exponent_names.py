@@ -96,7 +96,8 @@ def _read_eta(
         if dim is None and (role.dim, role.order) != (1, -2):
             raise InputError(f"{name} gives the c2 of {role.title} only with --dim; add that")
         shift = role.dim * (dim or 2) + role.order * ((dim or 2) - 2) / 2
-        formula = f"c2 = {shift:g} - eta" + ("/2" if role.order == -1 else "")
+        formula = f"c2 = {shift:g} - eta" if shift else "c2 = -eta"
+        formula += "/2" if role.order == -1 else ""
         yield label, Conversion(shift, role.order / 2), f"{role.title}: {formula}"
 
 

@@ -25,6 +25,7 @@ from torchscale.results.result import Result, installed_versions
 
 _CLEAR_OF_ZERO = 2.0  # errors, for the logarithm of a value to mean something
 _NEAR_ZERO = 3.0  # total errors, within which c2 may be 0
+_PLAUSIBLE = 0.01  # the p-value from which another law is worth a note
 _FEWEST_SIZES_TO_CHECK = 5
 Found = dict[str, Drawn]
 
@@ -90,6 +91,7 @@ def fit_against_size(data: ScalingData, options: Options) -> SizeFit:
             rows = _rows(data, column)
             residuals[rows] = fit.limit.residuals[column.sizes.searchsorted(L[rows])]
             notes += _try_finite_limit(data, column, fit, options, order)
+            notes += _try_logarithm(column, fit, options)
     ranks = {name: rank for rank, name in enumerate(LEADING)}
     found = dict(sorted(found.items(), key=lambda item: ranks.get(item[0][:2], len(ranks))))
     ratios = _derived(found) | _name_limits(data, fits, options.peaks)
@@ -217,6 +219,22 @@ def _try_finite_limit(
         f"{name} is compatible with 0, and --fix {name}=0 gives {numbers}."
         + (hint if order and "c3" not in options.fix else "")
     ]
+
+
+def _try_logarithm(column: BySize, fit: LawFit, options: Options) -> list[str]:
+    """If a free power of L may stand for a logarithm, say so."""
+    c2 = fit.found.get("c2")
+    if c2 is None or column.covariance is None or c2.estimate.fixed:
+        return []
+    line = fit_logarithm(column, None, 0, np.random.default_rng(options.seed))
+    slope, tested = (
+        line.found["log_term"].estimate,
+        judge_chi_square(line.limit.chi2, line.limit.dof),
+    )
+    is_sloped = abs(slope.value) > _NEAR_ZERO * (slope.total or 0.0)
+    if not (is_sloped and tested.get("p_value", 0.0) > _PLAUSIBLE):
+        return []
+    return [f"{column.label or 'A'} is also a straight line in ln L; --law offset gives its slope."]
 
 
 def _goodness(fits: Sequence[LawFit], has_errors: bool) -> Goodness:

@@ -5,12 +5,11 @@ Each holds only for its own definition, shape and boundaries, so none is ever im
 
 import math
 
-from torchscale.crosschecks.catalogue import UniversalityClass
+from torchscale.crosschecks.catalogue import Figure, UniversalityClass
 from torchscale.results.records import KnownValue
 
-_BINDER = "<m^4> / <m^2>^2"
-_CUMULANT = "1 - <m^4> / (3 <m^2>^2)"
-_LENGTH = "sqrt(S(0) / S(2 pi/L) - 1) / (2 L sin(pi/L))"
+_BINDER = "U = <m^4> / <m^2>^2"
+_LENGTH = "xi / L, second moment from S(0) / S(2 pi/L)"
 _STRIP = "xi / L of the transfer matrix's spin sector"
 _SQUARE, _CUBE = "periodic isotropic square", "periodic isotropic cube"
 _CYLINDER = "periodic isotropic strip"
@@ -19,21 +18,24 @@ _CARDY = "exact; Cardy, J. Phys. A 17, L385 (1984)"
 _PINSON = "exact; Pinson, J. Stat. Phys. 75, 1167 (1994)"
 
 
-def _on_a_cube(
-    paper: str, binder: tuple[float, float], length: tuple[float, float]
-) -> list[KnownValue]:
-    source = f"Hasenbusch, arXiv:{paper}"
+def _list_binder_forms(shape: str, ratio: Figure, source: str) -> list[KnownValue]:
+    """List a Binder ratio, and the two usual cumulants that follow from it."""
+    value, error = ratio
     return [
-        KnownValue(_BINDER, _CUBE, *binder, source),
-        KnownValue(_CUMULANT, _CUBE, 1 - binder[0] / 3, binder[1] / 3, source),
-        KnownValue(_LENGTH, _CUBE, *length, source),
+        KnownValue(_BINDER, shape, value, error, source),
+        KnownValue("1 - U/3", shape, 1 - value / 3, error / 3, source),
+        KnownValue("(3 - U)/2", shape, (3 - value) / 2, error / 2, source),
     ]
+
+
+def _list_on_a_cube(paper: str, binder: Figure, length: Figure) -> list[KnownValue]:
+    source = f"Hasenbusch, arXiv:{paper}"
+    return [*_list_binder_forms(_CUBE, binder, source), KnownValue(_LENGTH, _CUBE, *length, source)]
 
 
 _PUBLISHED = {
     "ising-2d": [
-        KnownValue(_BINDER, _SQUARE, 1.1679229, 4.7e-6, _SALAS_SOKAL),
-        KnownValue(_CUMULANT, _SQUARE, 1 - 1.1679229 / 3, 4.7e-6 / 3, _SALAS_SOKAL),
+        *_list_binder_forms(_SQUARE, (1.1679229, 4.7e-6), _SALAS_SOKAL),
         KnownValue(_LENGTH, _SQUARE, 0.9050488292, 4e-10, _SALAS_SOKAL),
         KnownValue(_STRIP, _CYLINDER, 4 / math.pi, 0.0, _CARDY),
     ],
@@ -43,9 +45,9 @@ _PUBLISHED = {
         KnownValue("chance of wrapping along either axis", _SQUARE, 0.690473725, 0.0, _PINSON),
         KnownValue("chance of crossing along one given axis", "open square", 0.5, 0.0, "duality"),
     ],
-    "ising-3d": _on_a_cube("1004.4486", (1.6036, 1e-4), (0.6431, 1e-4)),
-    "xy-3d": _on_a_cube("1910.05916", (1.24296, 8e-5), (0.59238, 7e-5)),
-    "heisenberg-3d": _on_a_cube("2005.04448", (1.139295, 2e-5), (0.56404, 2e-5)),
+    "ising-3d": _list_on_a_cube("1004.4486", (1.6036, 1e-4), (0.6431, 1e-4)),
+    "xy-3d": _list_on_a_cube("1910.05916", (1.24296, 8e-5), (0.59238, 7e-5)),
+    "heisenberg-3d": _list_on_a_cube("2005.04448", (1.139295, 2e-5), (0.56404, 2e-5)),
 }
 # The moments of exp(-m^4).
 _MEAN_FIELD = KnownValue(

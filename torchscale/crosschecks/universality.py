@@ -55,10 +55,14 @@ def classified(result: Result, dim: int) -> Result:
         cited = f"; omega is from {known.omega_source or known.source}" if is_its_omega else ""
         notes.append(f"Held, with the class {held}: {', '.join(fixed) or 'nothing'}{cited}.")
     learned = {n: e for n in ("c1", *telling) if (e := result.parameters.get(n)) and e.total}
+    # An exponent with a prior of the user's would only hand that prior back as a class.
+    priors = result.options.priors
+    learned = {n: e for n, e in learned.items() if not {n, n.partition("_")[0]} & priors.keys()}
     doubtful = any(isinstance(warning, NotConvergedWarning) for warning in result.warnings)
     if result.crossings and (doubtful or "c1" not in learned):
         learned["c1"] = result.crossings.parameters["c1"]
-        reason = "the fit did not converge" if doubtful else "the fit's is held"
+        reason = "the fit's has a prior" if "c1" in priors else "the fit's is held"
+        reason = "the fit did not converge" if doubtful else reason
         notes.append(f"The classes are ranked by the c1 of the crossings, since {reason}.")
     matches = _ranked(result, classes, learned, telling)
     if not matches and not held:

@@ -5,14 +5,17 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import NullLocator
 
+from torchscale.analysis import policy
 from torchscale.errors import InputError
 from torchscale.output import canvas
 from torchscale.results.result import Result
 
 _MOST_PANELS = 4
-_UNLIKELY = -3.0  # log odds, below which a point is hollow
+_ALLOWED, _RULED_OUT, _BAND = canvas.ACCENTS[0], "0.55", "0.88"
 _BEYOND = 0.3  # how far past the largest omega "none" is drawn, as a share of their range
 _WIDEST_VIEW = 8.0  # in total errors
 
@@ -20,8 +23,8 @@ _WIDEST_VIEW = 8.0  # in total errors
 def plot_assumptions(result: Result, figure: Any = None) -> Figure:
     """Draw each estimate against the assumed omega, over the band of the result's total error.
 
-    The last point assumes no corrections. A point is hollow if the data favour another omega by
-    3 or more in log evidence, and an arrow stands for one beyond the view.
+    The last point assumes no corrections. A point is grey if its evidence is decisively
+    below the best, and an arrow stands for one beyond the view.
 
     Args:
         result: A fit of the default pool.
@@ -31,13 +34,13 @@ def plot_assumptions(result: Result, figure: Any = None) -> Figure:
         raise InputError("this result has no estimates against omega; fit with the default orders")
     names = list(result.against_omega[0].estimates)[:_MOST_PANELS]
     if figure is None:
-        figure = canvas.new_figure(canvas.COLUMN, 0.6 + 1.2 * len(names))
+        figure = canvas.new_figure(canvas.COLUMN, 0.9 + 1.2 * len(names))
     panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     places = [point.omega.value for point in result.against_omega]
     labels = [f"{place:.2g}" for place in places]
     if "none" in result.assumptions:
         places.append(max(places) * max(max(places) / min(places), 1.01) ** _BEYOND)
-        labels.append("none")
+        labels.append("no\ncorrections")
     for ax, name in zip(panels, names, strict=True):
         _draw_panel(canvas.styled(ax), result, name, places)
         canvas.label_parameter(ax.yaxis, result, name)
@@ -45,6 +48,13 @@ def plot_assumptions(result: Result, figure: Any = None) -> Figure:
     panels[-1].set_xticks(places, labels)
     panels[-1].xaxis.set_minor_locator(NullLocator())
     canvas.set_label(panels[-1].xaxis, r"assumed $\omega$")
+    entries = [
+        Patch(color=_BAND, label="this fit"),
+        Line2D([], [], ls="none", marker="o", ms=3.5, color=_ALLOWED, label="allowed"),
+        Line2D([], [], ls="none", marker="o", ms=3.5, color=_RULED_OUT, label="ruled out"),
+    ]
+    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 3}
+    panels[0].legend(handles=entries, frameon=False, fontsize=canvas.SMALL_SIZE, **place)
     figure.align_ylabels()
     return figure
 
@@ -57,16 +67,15 @@ def _draw_panel(ax: Axes, result: Result, name: str, places: list[float]) -> Non
         found, log_odds = none.estimates[name], none.log_odds
         points.append((found.value, found.total or 0.0, -np.inf if log_odds is None else log_odds))
     centre, total = result.parameters[name].value, result.parameters[name].total or 0.0
-    ax.axhspan(centre - total, centre + total, color="0.88", linewidth=0, zorder=0)
+    ax.axhspan(centre - total, centre + total, color=_BAND, linewidth=0, zorder=0)
     ends = [value + sign * sd for value, sd, _ in [(centre, total, 0), *points] for sign in (-1, 1)]
     reach = _WIDEST_VIEW * (result.assumptions["any"].estimates[name].total or np.inf)
     low, high = canvas.padded(np.clip(ends, centre - reach, centre + reach), 0.08)
     for place, (value, sd, log_odds) in zip(places, points, strict=True):
-        colour = canvas.ACCENTS[0]
-        look: dict[str, Any] = {"color": colour, "mfc": colour if log_odds > _UNLIKELY else "white"}
+        colour = _ALLOWED if log_odds > -policy.DECISIVE else _RULED_OUT
         if low <= value <= high:
-            ax.errorbar(place, value, sd, fmt="o", ms=3.5, linewidth=0.8, **look)
+            ax.errorbar(place, value, sd, fmt="o", ms=3.5, linewidth=0.8, color=colour)
         else:
             edge, arrow = (0.05, "v") if value < low else (0.95, "^")
-            ax.plot(place, edge, arrow, ms=4, transform=ax.get_xaxis_transform(), **look)
+            ax.plot(place, edge, arrow, ms=4, transform=ax.get_xaxis_transform(), color=colour)
     ax.set_ylim(low, high)

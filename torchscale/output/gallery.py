@@ -47,8 +47,9 @@ _PLOTS: dict[str, tuple[Callable[..., Any], str]] = {
     ),
     "assumptions": (
         plot_assumptions,
-        "Each estimate under each prior on omega, and with no corrections. The band is the "
-        "result's total error. Hollow points are disfavoured by 3 or more in log evidence.",
+        "Each estimate under each prior on omega, placed at the omega that it leads to, and with "
+        "no corrections. The band is the result's total error. Grey points are worse than the best "
+        "by 10 in log evidence.",
     ),
     "stability": (
         plot_stability,

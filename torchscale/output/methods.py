@@ -11,7 +11,7 @@ from torchscale.results import summary
 from torchscale.results.assumption_records import ASSUMED
 from torchscale.results.notation import with_errors
 from torchscale.results.result import Result
-from torchscale.warnings import AssumptionRejectedWarning
+from torchscale.warnings import AssumptionRejectedWarning, UnstableWarning
 
 CITATION = (
     'K. Harada, "Kernel method for corrections to scaling", Phys. Rev. E 92, 012106 (2015), '
@@ -87,6 +87,13 @@ def _collapse(result: Result) -> list[str]:
         f"{process or 'a Gaussian process'}, with "
         f"{' and '.join(terms) or 'no corrections to scaling'}."
     ]
+    bare = {summary.bare_name(result, name)[0] for name in result.parameters}
+    regular = {
+        "g1": "a factor that is analytic in the field",
+        "background": "a constant background",
+    }
+    if allowed := [text for name, text in regular.items() if name in bare]:
+        sentences.append(f"The form also had {' and '.join(allowed)}.")
     if (members := sum(bool(score.weight) for score in result.models if score.member)) > 1:
         varied = "strength" if "c3" in result.options.fix else "exponent and the strength"
         sentences.append(
@@ -126,8 +133,11 @@ def _rows(result: Result) -> list[str]:
     elif len(data.observables) > 1:
         sentences.append("It took the observables to be independent.")
     if cuts := [refit.label for refit in result.stability if refit.kind in ("sizes", "window")]:
+        is_unstable = any(isinstance(warning, UnstableWarning) for warning in result.warnings)
+        meaning = ", where x is the argument of F" if any("|x|" in cut for cut in cuts) else ""
         sentences.append(
-            f"It was repeated under {summary.counted(len(cuts), 'cut')} ({'; '.join(cuts)})."
+            f"It was repeated under {summary.counted(len(cuts), 'cut')} ({'; '.join(cuts)}"
+            f"{meaning}), and the estimates were {'not ' if is_unstable else ''}stable."
         )
     return sentences
 

@@ -266,10 +266,10 @@ def method_line(result: Findings) -> str:
     """Where the errors come from."""
     sampling = result.sampling
     if result.growth:
-        line = (
-            "Errors: the exact posterior"
-            + ", over c3 and the strength of the corrections" * bool(result.model.order)
-        )
+        line = "Errors: the exact posterior"
+        if result.model.order:
+            unknown = "" if "c3" in result.options.fix else "c3 and "
+            line += f", over {unknown}the strength of the corrections"
     elif sampling is None:
         line = "Errors: Laplace's approximation at the MAP"
     else:

@@ -12,6 +12,7 @@ from torchscale.analysis.assumptions import measure_shifts
 from torchscale.analysis.checks.finished_fit import FinishedFit, Warnings
 from torchscale.crosschecks.against_size import SizeFit, fit_against_size
 from torchscale.model.definition.terms import CRITICAL_VALUE
+from torchscale.model.mapped_prior import RECIPROCAL, Conversion
 from torchscale.model.parameters import Parameter
 from torchscale.results.assumption_records import ASSUMED, Assumption
 from torchscale.results.notation import with_errors
@@ -77,6 +78,13 @@ def _contradict_priors(fit: FinishedFit) -> Iterator[str]:
         found = free[name]
         shift = abs(fit.estimates[name].value - found.value) / found.sd
         if max(shift, _measure_surprise(parameter, found)) > policy.SIGNIFICANT:
+            conversion, text = Conversion.read(str(prior))
+            if name == "c1" and conversion == RECIPROCAL:  # as the user gave it
+                name, prior, found = (
+                    "nu",
+                    text,
+                    Measured(1 / found.value, found.sd / found.value**2),
+                )
             yield (
                 f"The data contradict the prior of {name}, {prior}: without it they give "
                 f"{name} = {with_errors(found.value, found.sd)}. Check the prior, or leave it out."
@@ -93,7 +101,10 @@ def _contradict_made(fit: FinishedFit) -> Iterator[str]:
         subject = f"the assumption that {made.statement}"
         remedy = "Leave the assumption out, or drop the smallest sizes."
         if CRITICAL_VALUE in made.statement:
-            remedy += " A critical value holds only for its own definition and boundaries."
+            remedy = (
+                "Check that the value is for your definition of the observable and for your "
+                "boundaries, or leave it out."
+            )
         elif options.universality and options.corrections == "any":
             subject = f"the class {options.universality} with {made.statement}"
             remedy = (

@@ -20,7 +20,12 @@ from torchscale.analysis.checks.transition import check_transition
 from torchscale.analysis.checks.wrong_law import check_law
 from torchscale.crosschecks.against_size import SizeFit
 from torchscale.results.result import Result
-from torchscale.warnings import PoorFitWarning, ScalingWarning
+from torchscale.warnings import (
+    AssumptionRejectedWarning,
+    LogarithmicCorrectionsWarning,
+    PoorFitWarning,
+    ScalingWarning,
+)
 
 # The gravest come first.
 _CHECKS = (
@@ -41,7 +46,11 @@ _CHECKS = (
 
 def judge(fit: FinishedFit) -> list[ScalingWarning]:
     """Run every check on a collapse, and list the warnings."""
-    return [warning for check in _CHECKS for warning in check(fit)]
+    found = [warning for check in _CHECKS for warning in check(fit)]
+    # Slow corrections are how a fit makes up for a false assumption, so they are no further news.
+    if any(isinstance(warning, AssumptionRejectedWarning) for warning in found):
+        return [each for each in found if not isinstance(each, LogarithmicCorrectionsWarning)]
+    return found
 
 
 def judge_fit_against_size(fit: SizeFit) -> Result:

@@ -20,7 +20,8 @@ def find_undetermined(fit: FinishedFit) -> list[str]:
             if parameter.positive and estimate.interval and estimate.interval[0] > 0:
                 width = math.log(estimate.interval[1] / estimate.interval[0]) / (2 * Z95)
             if parameter.name == "c3" and fit.pool.is_grid:
-                prior = policy.RATIO_PRIOR[1]
+                is_fast = fit.plan.options.corrections == "fast"
+                prior = policy.FAST_WIDTH if is_fast else policy.RATIO_PRIOR[1]
             if width > policy.PRIOR_SHARE * prior:
                 names.append(parameter.name)
     return names
