@@ -144,7 +144,7 @@ def _count_rejected(records: list[dict[str, Any]]) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seed", type=int, default=1, help="0 was used in the design")
+    parser.add_argument("--seed", type=int, default=2, help="0 and 1 were used in the design")
     parser.add_argument("--draws", type=int, default=0)
     parser.add_argument("--workers", type=int, default=loky.cpu_count())
     parser.add_argument("--out", type=Path, default=Path("runs/assumptions.jsonl"))

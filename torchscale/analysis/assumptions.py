@@ -73,13 +73,13 @@ def compare_assumptions(data: ScalingData, plan: FitPlan) -> Comparison:
 
 
 def _is_accepted(log_odds: float, shift: float) -> bool:
-    """Reject on decisive evidence, on a significant shift, or on lesser signs of both.
+    """Reject on overwhelming evidence, on a significant shift, or on lesser signs of both.
 
     The evidence alone is a weak judge: a slow correction hides among the exponents at little cost,
     so it is often preferred to a true, faster one.
     """
     has_both = log_odds < -policy.SIGNIFICANT and shift > policy.SIGNIFICANT / 2
-    return log_odds > -policy.DECISIVE and shift < policy.SIGNIFICANT and not has_both
+    return log_odds > -policy.RULED_OUT and shift < policy.SIGNIFICANT and not has_both
 
 
 def _find_best_evidence(pool: Pool) -> float:

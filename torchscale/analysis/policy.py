@@ -17,6 +17,7 @@ MOST_BINNED_MEMBERS = 4  # of a table so large that each costs seconds
 # What users may assume; see benchmarks/assumptions.py.
 # Analytic corrections often have c3 = c1 exactly, which the grid's fast members only graze.
 SLOWEST_FAST = 1.05, 0.08  # c3 / c1 of the further members of "fast", and the sd of its logarithm
+RULED_OUT = 20.0  # in log evidence; a true omega can lose by more than DECISIVE to a slower one
 FAST_WIDTH = 0.4  # the sd of log c3 / c1 that all the members of "fast" have together
 FASTER = 0.2  # the strength of faster corrections, over that of one whose omega is held or bounded
 SIZES_FOR_POWER = {2: 4, 4: 5}  # that such a term needs: one each for tc, F and every correction

@@ -23,7 +23,7 @@ _WIDEST_VIEW = 8.0  # in total errors
 def plot_assumptions(result: Result, figure: Any = None) -> Figure:
     """Draw each estimate against the assumed omega, over the band of the result's total error.
 
-    The last point assumes no corrections. A point is grey if its evidence is decisively
+    The last point assumes no corrections. A point is grey if its evidence is very far
     below the best, and an arrow stands for one beyond the view.
 
     Args:
@@ -72,7 +72,7 @@ def _draw_panel(ax: Axes, result: Result, name: str, places: list[float]) -> Non
     reach = _WIDEST_VIEW * (result.assumptions["any"].estimates[name].total or np.inf)
     low, high = canvas.padded(np.clip(ends, centre - reach, centre + reach), 0.08)
     for place, (value, sd, log_odds) in zip(places, points, strict=True):
-        colour = _ALLOWED if log_odds > -policy.DECISIVE else _RULED_OUT
+        colour = _ALLOWED if log_odds > -policy.RULED_OUT else _RULED_OUT
         if low <= value <= high:
             ax.errorbar(place, value, sd, fmt="o", ms=3.5, linewidth=0.8, color=colour)
         else:

@@ -49,7 +49,7 @@ _PLOTS: dict[str, tuple[Callable[..., Any], str]] = {
         plot_assumptions,
         "Each estimate under each prior on omega, placed at the omega that it leads to, and with "
         "no corrections. The band is the result's total error. Grey points are worse than the best "
-        "by 10 in log evidence.",
+        "by 20 in log evidence.",
     ),
     "stability": (
         plot_stability,
