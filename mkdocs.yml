@@ -11,6 +11,7 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - How-to:
+      - Say what you know: assumptions.md
       - Start from time series: series.md
       - Cross-check a fit: crosschecks.md
       - Use it in torch and Pyro: training-loop.md
