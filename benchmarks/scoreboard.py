@@ -103,6 +103,7 @@ def groups_of(records: list[Record]) -> dict[str, list[Record]]:
         "set aside": [r for r in records if r["set_aside"]],
         "real": [r for r in records if r["group"] == "real"],
         "other laws": [r for r in records if r["group"] == "laws"],
+        "systems": [r for r in records if r["group"] == "systems"],
         "hard": [r for r in records if r["group"] == "hard"],
     }
     return {title: group for title, group in groups.items() if group}

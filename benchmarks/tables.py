@@ -52,6 +52,11 @@ _NOISY_FORMULAS = {
     "chain-gap": ("benchmarks/data/chain-gap.dat", {"tc": 1.0, "c1": 1.0, "c2": -1.0}),
     "exact-heat": ("benchmarks/data/ising2d-heat.dat", _ISING_2D | {"c2": 0.0}),
 }
+_TOGETHER = (
+    ("ising-strip-length", "honeycomb-strip"),
+    ("potts-strip", "hard-hexagons"),
+    ("ising-strip-length", "potts-strip"),  # which are of two classes
+)
 _LAWS = {"ising2d-heat": "log", "exact-heat": "log", "xy2d-susceptibility": "bkt"}
 _COLUMNS = dict.fromkeys(("potts3-binder", "potts4-binder"), "T=1,A=8,dA=10")
 
@@ -59,8 +64,8 @@ _COLUMNS = dict.fromkeys(("potts3-binder", "potts4-binder"), "T=1,A=8,dA=10")
 class Table(NamedTuple):
     """Data, the options that a user would give, and the known values of what is fitted.
 
-    ``group`` is "solvable", "real", "hard" or "laws". Where no estimate can be right, ``truth``
-    is empty and ``must_warn`` is set.
+    ``group`` is "solvable", "real", "hard", "laws" or "systems". Where no estimate can be right,
+    ``truth`` is empty and ``must_warn`` is set.
     """
 
     model: str
@@ -81,7 +86,8 @@ def all_tables(seeds: int) -> list[Table]:
     """The public ones are included if TORCHSCALE_DATA names their folder."""
     solvable = [table for seed in range(seeds) for table in solvable_tables(seed)]
     laws = [table for seed in range(seeds) for table in law_tables(seed)]
-    return [*measured_tables(), *solvable, *hard_tables(), *laws]
+    systems = [table for seed in range(seeds) for table in system_tables(seed)]
+    return [*measured_tables(), *solvable, *hard_tables(), *laws, *systems]
 
 
 def solvable_tables(seed: int, models: tuple[str, ...] | None = None) -> Iterator[Table]:
@@ -91,6 +97,38 @@ def solvable_tables(seed: int, models: tuple[str, ...] | None = None) -> Iterato
             variant = f"{noise:g} seed {seed}"
             data = _noisy(f"{model} {variant}", L, T, A, noise * abs(A))
             yield _table(model, variant, False, data, truth)
+
+
+def system_tables(seed: int) -> Iterator[Table]:
+    """Fit two lattices together, each with the noise that it has alone."""
+    for models in _TOGETHER:
+        tables = list(solvable_tables(seed, models))
+        for variant in dict.fromkeys(table.variant for table in tables):
+            if len(own := [table for table in tables if table.variant == variant]) > 1:
+                yield join_tables(own)
+
+
+def join_tables(tables: list[Table]) -> Table:
+    """Make each table a system. Those whose c2 differ are different observables too."""
+    c2 = [table.truth.get("c2", 0.0) for table in tables]
+    sets = [f"o{c2.index(own)}" for own in c2]
+    counts = [len(table.data) for table in tables]
+    data = ts.ScalingData(
+        *(
+            np.concatenate([getattr(t.data, name) for t in tables])
+            for name in ("L", "T", "A", "dA")
+        ),
+        observable=np.repeat(sets, counts),
+        system=np.repeat([table.model for table in tables], counts),
+    )
+    names = [f"c2_{label}" if len(set(sets)) > 1 else "c2" for label in sets]
+    fix = {name: 0.0 for name, own in zip(names, c2, strict=True) if own == 0}
+    truth = {f"tc_{table.model}": table.truth["tc"] for table in tables}
+    truth |= {name: own for name, own in zip(names, c2, strict=True) if own != 0}
+    truth["c1"] = tables[0].truth["c1"]
+    is_one_class = all(math.isclose(t.truth["c1"], truth["c1"], rel_tol=1e-6) for t in tables)
+    model, truth = " + ".join(table.model for table in tables), truth if is_one_class else {}
+    return Table(model, tables[0].variant, False, data, {"fix": fix}, truth, "systems", not truth)
 
 
 def exact_tables() -> Iterator[Table]:

@@ -24,6 +24,7 @@ LAYERS = [
         "old_paths",
         "plain_data",
         "own_files",
+        "sparsity",
         "data",
         "series",
         "model",

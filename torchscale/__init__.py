@@ -39,6 +39,8 @@ _HOMES = {
     "plot_study": "output.study_plot",
     "plot_stability": "output.stability_plot",
     "plot_assumptions": "output.assumption_plot",
+    "plot_systems": "output.system_plots",
+    "plot_phase_boundary": "output.system_plots",
     "plot_influence": "output.influence_plot",
     "plot_crossings": "output.limit_plots",
     "plot_growth": "output.limit_plots",
@@ -89,6 +91,8 @@ if TYPE_CHECKING:
     from torchscale.output.stability_plot import plot_stability as plot_stability
     from torchscale.output.study_plot import plot_study as plot_study
     from torchscale.output.study_plot import study_csv as study_csv
+    from torchscale.output.system_plots import plot_phase_boundary as plot_phase_boundary
+    from torchscale.output.system_plots import plot_systems as plot_systems
     from torchscale.output.write import write_report as write_report
     from torchscale.results.result import Result as Result
     from torchscale.series.measure import measure as measure

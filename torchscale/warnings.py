@@ -97,6 +97,18 @@ class AssumptionRejectedWarning(ScalingWarning):
     code = "assumption-rejected"
 
 
+class SystemsDisagreeWarning(ScalingWarning):
+    """Systems that share an exponent have different values of it when they are fitted alone."""
+
+    code = "systems-disagree"
+
+
+class SetsDisagreeWarning(ScalingWarning):
+    """Sets that share a critical point have different ones when they are fitted alone."""
+
+    code = "sets-disagree"
+
+
 class PlanMismatchWarning(ScalingWarning):
     """A replayed plan ignores a size of the table, or was made for another scale of A."""
 

@@ -13,7 +13,15 @@ from torchscale.crosschecks.crossings import c2_name
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 from torchscale.fitting.options import Options
-from torchscale.model.definition.aliases import ALIASES, Alias, Aliases, Settings, find_aliases
+from torchscale.model.definition.aliases import (
+    ALIASES,
+    Alias,
+    Aliases,
+    Settings,
+    check_separate,
+    find_aliases,
+)
+from torchscale.model.definition.naming import rename_within_system
 from torchscale.model.definition.specification import Specification
 from torchscale.model.frame import Frame
 from torchscale.model.laws import declare_law, find_law
@@ -33,14 +41,15 @@ def use_own_names(data: ScalingData, options: Options) -> tuple[Options, list[st
     aliases = dict(ALIASES)
     notes: list[str] = []
     if not is_against_size(data, options):
-        law, frame = find_law(options.law), Frame.of(data)
-        aliases = dict(find_aliases(settings.names, law, frame))
-        declared = declare_law(law, frame) if of_c2 else {}
+        law = find_law(options.law)
+        aliases = dict(find_aliases(settings.names, law, data))
+        declared = declare_law(law, Frame.of(data)) if of_c2 else {}
         of_c2 = [n for n in of_c2 if "c2" in declared and not {n, n.split("_")[0]} & {*declared}]
     if of_c2:
         found, notes = _find_c2_aliases(data, options, of_c2)
         aliases |= found
-    return replace(options, **settings.translate(aliases)._asdict()), notes
+    separate = check_separate(options.separate, find_law(options.law), data)
+    return replace(options, separate=separate, **settings.translate(aliases)._asdict()), notes
 
 
 def _find_c2_aliases(
@@ -120,9 +129,7 @@ def _estimate_c2(data: ScalingData, options: Options) -> dict[str, float]:
     fix = {name: value for name, value in options.fix.items() if name.startswith("c2")}
     labels = [each for each in data.observables if not {"c2", c2_name(data, each)} & fix.keys()]
     if not is_against_size(data, options):
-        plain = LogPosterior.of(data, Specification(find_law(options.law), 0, 0, fix))
-        found = find_starts(plain, {})[0]
-        return {label: float(found[c2_name(data, label)]) for label in labels}
+        return _collapse_for_c2(data, options, fix, labels)
     slopes = {}
     for label in labels:
         own = data.observable == data.observables.index(label)
@@ -132,3 +139,18 @@ def _estimate_c2(data: ScalingData, options: Options) -> dict[str, float]:
             heights = [A[size == L].max() for size in sizes]
             slopes[label] = float(np.polyfit(np.log(sizes), np.log(heights), 1)[0])
     return slopes
+
+
+def _collapse_for_c2(
+    data: ScalingData, options: Options, fix: dict[str, float], labels: list[str]
+) -> dict[str, float]:
+    """Take each observable's c2 from a plain collapse of the first system that has it."""
+    found: dict[str, float] = {}
+    for system in data.systems:
+        own = data.subset(data.mark_system(system))
+        if wanted := [label for label in labels if label in own.observables and label not in found]:
+            held = rename_within_system(fix, data.parts, system)
+            plain = Specification(find_law(options.law), 0, 0, held)
+            values = find_starts(LogPosterior.of(own, plain), {})[0]
+            found |= {label: float(values.get(c2_name(own, label), 0.0)) for label in wanted}
+    return found

@@ -69,6 +69,7 @@ def fit(
     control: str | None = None,
     given_as: str | None = None,
     corrections: str = Options.corrections,
+    separate: Collection[str] = Options.separate,
     **misspelt: NoReturn,
 ) -> Result:
     """Fit a scaling law to a table, with no starting guess.

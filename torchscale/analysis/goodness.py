@@ -29,9 +29,9 @@ def measure_goodness(pool: Pool, by_size: bool = False) -> Goodness:
     """Summarise a fit's residuals. Holding out sizes costs a factorisation for each."""
     data = pool.posterior.data
     rows = torch.cat([process.rows for process in pool.processes])
-    parts = zip(*(process.residuals for process in pool.processes), strict=True)
-    left_out, _, noise, white = (torch.cat(part).cpu().numpy() for part in parts)
-    L, dA, observable = (c[rows].cpu().numpy() for c in (data.L, data.dA, data.observable))
+    fields = zip(*(process.residuals for process in pool.processes), strict=True)
+    left_out, _, noise, white = (torch.cat(field).cpu().numpy() for field in fields)
+    L, dA, part = (c[rows].cpu().numpy() for c in (data.L, data.dA, data.part))
     rms = float(np.sqrt(np.mean(left_out**2)))
 
     scatter, quoted = None, dA > 0
@@ -42,7 +42,7 @@ def measure_goodness(pool: Pool, by_size: bool = False) -> Goodness:
         tails = np.quantile(np.abs((white * noise)[quoted] / dA[quoted]), 0.8) / _NORMAL_QUANTILE
         scatter = float(max(typical, tails))
 
-    neighbours = (np.diff(L) == 0) & (np.diff(observable) == 0)  # the rows come curve by curve
+    neighbours = (np.diff(L) == 0) & (np.diff(part) == 0)  # the rows come curve by curve
     before, after = white[:-1][neighbours], white[1:][neighbours]
     smoothness = float(before @ after / max(np.linalg.norm(before) * np.linalg.norm(after), 1e-300))
     sizes = _held_out_sizes(pool) if by_size else ()

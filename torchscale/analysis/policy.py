@@ -14,6 +14,10 @@ TEMPERING = 0.2  # the power of the evidence in a weight, since the priors are o
 LEAST_WEIGHT = 0.015  # a lighter member gets too few draws to be sampled, and costs time
 MOST_BINNED_MEMBERS = 4  # of a table so large that each costs seconds
 
+# Several systems, each with a strength of its own; see benchmarks/systems.py.
+COMBINATIONS = 6  # of their strengths that are drawn for a ratio, besides the heaviest
+COMBINATIONS_OF_ONE_GROUP = 16  # the same if there is no shared ratio to tell members apart
+
 # What users may assume; see benchmarks/assumptions.py.
 # Analytic corrections often have c3 = c1 exactly, which the grid's fast members only graze.
 SLOWEST_FAST = 1.05, 0.08  # c3 / c1 of the further members of "fast", and the sd of its logarithm
@@ -51,6 +55,8 @@ LEAST_SHARPENING = 1.12  # of the largest size's curve over the smallest's
 PRIOR_SHARE = 0.75  # of the prior's width that a posterior may keep
 MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.1, 100, 0.02  # R-hat is of chains of 100 draws or fewer
 MOST_RESCALING = 5.0  # of A or of its errors, before a replayed plan's priors no longer suit them
+SYSTEMS_APART = 3.0  # the tension of a shared exponent
+SETS_APART = 5.0  # that of tc; an observable far from scaling can be several errors off alone
 
 # The residuals.
 SMOOTH = 0.25, 2.5  # the correlation of neighbouring misfits: its least value, and in its errors

@@ -14,6 +14,7 @@ from torchscale.analysis.checks.parameter_checks import find_undetermined
 from torchscale.analysis.goodness import compare_with_errors, leave_one_out, measure_goodness
 from torchscale.analysis.planning.row_choice import scaling_variable
 from torchscale.analysis.request import Request
+from torchscale.analysis.sharing import estimate_alone, measure_tensions
 from torchscale.fitting.maxima import Estimated
 from torchscale.fitting.options import Options
 from torchscale.fitting.plan import FitPlan
@@ -57,7 +58,11 @@ def record_result(
     chi_square: dict[str, Any] = compare_with_errors(pool) if is_quoted else {}
     goodness = replace(measure_goodness(pool, by_size=True), **chi_square)
     compared = compare_assumptions(data, plan)
-    finished = FinishedFit(plan, estimated, estimates, goodness, sampling, compared.assumptions)
+    alone = estimate_alone(estimated.alone)
+    tension = measure_tensions(posterior, estimated.alone, alone) if alone else {}
+    finished = FinishedFit(
+        plan, estimated, estimates, goodness, sampling, compared.assumptions, alone, tension
+    )
     critical = {part.critical_name for part in posterior.parts}
     ranks = {name: rank for rank, name in enumerate(LEADING)}
     ordered = sorted(pool.values, key=lambda n: ranks.get(posterior.declared[n].name, len(ranks)))
@@ -79,11 +84,11 @@ def record_result(
         # Flat priors give no evidence.
         models=() if posterior.space.flat else tuple(_scores(estimated, found.weights)),
         stability=tuple(_refits(estimated, found.weights, chi_square)) if plan.checks else (),
-        undetermined=("c3",) if "c3" in find_undetermined(finished) else (),
+        undetermined=tuple(n for n in find_undetermined(finished) if n in posterior.names_of("c3")),
         warnings=(*judge(finished), *data.provenance.warnings),
         notes=(
             *(reason.text for reason in plan.reasons if reason.noted),
-            *(note for process in pool.processes for note in process.part.law.notes(process.p)),
+            *_note_laws(pool),
             *_unused(options, pool),
         ),
         versions=installed_versions(),
@@ -94,7 +99,16 @@ def record_result(
         plan=plan,
         assumptions=compared.assumptions,
         against_omega=compared.against_omega,
+        alone=alone,
+        tension=tension,
     )
+
+
+def _note_laws(pool: Pool) -> Iterator[str]:
+    for process in pool.processes:
+        system = process.part.labels.system
+        for note in process.part.law.notes(process.p):
+            yield f"System {system}: {note}" if system else note
 
 
 def _sampling(options: Options, sampled: Sampled) -> Sampling:
@@ -184,6 +198,8 @@ def _refit(
 def _unused(options: Options, pool: Pool) -> Iterator[str]:
     declared = pool.posterior.declared
     present = {*declared, *(parameter.name for parameter in declared.values())}
+    for part in pool.posterior.parts:
+        present.update(name for own in part.declared.values() for name in part.spell(own.name))
     for option in ("fix", "start", "free", "priors"):
         if unused := [name for name in getattr(options, option) if name not in present]:
             yield f"This model has no {', '.join(unused)}, so that part of {option} has no effect."

@@ -51,7 +51,7 @@ def _list_forms(data: ScalingData, plan: FitPlan) -> Iterator[ScalingData]:
 
 
 def _has_planned_points(data: ScalingData, plan: FitPlan) -> bool:
-    has_observables = len(plan.frames) == len(data.observables)
+    has_observables = len(plan.frames) == len(data.parts)
     return has_observables and digest(data, plan.rows.mask(data)) == plan.grid
 
 
@@ -62,7 +62,7 @@ def _mark_usable_rows(data: ScalingData, plan: FitPlan) -> torch.Tensor:
         if law.log_x:
             usable &= data.T > 0
         if law.log_A:
-            usable &= (data.observable != index) | (data.A > 0)
+            usable &= (data.part != index) | (data.A > 0)
     return usable
 
 

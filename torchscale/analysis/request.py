@@ -26,7 +26,18 @@ from torchscale.model.laws.decades import drop_faint_rows
 from torchscale.model.posterior import LogPosterior
 
 MOST_OBSERVABLES = 24  # each adds a dozen parameters, and the work grows as their square
-_OF_THE_MODEL = ("order", "field_order", "law", "fix", "free", "priors", "paper", "control")
+MOST_SYSTEMS = 40  # beyond that, the dense algebra on all parameters outgrows the likelihoods
+_OF_THE_MODEL = (
+    "order",
+    "field_order",
+    "law",
+    "fix",
+    "free",
+    "priors",
+    "paper",
+    "control",
+    "separate",
+)
 
 
 class Request(NamedTuple):
@@ -61,6 +72,10 @@ def check_request(arguments: Mapping[str, Any]) -> Request:
     options = Options(
         **keywords, **({} if model is None else _options_of(model, {**keywords, **modules}))
     )
+    if len(data.systems) > 1 and is_against_size(data, options):
+        raise InputError(
+            "a fit at one T, or of the peaks, takes one system at a time; choose one with --where"
+        )
     if is_against_size(data, options) or (model is not None and options.universality):
         if model is not None or modules:
             raise InputError("a class, the peaks and a fit against L need a table, not a ScalingGP")
@@ -86,6 +101,7 @@ def check_request(arguments: Mapping[str, Any]) -> Request:
             order,
             field_order=field_order,
             control=options.control,
+            separate=options.separate,
             **settings,
             **copy.deepcopy(modules),
         )
@@ -141,6 +157,7 @@ def _options_of(model: ScalingGP, keywords: Mapping[str, Any]) -> dict[str, Any]
         "priors": {name: prior for name, prior in stated.priors.items() if name not in fix},
         "paper": stated.paper,
         "control": stated.control,
+        "separate": stated.separate,
     }
 
 
@@ -150,7 +167,26 @@ def _check_limits(data: ScalingData) -> None:
             f"there are {len(data.observables)} observables, and a joint fit takes at most "
             f"{MOST_OBSERVABLES}. Check the column of labels, or pick some with --where"
         )
+    if len(data.systems) > 1:
+        _check_systems(data)
     check_block_sizes(data.blocks)
+
+
+def _check_systems(data: ScalingData) -> None:
+    if len(data.systems) > MOST_SYSTEMS:
+        raise InputError(
+            f"there are {len(data.systems)} systems, and a joint fit takes at most "
+            f"{MOST_SYSTEMS}. Check the column of labels, or pick some with --where"
+        )
+    if both := sorted({part.observable for part in data.parts} & set(data.systems)):
+        raise InputError(
+            f"{both[0]!r} labels both an observable and a system, so a name such as "
+            f"noise_{both[0]} would be unclear; give one of them another label"
+        )
+    varies = [len(data.T[data.part == at].unique()) > 1 for at in range(len(data.parts))]
+    if any(varies) and not all(varies):
+        lacking = data.parts[varies.index(False)].describe()
+        raise InputError(f"all rows of {lacking} have one T; leave them out with --where")
 
 
 def _check_names(data: ScalingData, specification: Specification, options: Options) -> None:

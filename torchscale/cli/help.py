@@ -16,7 +16,10 @@ _COMMON = {
 }
 _GROUPS = {
     "Reading the files": READING_KEYS,
-    "Model": ("corrections", "order", "field_order", "paper", "start", "free", "priors", "control"),
+    "Model": (
+        *("corrections", "order", "field_order", "paper", "start", "free", "priors", "separate"),
+        "control",
+    ),
     "Checks": ("scan", "dim", "universality", "peaks"),
     "Computation": (
         *("seed", "chains", "warmup", "sampler", "optimizer", "device", "workers"),

@@ -11,6 +11,7 @@ from torchscale.cli.fit_command import fit
 from torchscale.cli.flags import with_flags
 from torchscale.cli.reading import option, switch
 from torchscale.cli.settings import READING_KEYS, Settings
+from torchscale.data.rows import LABELS
 from torchscale.results.text_tables import Table, blocks_as_text
 
 if TYPE_CHECKING:
@@ -60,11 +61,11 @@ def inspect(
 
 
 def _curves(found: "Reading") -> list[dict[str, Any]]:
-    """The number of points and the ranges of each set and size."""
+    """The number of points and the ranges of each system, set and size."""
     return [
-        {"set": label, "L": size, "points": len(values["T"])}
+        {"set": part.observable, "system": part.system, "L": size, "points": len(values["T"])}
         | {r: [values[r].min(), values[r].max()] if r in values else None for r in ("T", "A", "dA")}
-        for label, size, values in found.curves()
+        for part, size, values in found.curves()
     ]
 
 
@@ -86,12 +87,13 @@ def _as_json(layout: "Layout", found: "Reading") -> str:
 
 
 def _as_text(layout: "Layout", found: "Reading") -> str:
-    curves, first = _curves(found), 0 if "set" in found.values else 1
+    curves, roles = _curves(found), [role for role in LABELS if role in found.values]
     rows = []
     for curve in curves[:_MOST_LINES]:
         spans = [_span(curve[role], digits) for role, digits in (("T", 6), ("A", 5), ("dA", 2))]
-        rows.append((curve["set"], f"{curve['L']:g}", str(curve["points"]), *spans)[first:])
-    table = Table(("set", "L", "points", *found.names[1:], "error")[first:], rows)
+        labels = [curve[role] for role in roles]
+        rows.append((*labels, f"{curve['L']:g}", str(curve["points"]), *spans))
+    table = Table((*roles, "L", "points", *found.names[1:], "error"), rows)
     more = [f"and {len(curves) - len(rows)} more"] if len(curves) > len(rows) else []
     decisions = [*str(layout).split("\n"), f"To read it so with no guess: {layout.flags()}"]
     return blocks_as_text([found.notes, table, more, decisions])

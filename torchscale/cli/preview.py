@@ -17,7 +17,8 @@ _DECADES = 300.0  # the ratio of the largest value to the smallest from which an
 def preview(found: Reading) -> Figure:
     """A against T for each size, or against L if T is constant, with a panel for each set."""
     panels: dict[str, dict[float, Values]] = {}
-    for label, size, values in found.curves():
+    for part, size, values in found.curves():
+        label = ", ".join(filter(None, (part.observable or found.names[2], part.system)))
         panels.setdefault(label, {})[size] = values
     labels = list(panels)[:_MOST_PANELS]
     across = min(3, len(labels))
@@ -28,7 +29,7 @@ def preview(found: Reading) -> Figure:
         ax = figure.add_subplot(down, across, number)
         _draw(ax, panels[label], x)
         ax.set_xlabel(printable(found.names["LT".index(x)]), parse_math=False)
-        ax.set_ylabel(printable(label or found.names[2]), parse_math=False)
+        ax.set_ylabel(printable(label), parse_math=False)
     if len(panels) > len(labels):
         figure.suptitle(f"{len(labels)} of {len(panels)} sets")
     return figure

@@ -31,7 +31,9 @@ Files = Annotated[
     typer.Argument(metavar="FILE", help="Tables or folders; - is standard input."),
 ]
 _Text, _Texts = str | None, list[str] | None
-_COLUMNS = "Names, 1-based numbers or formulas such as m4/m2^2; also successes, trials, set."
+_COLUMNS = (
+    "Names, 1-based numbers or formulas such as m4/m2^2; also successes, trials, set, system."
+)
 # One for each keyword of read.
 READING_FLAGS: dict[str, Any] = {
     "columns": Annotated[_Texts, option("L=..,T=..,A=..,dA=..", _COLUMNS)],

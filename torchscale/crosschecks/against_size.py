@@ -43,8 +43,8 @@ def is_against_size(data: ScalingData, options: Options) -> bool:
 
 
 def _at_one_t(data: ScalingData) -> bool:
-    T, index = data.T, data.observable
-    return all(len(T[index == own].unique()) == 1 for own in range(len(data.observables)))
+    T, index = data.T, data.part
+    return all(len(T[index == own].unique()) == 1 for own in range(len(data.parts)))
 
 
 def fit_against_size(data: ScalingData, options: Options) -> SizeFit:

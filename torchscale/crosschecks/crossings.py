@@ -85,6 +85,8 @@ def crossings(
             f"crossings takes a ScalingData, not a {type(data).__name__}; make one with "
             "torchscale.read"
         )
+    if len(data.systems) > 1:
+        raise InputError("crossings takes one system at a time; choose one with --where")
     fix = Settings(Options(fix=fix or {}, seed=seed).fix, {}, (), {}).translate(ALIASES).fix
     data = repaired(data.detach().to("cpu")).select(sizes=sizes, t_range=t_range, a_range=a_range)
     held = held_c2(data, fix, "the crossings")

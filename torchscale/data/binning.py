@@ -17,18 +17,18 @@ _MOST_ROWS = 80  # of a curve that is left as it is
 def bin_evenly(data: ScalingData, most_rows: int, bins: int) -> tuple[ScalingData, Tensor]:
     """Average a table of more than ``most_rows`` in about ``bins``, and give each row's bin.
 
-    Models are compared on this smaller stand-in, whose bins are narrow against any lengthscale
-    that the data resolve. The final fit uses the rows themselves.
+    Both numbers are for each system. Models are compared on this smaller stand-in, whose bins are
+    narrow against any lengthscale that the data resolve. The final fit uses the rows themselves.
     """
-    if len(data) <= most_rows:
+    counts = data.system.bincount().cpu().numpy()
+    if counts.max() <= most_rows:
         return data, torch.arange(len(data), device=data.device)
-    L, T, A, dA, observable = (
-        c.cpu().numpy() for c in (data.L, data.T, data.A, data.dA, data.observable)
-    )
-    index, count, widest = np.empty(len(data), dtype=np.int64), 0, -(-len(data) // bins)
+    L, T, A, dA, part = (c.cpu().numpy() for c in (data.L, data.T, data.A, data.dA, data.part))
+    index, count = np.empty(len(data), dtype=np.int64), 0
+    widest = np.where(counts > most_rows, -(-counts // bins), 1)[data.system.cpu().numpy()]
     for curve in split_into_curves(data):
         # A sparsely sampled size keeps its points, since wide bins would flatten its curve.
-        width = np.clip(len(curve.rows) // 60, 1, widest)
+        width = np.clip(len(curve.rows) // 60, 1, widest[curve.rows[0]])
         index[curve.rows] = count + np.arange(len(curve.rows)) // width
         count = index[curve.rows[-1]] + 1
 
@@ -43,7 +43,7 @@ def bin_evenly(data: ScalingData, most_rows: int, bins: int) -> tuple[ScalingDat
         torch.from_numpy(np.bincount(index, weights * A)).to(data.device),
         errors if data.has_errors and covariance is None else None,
         covariance=covariance,
-        observable=np.array(data.observables)[observable[first]],
+        **data.label_parts(part[first]),
     )
     return means, torch.from_numpy(index).to(data.device)
 
@@ -84,7 +84,7 @@ def bin_logarithmically(data: ScalingData, counted: bool) -> ScalingData:
         T,
         torch.from_numpy(A).to(data.device),
         dA if data.has_errors else None,
-        observable=np.array(data.observables)[index.astype(int)],
+        **data.label_parts(index),
         provenance=replace(origin, notes=(*origin.notes, note)),
     )
 

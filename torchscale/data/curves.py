@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchscale.data.rows import Values, codes
+from torchscale.data.rows import Values, codes, number_parts
 
 FEWEST_POINTS = 3
 CLEAR = 4.0  # errors by which curves must differ on each side of a crossing
@@ -115,7 +115,7 @@ def disagreement(groups: Sequence[Values]) -> str:
 
 def inconsistency(values: Values) -> str:
     """Why rows cannot be curves of a measured quantity, one for each size; empty if they can."""
-    sets = codes(values.get("set", np.zeros(len(values["L"]))))
+    sets = number_parts(values)
     for code in range(min(sets.max() + 1, 50)):
         L, T, A = (values[role][sets == code] for role in "LTA")
         point, controls = codes(L, T), len(np.unique(T))

@@ -30,7 +30,7 @@ def convert_to_density(data: ScalingData, given_as: str | None) -> ScalingData:
             note += ". If it counts the events in each bin, add --given-as counts"
         return data.subset(data.L > 0, _add_note(data, f"{note}."))
 
-    rows = [(curve.observable, curve.L, *row) for curve in curves for row in _find_density(curve).T]
+    rows = [(curve.part, curve.L, *row) for curve in curves for row in _find_density(curve).T]
     index, L, T, A, dA = np.array(rows).T
     note = (
         f"{P} is taken as counts, {reason}, and divided by each bin's width and each size's total"
@@ -42,7 +42,7 @@ def convert_to_density(data: ScalingData, given_as: str | None) -> ScalingData:
         T,
         torch.from_numpy(A).to(data.device),
         dA if dA.any() else None,
-        observable=np.array(data.observables)[index.astype(int)],
+        **data.label_parts(index),
         provenance=_add_note(data, note),
     )
 

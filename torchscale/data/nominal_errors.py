@@ -14,16 +14,15 @@ def give_nominal_errors(data: ScalingData, share: float, logged: Sequence[bool])
     Args:
         data: The table. One with a covariance is left as it is.
         share: That share.
-        logged: For each observable, whether it is the range of log A that counts.
+        logged: For each part, whether it is the range of log A that counts.
     """
     if data.blocks is not None:
         return data
     curves, dA = split_into_curves(data), data.dA.cpu().numpy()
-    spans = np.array([np.ptp(np.log(c.A) if logged[c.observable] else c.A) for c in curves])
-    observables = np.array([curve.observable for curve in curves])
+    spans = np.array([np.ptp(np.log(c.A) if logged[c.part] else c.A) for c in curves])
+    parts = np.array([curve.part for curve in curves])
     for curve, span in zip(curves, spans, strict=True):
-        span = span or spans[observables == curve.observable].max()  # a size with one point
-        least = share * span / 2 * (curve.A if logged[curve.observable] else 1.0)
+        span = span or spans[parts == curve.part].max()  # a size with one point
+        least = share * span / 2 * (curve.A if logged[curve.part] else 1.0)
         dA[curve.rows] = np.maximum(curve.dA, least)
-    labels = np.array(data.observables)[data.observable.cpu().numpy()]
-    return ScalingData(data.L, data.T, data.A, dA, observable=labels, provenance=data.provenance)
+    return ScalingData(data.L, data.T, data.A, dA, provenance=data.provenance, **data.label_parts())

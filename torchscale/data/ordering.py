@@ -1,4 +1,4 @@
-"""The one order of a table's rows, and its curves: the rows of one observable at one size."""
+"""The one order of a table's rows, and its curves: the rows of one part at one size."""
 
 from typing import NamedTuple
 
@@ -10,15 +10,15 @@ from torchscale.data.scaling_data import ScalingData
 
 
 class MeasuredCurve(NamedTuple):
-    """The measurements of one observable at one size, by rising T.
+    """The measurements of one observable of one system at one size, by rising T.
 
     Attributes:
-        observable: The observable's index.
+        part: The index of that observable and system in ``data.parts``.
         L: The size.
         rows: The index in the table of each point.
     """
 
-    observable: int
+    part: int
     L: float
     rows: np.ndarray
     T: np.ndarray
@@ -27,21 +27,21 @@ class MeasuredCurve(NamedTuple):
 
 
 def canonical_order(data: ScalingData) -> Tensor:
-    """Sort the rows by observable, L and T, so that not even round-off depends on their order."""
-    keys = (data.dA, data.A, data.T, data.L, data.observable)
+    """Sort the rows by part, L and T, so that not even round-off depends on their order."""
+    keys = (data.dA, data.A, data.T, data.L, data.part)
     order = np.lexsort([key.detach().cpu().numpy() for key in keys])
     return torch.from_numpy(order).to(data.device)
 
 
 def split_into_curves(data: ScalingData, mask: Tensor | None = None) -> list[MeasuredCurve]:
-    """Split a table, or its masked rows, into curves, by observable and then by rising size."""
+    """Split a table, or its masked rows, into curves, by part and then by rising size."""
     order = canonical_order(data)
     rows = (order if mask is None else order[mask[order]]).cpu().numpy()
-    columns = (data.observable, data.L, data.T, data.A, data.dA)
-    observable, L, T, A, dA = (column.detach().cpu().numpy() for column in columns)
-    ends = np.flatnonzero((np.diff(L[rows]) != 0) | (np.diff(observable[rows]) != 0)) + 1
+    columns = (data.part, data.L, data.T, data.A, data.dA)
+    part, L, T, A, dA = (column.detach().cpu().numpy() for column in columns)
+    ends = np.flatnonzero((np.diff(L[rows]) != 0) | (np.diff(part[rows]) != 0)) + 1
     return [
-        MeasuredCurve(int(observable[at[0]]), float(L[at[0]]), at, T[at], A[at], dA[at])
+        MeasuredCurve(int(part[at[0]]), float(L[at[0]]), at, T[at], A[at], dA[at])
         for at in np.split(rows, ends)
         if len(at)
     ]

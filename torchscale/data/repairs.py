@@ -45,9 +45,9 @@ def repaired(data: ScalingData) -> ScalingData:
 
     if data.blocks is not None:
         return data
-    columns = (data.observable, data.L, data.T, data.A, data.dA)
-    sets, L, T, A, dA = (column.detach().cpu().numpy() for column in columns)
-    rows, donors, notes, warnings = find_repairs(sets, L, T, A, dA if data.has_errors else None)
+    columns = (data.part, data.L, data.T, data.A, data.dA)
+    part, L, T, A, dA = (column.detach().cpu().numpy() for column in columns)
+    rows, donors, notes, warnings = find_repairs(part, L, T, A, dA if data.has_errors else None)
     if not notes and not warnings:
         return data
     origin = data.provenance
@@ -56,7 +56,7 @@ def repaired(data: ScalingData) -> ScalingData:
         data.T[rows.tolist()],
         data.A[rows.tolist()],
         data.dA[donors.tolist()] if data.has_errors else None,
-        observable=np.array(data.observables)[sets[rows]],
+        **data.label_parts(part[rows]),
         provenance=replace(
             origin, notes=(*origin.notes, *notes), warnings=(*origin.warnings, *warnings)
         ),

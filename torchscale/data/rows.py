@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,27 @@ RANGES = {
 }  # each option, and the column that it bounds
 Bounds = tuple[float, float]
 Values = dict[str, np.ndarray]  # columns by their roles
+LABELS = ("system", "set")  # the roles whose values are labels, and not numbers
+
+
+class Part(NamedTuple):
+    """The labels of one observable of one system, which has a scaling function of its own.
+
+    A label is empty if the table has only one observable, or only one system.
+    """
+
+    observable: str
+    system: str
+
+    @property
+    def label(self) -> str:
+        """Both labels as one, which ends the names of the part's own parameters."""
+        return "_".join(filter(None, self))
+
+    def describe(self) -> str:
+        """Name the part as a sentence would. A table with a single part needs no words."""
+        named = zip(("observable", "system"), self, strict=True)
+        return " of ".join(f"{kind} {label!r}" for kind, label in named if label)
 
 
 def parse_range(given: Any, flag: str) -> Bounds:
@@ -79,16 +100,29 @@ def codes(*columns: np.ndarray) -> np.ndarray:
     return code
 
 
+def number_parts(values: Values) -> np.ndarray:
+    """Give each row a number from 0 for its system and its set."""
+    labels = (values[role] for role in LABELS if role in values)
+    return codes(np.zeros(len(values["L"])), *labels)
+
+
 def check_coverage(
-    L: np.ndarray, T: np.ndarray, A: np.ndarray, index: np.ndarray, labels: Sequence[str]
+    L: np.ndarray, T: np.ndarray, A: np.ndarray, index: np.ndarray, parts: Sequence[Part]
 ) -> None:
-    """Refuse a table with too few sizes or rows. ``index`` numbers each row's label."""
+    """Refuse a table with too few sizes or rows. ``index`` numbers each row's part."""
     if len(L) == 0:
         raise InputError("there are no rows")
-    for number, label in enumerate(labels):
+    for number, part in enumerate(parts):
         own = index == number
-        whose = f" of observable {label!r}" if len(labels) > 1 else ""
-        _check_one(L[own], T[own], A[own], whose)
+        _check_one(L[own], T[own], A[own], f" of {part.describe()}" if part.label else "")
+
+
+def list_parts(observable: np.ndarray, system: np.ndarray, index: np.ndarray) -> tuple[Part, ...]:
+    """List the parts of a table, from each row's two labels and the number of its part."""
+    first = np.unique(index, return_index=True)[1]
+    columns = (observable[first].astype(str), system[first].astype(str))
+    shown = [column.tolist() if len(set(column)) > 1 else [""] * len(first) for column in columns]
+    return tuple(map(Part, *shown))
 
 
 def _check_one(L: np.ndarray, T: np.ndarray, A: np.ndarray, whose: str) -> None:

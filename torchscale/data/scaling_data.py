@@ -1,6 +1,6 @@
 """The validated, immutable table that everything else works on."""
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,9 +10,17 @@ from torch import Tensor
 
 from torchscale.data.covariance import BlockCovariance, as_blocks
 from torchscale.data.row_places import RowPlaces
-from torchscale.data.rows import RANGES, check_coverage, parse_ranges, rows_within
+from torchscale.data.rows import (
+    RANGES,
+    Part,
+    check_coverage,
+    codes,
+    list_parts,
+    parse_ranges,
+    rows_within,
+)
 from torchscale.data.tensors import as_tensor, resolve_device
-from torchscale.errors import InputError
+from torchscale.errors import InputError, unknown_name
 from torchscale.warnings import ScalingWarning
 
 Range = tuple[float | None, float | None] | str  # the text is "LO:HI"
@@ -28,6 +36,7 @@ class Provenance:
         notes: How the input was understood, such as which column became what.
         warnings: What the reader left out. They become warnings of the result.
         places: The file and the line of each row, for messages. It is not saved.
+        system_name: The user's name for what labels the systems.
     """
 
     sources: tuple[str, ...] = ()
@@ -35,6 +44,7 @@ class Provenance:
     notes: tuple[str, ...] = ()
     warnings: tuple[ScalingWarning, ...] = ()
     places: RowPlaces | None = field(default=None, compare=False, repr=False)
+    system_name: str = "system"
 
 
 class ScalingData:
@@ -54,19 +64,29 @@ class ScalingData:
             may be constant, for a fit against L alone; ``None`` then stands for 0.
         A: The observable, shape (N,).
         dA: Standard errors of A, shape (N,) or one number. ``None`` has the noise learned.
-        observable: A label for each row. Rows with different labels are fitted jointly.
+        observable: A label for each row. Rows with different labels are different quantities of
+            one system. They are fitted jointly, with one critical point.
+        system: A label for each row. Rows with different labels are different lattices, models
+            or points of a critical line. Each has its own critical point, and they share the
+            exponents.
         covariance: Covariance of A, in place of ``dA``: a matrix of shape (N, N), a list of square
             matrices for consecutive rows, or a ``BlockCovariance``.
         provenance: Set by ``read``.
 
     Attributes:
         blocks: The covariance as its independent blocks, if one was given.
+        observables: The distinct labels of the observables, sorted.
+        systems: Those of the systems. Labels that are all numbers are sorted by their values.
+        parts: Each observable of each system, system by system.
     """
 
     _columns: dict[str, Tensor]
+    _labels: dict[str, np.ndarray]  # of each part
     blocks: BlockCovariance | None
     has_errors: bool
     observables: tuple[str, ...]
+    systems: tuple[str, ...]
+    parts: tuple[Part, ...]
     provenance: Provenance
 
     def __init__(
@@ -77,6 +97,7 @@ class ScalingData:
         dA: Any = None,
         *,
         observable: Any = None,
+        system: Any = None,
         covariance: Any = None,
         provenance: Provenance | None = None,
     ) -> None:
@@ -92,15 +113,24 @@ class ScalingData:
             dA = blocks.diagonal().sqrt()
         errors = as_tensor("dA", 0.0 if dA is None else dA, device)
         columns["dA"] = errors.expand_as(values) if errors.ndim == 0 else errors
-        labels, columns["observable"] = _index_labels(observable, values)
+        observables, columns["observable"] = _index_labels(observable, values)
+        systems, columns["system"] = _index_systems(system, values)
         _check_columns(columns)
         plain = {name: column.detach().cpu().numpy() for name, column in columns.items()}
-        check_coverage(plain["L"], plain["T"], plain["A"], plain["observable"], labels)
+        index = codes(plain["system"], plain["observable"])
+        labels = np.array(observables)[plain["observable"]], np.array(systems)[plain["system"]]
+        parts = list_parts(*labels, index)
+        check_coverage(plain["L"], plain["T"], plain["A"], index, parts)
+        columns["part"] = torch.as_tensor(index, device=device)
+        first = np.unique(index, return_index=True)[1]
         vars(self).update(
             _columns=columns,
             blocks=blocks,
             has_errors=dA is not None,
-            observables=labels,
+            observables=observables,
+            systems=systems,
+            parts=parts,
+            _labels={"observable": labels[0][first], "system": labels[1][first]},
             provenance=provenance or Provenance(),
         )
 
@@ -112,7 +142,8 @@ class ScalingData:
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{size:g}" for size in self.sizes)
-        return f"ScalingData({len(self)} points, L = {sizes})"
+        systems = f" of {len(self.systems)} systems" if len(self.systems) > 1 else ""
+        return f"ScalingData({len(self)} points{systems}, L = {sizes})"
 
     # Columns are handed out as copies, so that no caller can change the table in place.
     @property
@@ -141,6 +172,24 @@ class ScalingData:
         return self._columns["observable"].clone()
 
     @property
+    def system(self) -> Tensor:
+        """Each row's index into ``systems``, shape (N,)."""
+        return self._columns["system"].clone()
+
+    @property
+    def part(self) -> Tensor:
+        """Each row's index into ``parts``, shape (N,)."""
+        return self._columns["part"].clone()
+
+    def label_parts(self, index: Tensor | np.ndarray | None = None) -> dict[str, Any]:
+        """Give ``observable`` and ``system`` for a new table, whose rows have these parts.
+
+        The default is the parts of this table's own rows.
+        """
+        numbers = torch.as_tensor(self._columns["part"] if index is None else index, device="cpu")
+        return {role: labels[numbers.long().numpy()] for role, labels in self._labels.items()}
+
+    @property
     def covariance(self) -> Tensor | None:
         """The covariance of A as a dense matrix, if one was given; ``blocks`` is far smaller."""
         return None if self.blocks is None else self.blocks.dense()
@@ -167,6 +216,12 @@ class ScalingData:
         values = {role: self._columns[role].detach().cpu().numpy() for role in RANGES.values()}
         return self.subset(torch.from_numpy(rows_within(values, ranges)))
 
+    def mark_system(self, label: Any) -> Tensor:
+        """Mark the rows of one system."""
+        if str(label) not in self.systems:
+            raise InputError(unknown_name("system", label, self.systems))
+        return self._columns["system"] == self.systems.index(str(label))
+
     def subset(self, rows: Tensor, provenance: Provenance | None = None) -> "ScalingData":
         """The rows picked by a boolean mask or by indices, perhaps with another provenance."""
         return self._rebuild(rows.to(self.device), self.device, provenance)
@@ -183,20 +238,21 @@ class ScalingData:
     def _rebuild(
         self, rows: Tensor | slice, device: torch.device, provenance: Provenance | None = None
     ) -> "ScalingData":
-        L, T, A, dA, index = (column[rows].to(device) for column in self._columns.values())
+        names = ("L", "T", "A", "dA", "part")
+        L, T, A, dA, index = (self._columns[name][rows].to(device) for name in names)
         covariance = None if self.blocks is None else self.blocks.select(rows)
         return ScalingData(
             L,
             T,
             A,
             dA if self.has_errors and covariance is None else None,
-            observable=np.array(self.observables)[index.cpu().numpy()],
             covariance=covariance,
             provenance=provenance or self.provenance,
+            **self.label_parts(index),
         )
 
 
-def _index_labels(observable: Sequence[Any] | None, like: Tensor) -> tuple[tuple[str, ...], Tensor]:
+def _index_labels(observable: Any, like: Tensor) -> tuple[tuple[str, ...], Tensor]:
     """The distinct labels, sorted so that row order does not matter, and each row's index."""
     if observable is None:
         return ("",), torch.zeros_like(like, dtype=torch.long)
@@ -204,6 +260,28 @@ def _index_labels(observable: Sequence[Any] | None, like: Tensor) -> tuple[tuple
         observable = observable.tolist()
     labels, index = np.unique(np.asarray(observable).astype(str), return_inverse=True)
     return tuple(labels.tolist()), torch.as_tensor(index, device=like.device)
+
+
+def _index_systems(system: Any, like: Tensor) -> tuple[tuple[str, ...], Tensor]:
+    """Do the same for the systems, whose labels may be the values of a parameter."""
+    if isinstance(system, Tensor):
+        system = system.detach().cpu().numpy()  # which writes a float32 with its own few digits
+    labels, index = _index_labels(system, like)
+    if len(labels) > 1 and "" in labels:
+        raise InputError(f"system must have a label, but system[{int(index.argmin())}] is empty")
+    if (numbers := read_as_numbers(labels)) is None:
+        return labels, index
+    order = np.argsort(numbers, kind="stable")
+    return tuple(labels[at] for at in order), index.new_tensor(order.argsort())[index]
+
+
+def read_as_numbers(labels: tuple[str, ...]) -> list[float] | None:
+    """Give the values of some labels, if they are all finite numbers."""
+    try:
+        numbers = [float(label) for label in labels]
+    except ValueError:
+        return None
+    return numbers if all(map(math.isfinite, numbers)) else None
 
 
 def _check_columns(columns: dict[str, Tensor]) -> None:

@@ -34,6 +34,7 @@ def encode_checkpoint(data: ScalingData, plan: FitPlan) -> Tensor:
             name: getattr(data, name).tolist() for name in ("L", "T", "A", "dA", "observable")
         },
         "observables": data.observables,
+        "systems": data.label_parts()["system"].tolist(),
         "has_errors": data.has_errors,
         "blocks": blocks,
         "options": encode_options(plan.options, plan.family.law),
@@ -113,5 +114,6 @@ def _decode_table(record: dict[str, Any]) -> ScalingData:
         table["A"],
         table["dA"] if record["has_errors"] and covariance is None else None,
         observable=np.array(record["observables"])[table["observable"]],
+        system=record.get("systems"),
         covariance=covariance,
     )

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -81,7 +80,9 @@ class LayerMembers(nn.Module):
             return posterior.of_cases(given, points, torch.arange(len(at), device=at.device))
 
         held, rows = tables.detach(), torch.arange(len(tables), device=measured.device)
-        densities = Densities(lambda x, at: density(x, held[at], at), rows, posterior.per_pass)
+        densities = Densities(
+            lambda x, at: density(x, held[at], at), rows, posterior.per_pass, posterior.sparsity
+        )
         flat = self._find_best_modes(densities, measured.detach())
         flat = attach_gradients(density, tables, flat, posterior.per_pass)
         modes = Modes(*(field.unflatten(0, shape) for field in flat))
@@ -183,9 +184,8 @@ def _with_some_error(data: ScalingData, plan: FitPlan) -> ScalingData:
     if data.blocks is not None or data.dA.all():
         return data
     typical = data.A.new_tensor([frame.error * frame.a_half for frame in plan.frames])
-    return _with_columns(data, data.A, data.dA.where(data.dA > 0, typical[data.observable]))
+    return _with_columns(data, data.A, data.dA.where(data.dA > 0, typical[data.part]))
 
 
 def _with_columns(data: ScalingData, A: Tensor, dA: Tensor) -> ScalingData:
-    labels = np.array(data.observables)[data.observable.cpu().numpy()]
-    return ScalingData(data.L, data.T, A, dA, observable=labels)
+    return ScalingData(data.L, data.T, A, dA, **data.label_parts())

@@ -1,6 +1,7 @@
 """Carrying a plan out: the modes of its models, with no decision of its own."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ class Estimated(NamedTuple):
         alternatives: Other maxima and models, by their roles.
         checks: The best member on other rows.
         stopped_short: How many members a user's optimizer did not bring to their maxima.
+        alone: With several systems, each one's pool when it is fitted alone.
     """
 
     pool: Pool
@@ -31,6 +33,7 @@ class Estimated(NamedTuple):
     alternatives: dict[str | None, Pool]
     checks: list[tuple[Check, Pool]]
     stopped_short: int
+    alone: Mapping[str, Pool] = {}
 
 
 def estimate(data: ScalingData, plan: FitPlan, optimizer: MakeOptimizer | None = None) -> Estimated:
@@ -50,7 +53,11 @@ def estimate(data: ScalingData, plan: FitPlan, optimizer: MakeOptimizer | None =
         each.role: find_maxima(data, plan, each, exact=False) for each in plan.alternatives
     }
     checks = _refit_on_cuts(pool.best, plan.checks)
-    return Estimated(pool, reference, alternatives, checks, stopped_short)
+    alone = {
+        label: find_maxima(data.subset(data.mark_system(label)), own, own.family)
+        for label, own in plan.systems.items()
+    }
+    return Estimated(pool, reference, alternatives, checks, stopped_short, alone)
 
 
 def find_maxima(data: ScalingData, plan: FitPlan, family: Family, exact: bool = True) -> Pool:
@@ -73,11 +80,12 @@ def _refit_on_cuts(best: Pool, checks: tuple[Check, ...]) -> list[tuple[Check, P
     if not checks:
         return []
     posterior, member, names = best.posterior, best.members[0], best.posterior.names
-    has_wide_prior = "c3" in names and posterior.space.free[names.index("c3")].prior is None
-    if member.kind == "stated" and has_wide_prior:
+    places = [names.index(name) for name in posterior.names_of("c3")]
+    wide = [at for at in places if posterior.space.free[at].prior is None]
+    if member.kind == "stated" and wide:
         # Few sizes would send c3 to where the corrections vanish, and the errors with them.
-        centre = float(best.modes.points[0, names.index("c3")])
-        member = replace(member, priors=(("c3", centre, _PINNED),))
+        pinned = ((names[at], float(best.modes.points[0, at]), _PINNED) for at in wide)
+        member = replace(member, priors=tuple(pinned))
     masks = torch.stack([check.rows.mask(posterior.data) for check in checks])
     near = best.select([0] * len(checks)).modes
     fits = Pool.optimise(

@@ -17,7 +17,7 @@ GIVEN_AS = ("counts", "density")
 PLAIN = {"order": 0, "field_order": 0, "scan": False}
 PLANNED = (
     *("order", "field_order", "law", "fix", "start", "free", "priors", "paper", "scan", "peaks"),
-    *("universality", "control", "given_as", "corrections"),
+    *("universality", "control", "given_as", "corrections", "separate"),
 )
 _FEWEST_DRAWS_IN_A_CHAIN = 4
 _RANGES = {"draws": (0, 10**7), "chains": (1, 1000), "warmup": (0, 10**7), "seed": (0, 2**63 - 1)}
@@ -65,6 +65,8 @@ class Options:
         corrections: What you know of the corrections to scaling. With any, next to nothing is
             assumed. With fast, omega is at least 1/nu. With none, the sizes are beyond
             corrections, though the scaling field may be nonlinear.
+        separate: Exponents of which each system has its own, in a fit of several systems: c1
+            gives c1_A and c1_B.
     """
 
     order: Order = "auto"
@@ -91,12 +93,14 @@ class Options:
     plain: bool = False
     given_as: str | None = None
     corrections: str = "any"
+    separate: Collection[str] = ()
 
     def __post_init__(self) -> None:
         tidy: dict[str, Any] = {
             "fix": _numbers("fix", self.fix),
             "start": _numbers("start", self.start),
-            "free": _names(self.free),
+            "free": _names("free", self.free),
+            "separate": _names("separate", self.separate),
             "priors": _mapping("priors", self.priors),
             "device": None if self.device is None else str(self.device),
         }
@@ -155,6 +159,7 @@ class Options:
             "plain": self.plain,
             "paper": self.paper,
             "the setting of omega": bool({"c3", "omega"} & {*self.fix, *self.priors}),
+            "separate": self.corrections == "fast" and bool({"c3", "omega"} & {*self.separate}),
         }
         for name, is_given in rivals.items():
             if is_given:
@@ -191,8 +196,8 @@ def _numbers(option: str, settings: Any) -> dict[str, float]:
     return numbers
 
 
-def _names(names: Any) -> tuple[str, ...]:
+def _names(option: str, names: Any) -> tuple[str, ...]:
     names = (names,) if isinstance(names, str) else names or ()
     if not isinstance(names, Collection) or not all(isinstance(name, str) for name in names):
-        raise InputError(f"free must list names of parameters, not be {names!r}")
+        raise InputError(f"{option} must list names of parameters, not be {names!r}")
     return tuple(sorted(names))

@@ -32,7 +32,7 @@ class Rows:
 
     Attributes:
         label: Which they are, in words.
-        ranges: For each stretch of a curve, its observable, its size and its lowest and highest T.
+        ranges: For each stretch of a curve, its part, its size and its lowest and highest T.
     """
 
     label: str
@@ -41,8 +41,9 @@ class Rows:
     @classmethod
     def of(cls, data: ScalingData, mask: Tensor, label: str) -> "Rows":
         """Describe the rows from the first to the last masked one of each curve."""
+        names = _name_parts(data)
         ranges = tuple(
-            (data.observables[curve.observable], curve.L, float(curve.T[0]), float(curve.T[-1]))
+            (names[curve.part], curve.L, float(curve.T[0]), float(curve.T[-1]))
             for curve in split_into_curves(data, mask)
         )
         return cls(label, ranges)
@@ -50,8 +51,9 @@ class Rows:
     @classmethod
     def of_each(cls, data: ScalingData, mask: Tensor, label: str) -> "Rows":
         """Describe exactly the masked rows, and none that another table has between them."""
+        names = _name_parts(data)
         ranges = tuple(
-            (data.observables[curve.observable], curve.L, T, T)
+            (names[curve.part], curve.L, T, T)
             for curve in split_into_curves(data, mask)
             for T in dict.fromkeys(curve.T.tolist())
         )
@@ -59,13 +61,19 @@ class Rows:
 
     def mask(self, data: ScalingData) -> Tensor:
         """Mark the rows of a table that are among these."""
-        L, T, observable = data.L, data.T, data.observable  # each is a copy, so take it once
-        mask = torch.zeros_like(L, dtype=torch.bool)
+        L, T, part = data.L, data.T, data.part  # each is a copy, so take it once
+        mask, names = torch.zeros_like(L, dtype=torch.bool), _name_parts(data)
         for label, size, low, high in self.ranges:
-            if label in data.observables:
-                own = (observable == data.observables.index(label)) & (size == L)
+            if label in names:
+                own = (part == names.index(label)) & (size == L)
                 mask |= own & (low <= T) & (high >= T)
         return mask
+
+
+def _name_parts(data: ScalingData) -> tuple[str, ...]:
+    if len(data.systems) == 1:
+        return data.observables
+    return tuple(part.label for part in data.parts)
 
 
 def digest(data: ScalingData, mask: Tensor) -> str:
@@ -101,6 +109,9 @@ class Member:
         strength: The correction strength that the grid gives it, on the smallest size.
         height: Its log posterior at ``start``, on the table that the plan was made from.
         converged: Whether ``start`` is a proper maximum on that table.
+        places: With several systems, each one's own ratio and strength.
+        log_count: The log of the number of such combinations that it stands for. It is part of
+            ``log_prior``.
     """
 
     name: str | None = None
@@ -114,6 +125,8 @@ class Member:
     strength: float | None = None
     height: float | None = field(default=None, repr=False)
     converged: bool = field(default=False, repr=False)
+    places: tuple[tuple[float | None, float], ...] = field(default=(), repr=False)
+    log_count: float = field(default=0.0, repr=False)
 
 
 @dataclass(frozen=True)
@@ -210,6 +223,7 @@ class FitPlan:
         nominal_error: For exact data, the error that each point is given, as a share of half the
             range of its curve.
         assumptions: The families that show what each assumption about the corrections does.
+        systems: With several systems, the plan by which each is fitted alone.
     """
 
     options: Options = field(hash=False)
@@ -225,6 +239,7 @@ class FitPlan:
     model: ScalingGP | None = field(default=None, compare=False, repr=False)
     nominal_error: float | None = None
     assumptions: tuple[Family, ...] = field(default=(), repr=False)
+    systems: dict[str, "FitPlan"] = field(default_factory=dict, hash=False, repr=False)
 
     def fill_errors(self, data: ScalingData) -> ScalingData:
         """Give a table the nominal errors, if the plan is for exact data."""

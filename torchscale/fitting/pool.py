@@ -95,7 +95,8 @@ def cases_of(
 def densities_of(posterior: LogPosterior, cases: Cases) -> Densities:
     """Give the log posteriors of the cases, as one batch."""
     index = torch.arange(len(cases.variation.offset), device=posterior.data.device)
-    return Densities(partial(posterior.of_cases, cases), index, posterior.per_pass)
+    evaluate = partial(posterior.of_cases, cases)
+    return Densities(evaluate, index, posterior.per_pass, posterior.sparsity)
 
 
 def delta_method(
@@ -109,6 +110,15 @@ def delta_method(
         ahead, behind = values[1:].unflatten(0, (2, len(steps)))
         found[name] = values[0], ((ahead - behind) / (2 * _STEP)).square().sum(0)
     return found
+
+
+def _mark_axes_behind(posterior: LogPosterior, critical_name: str) -> Tensor:
+    """Mark the aligned axes that move one critical value: all but those of the other systems."""
+    assert posterior.sparsity is not None
+    system = next(p.labels.system for p in posterior.parts if p.critical_name == critical_name)
+    own = {n for p in posterior.parts if p.labels.system == system for n in p.names.values()}
+    axes = torch.tensor([name in own for name in posterior.names], device=posterior.data.device)
+    return axes.index_fill(0, posterior.sparsity.shared, True)
 
 
 class Linearised(NamedTuple):
@@ -237,13 +247,18 @@ class Pool:
     @cached_property
     def critical_values(self) -> dict[str, Linearised]:
         """Each critical value that is not imposed. These cost as much as a Hessian."""
-        points, steps = self.modes.points, _STEP * self.modes.factors.mT.movedim(-2, 0)
-        places = torch.cat([points[None], points + steps])
-        values = self.posterior.space(places, self.cases.variation)[0].flatten(0, 1)
+        posterior, points, sparsity = self.posterior, self.modes.points, self.posterior.sparsity
+        steps = _STEP * self.modes.factors.mT
+        steps = steps if sparsity is None else sparsity.merge(steps)
+        places = torch.cat([points[None], points + steps.movedim(-2, 0)])
+        values = posterior.space(places, self.cases.variation)[0].flatten(0, 1)
         found = {}
-        for name, moments in predict_critical_values(self.posterior, values).items():
+        for name, moments in predict_critical_values(posterior, values).items():
             means, spread = (part.view(places.shape[:2]) for part in moments)
-            found[name] = Linearised(means[0], (means[1:] - means[0]).mT / _STEP, spread[0])
+            slopes = (means[1:] - means[0]).mT / _STEP
+            if sparsity is not None:
+                slopes = sparsity.unmerge_slopes(slopes, _mark_axes_behind(posterior, name))
+            found[name] = Linearised(means[0], slopes, spread[0])
         return found
 
     @cached_property

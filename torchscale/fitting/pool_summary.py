@@ -129,7 +129,10 @@ def add_distance_from_reference(
 def _positive_names(pool: Pool) -> set[str]:
     """Name what is learned on a logarithmic scale. Under flat priors nothing is."""
     space = pool.posterior.space
-    return set() if space.flat else {"nu", *(p.name for p in space.free if p.positive)}
+    if space.flat:
+        return set()
+    of_nu = (name for part in pool.posterior.parts for name in part.spell("nu"))
+    return {*of_nu, *(p.name for p in space.free if p.positive)}
 
 
 def _held_estimates(pool: Pool) -> dict[str, Estimate]:

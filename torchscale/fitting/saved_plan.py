@@ -31,8 +31,10 @@ _OF_A_FAMILY: Record = {
 _SAVED_AS_THEY_ARE = {
     name: kind
     for name, kind in get_type_hints(FitPlan).items()
-    if name not in ("options", "model", "family", "reference", "alternatives", "assumptions")
+    if name not in ("options", "model", "systems")
+    and name not in ("family", "reference", "alternatives", "assumptions")
 }
+_NOT_IN_THE_FIRST_PLANS: Record = {"nominal_error": None, "assumptions": [], "systems": {}}
 
 
 class _SavedOptimizer(str):
@@ -86,12 +88,16 @@ def encode_plan(plan: FitPlan) -> Record:
         "reference": None if plan.reference is None else _encode_family(plan.reference),
         "alternatives": [_encode_family(family) for family in plan.alternatives],
         "assumptions": [_encode_family(family) for family in plan.assumptions],
+        "systems": {
+            label: encode_plan(own) | {"options": encode_options(own.options, own.family.law)}
+            for label, own in plan.systems.items()
+        },
     }
 
 
 def decode_plan(saved: Record, options: Options, model: ScalingGP | None) -> FitPlan:
     """Rebuild a plan, given the options of its fit and any model of the user's."""
-    saved = {"nominal_error": None, "assumptions": []} | saved  # which the first plans did not have
+    saved = _NOT_IN_THE_FIRST_PLANS | saved
     reference = saved["reference"]
     return FitPlan(
         options=options.of_the_model(),
@@ -100,6 +106,10 @@ def decode_plan(saved: Record, options: Options, model: ScalingGP | None) -> Fit
         alternatives=tuple(_decode_family(each, options) for each in saved["alternatives"]),
         assumptions=tuple(_decode_family(each, options) for each in saved["assumptions"]),
         model=model,
+        systems={
+            label: decode_plan(own, replace(decode_options(own["options"]), law=options.law), None)
+            for label, own in saved["systems"].items()
+        },
         **{name: rebuild(kind, saved[name]) for name, kind in _SAVED_AS_THEY_ARE.items()},
     )
 
@@ -127,6 +137,7 @@ def _decode_family(record: Mapping[str, Any], options: Options) -> Family:
         options.paper,
         saved["pooled"],
         options.control,
+        frozenset(options.separate),
     )
     members = tuple(map(_migrate_member, saved["members"]))
     return Family(specification, members, saved["tempering"], saved["role"])

@@ -7,8 +7,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchscale.sparsity import Sparsity
+
 # Takes points of shape (..., P) to values of shape (...), differentiably. An attribute
-# `per_pass` is the most points that it should be given at once.
+# `per_pass` is the most points that it should be given at once, and `sparsity` says which of its
+# second derivatives vanish.
 LogDensity = Callable[[Tensor], Tensor]
 
 
@@ -19,6 +22,7 @@ class Densities:
     evaluate: Callable[[Tensor, Tensor], Tensor]
     index: Tensor
     per_pass: int = 2**30
+    sparsity: Sparsity | None = None
 
     def __call__(self, points: Tensor) -> Tensor:
         return self.evaluate(points, self.index)

@@ -58,7 +58,12 @@ def whiten(
     Returns:
         The factors, and whether the curvature is positive and the rough factor was good enough.
     """
-    steps = PROBE * factors.mT
+    sparsity = getattr(density, "sparsity", None)
+    if sparsity is None:
+        steps = PROBE * factors.mT
+    else:
+        factors = sparsity.align(factors)
+        steps = sparsity.merge(PROBE * factors.mT)
     probes = points.unsqueeze(-2) + (torch.cat([steps, -steps], -2) if gradients is None else steps)
     rows = torch.arange(len(points), device=points.device).repeat_interleave(probes.shape[-2])
     values, slopes = value_and_gradient(for_rows(density, rows), probes.flatten(0, 1))
@@ -67,6 +72,8 @@ def whiten(
         hessian = (behind - ahead) @ factors / (2 * PROBE)
     else:
         hessian = (gradients.unsqueeze(-2) - slopes.reshape(probes.shape)) @ factors / PROBE
+    if sparsity is not None:
+        hessian = sparsity.unmerge(hessian)
     # Next to a wall the differences mean nothing; a smaller factor backs away from it.
     usable = values.reshape(probes.shape[:-1]).isfinite().all(-1) & hessian.isfinite().all((-1, -2))
     identity = torch.eye(points.shape[-1], dtype=points.dtype, device=points.device)
@@ -75,4 +82,5 @@ def whiten(
     directions = factors @ axes
     floor = directions.square().sum(-2) / WIDEST**2
     settled = usable & ((curvatures > 1 / _WELL_SCALED) & (curvatures < _WELL_SCALED)).all(-1)
-    return directions * torch.maximum(curvatures.abs(), floor).rsqrt().unsqueeze(-2), settled
+    factors = directions * torch.maximum(curvatures.abs(), floor).rsqrt().unsqueeze(-2)
+    return factors if sparsity is None else sparsity.align(factors), settled

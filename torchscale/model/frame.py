@@ -59,10 +59,12 @@ class Frame:
 
     @classmethod
     def of(cls, data: ScalingData, observable: int = 0) -> "Frame":
-        """The frame of one observable. Those of a joint table share the scale of T."""
+        """Make the frame of one of ``data.parts``. Those of one system share the scale of T."""
         L, T, A, dA = (column.detach() for column in (data.L, data.T, data.A, data.dA))
-        t_mid, t_half = _middle_and_half(L, T)
-        temperatures, rows = (float(T.min()), float(T.max())), data.observable == observable
+        rows = data.part == observable
+        of_system = data.system == data.system[rows][0]
+        t_mid, t_half = _middle_and_half(L[of_system], T[of_system])
+        temperatures = float(T[of_system].min()), float(T[of_system].max())
         L, T, A, dA = L[rows], T[rows], A[rows], dA[rows]
         sizes, largest = tuple(L.unique().tolist()), L.max() == L
         return cls(

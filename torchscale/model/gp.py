@@ -15,7 +15,7 @@ from torch.distributions import Distribution
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
-from torchscale.model.definition.aliases import Settings, translate_for_model
+from torchscale.model.definition.aliases import Settings, check_separate, translate_for_model
 from torchscale.model.definition.space import ParameterSpace
 from torchscale.model.definition.specification import Observable, Specification
 from torchscale.model.definition.terms import kernel_parameters
@@ -34,7 +34,13 @@ from torchscale.model.modules.exact import (
 )
 from torchscale.model.modules.locations import Location, numbered
 from torchscale.model.modules.process import Process
-from torchscale.model.modules.training_data import extended, in_logarithms, inputs_of, table_of
+from torchscale.model.modules.training_data import (
+    Description,
+    extended,
+    in_logarithms,
+    inputs_of,
+    table_of,
+)
 from torchscale.model.modules.user_model import UserTensor, own_prior, user_tensors_of
 from torchscale.model.parameters import Parameter, store
 
@@ -50,8 +56,9 @@ class ScalingGP(gpytorch.models.ExactGP):
     of order one, and start at the best point of a coarse grid. They are relative to the table's
     ranges, so load a ``state_dict`` into a model that was built from the same table and options.
 
-    With several observables, inputs have a third column, the index into ``data.observables``. Each
-    further one has its own copy of the modules: ``transform1``, ``covar_module1``, and so on.
+    With several observables or systems, inputs have a third column, the index into ``data.parts``.
+    Each further part has its own copy of the modules: ``transform1``, ``covar_module1``, and so on.
+    A parameter that parts share belongs to the first of them.
     Under a law with ``log_A``, the targets and the predictions are log A.
 
     Examples:
@@ -74,6 +81,7 @@ class ScalingGP(gpytorch.models.ExactGP):
         kernel: K, any GPyTorch kernel on (X1, X2), in place of a ``CompositeKernel``.
         mean: m, any GPyTorch mean on (X1, X2), in place of zero.
         control: Whether T is a ``"temperature"`` or a ``"coupling"``, for the stiffness law.
+        separate: Exponents of which each system has its own, such as ``c1``.
 
     Attributes:
         transform: The scaling law, with its parameters as attributes: ``transform.tc``.
@@ -95,6 +103,7 @@ class ScalingGP(gpytorch.models.ExactGP):
         kernel: Kernel | None = None,
         mean: Mean | None = None,
         control: str | None = None,
+        separate: Iterable[str] = (),
     ) -> None:
         for name, given, kind in (("kernel", kernel, Kernel), ("mean", mean, Mean)):
             if not isinstance(given, kind | None):
@@ -103,7 +112,9 @@ class ScalingGP(gpytorch.models.ExactGP):
         law, said = find_law(law), Settings(fix or {}, start or {}, list(free), priors or {})
         fix, start, free, priors = translate_for_model(said, law, data)
         specification = Specification(
-            law, order, field_order, fix, frozenset(free), priors, control=control
+            *(law, order, field_order, fix, frozenset(free), priors),
+            control=control,
+            separate=check_separate(separate, law, data),
         )
         self._build(data, specification, None, kernel, mean)
         posterior = Posterior(self, data.detach())
@@ -137,9 +148,9 @@ class ScalingGP(gpytorch.models.ExactGP):
         if kernel is None:
             kernel = CompositeKernel(specification.order, tied=specification.pooled)
         modules = {"covar_module": kernel, "mean_module": ZeroMean() if mean is None else mean}
-        for index, label in enumerate(data.observables):
+        for index, labels in enumerate(data.parts):
             frame = frames[index] if frames else Frame.of(data, index)
-            part = Observable(label if len(data.observables) > 1 else None, frame, specification)
+            part = Observable(labels, frame, specification)
             self.parts.append(part)
             self.add_module(numbered("transform", index), part.law.to(data.device))
             for stem, module in modules.items():
@@ -207,11 +218,14 @@ class ScalingGP(gpytorch.models.ExactGP):
         self, fixed: Mapping[str, float], user_tensors: Sequence[UserTensor] = ()
     ) -> ParameterSpace:
         """The parameters as one raw vector, with their prior."""
-        parameters = {p.name: p for part in self.parts for p in part.parameters}
+        parameters: dict[str, Parameter] = {}
+        for part in self.parts:
+            parameters |= {p.name: p for p in part.parameters if p.name not in parameters}
         parameters |= {p.name: p for tensor in user_tensors for p in tensor.parameters}
-        shears = [s for part in self.parts for s in part.shears() if s.target not in fixed]
+        # The observables of one system have the same scaling field.
+        couplings = dict.fromkeys(each for part in self.parts for each in part.couplings(fixed))
         device, flat = self.train_targets.device, self.specification.paper
-        return ParameterSpace(list(parameters.values()), fixed, device, flat, shears)
+        return ParameterSpace(list(parameters.values()), fixed, device, flat, list(couplings))
 
     def _locations(self) -> dict[str, Location]:
         found = {}
@@ -315,13 +329,17 @@ class ScalingGP(gpytorch.models.ExactGP):
 
         Call it at each step when a network produces A, so that gradients reach the network.
         """
-        if len(data.observables) != len(self.parts):
+        systems = dict.fromkeys(part.labels.system for part in self.parts)
+        if len(data.systems) != len(systems):
+            counts = f"{len(systems)} in this model, but {len(data.systems)} in the data"
+            raise InputError(f"the systems differ: there are {counts}")
+        if len(data.parts) != len(self.parts):
             built = "one observable" if len(self.parts) == 1 else f"{len(self.parts)} observables"
-            raise InputError(f"this model has {built}, but the data have {len(data.observables)}")
+            raise InputError(f"this model has {built}, but the data have {len(data.parts)}")
         self._set_targets(in_logarithms(data, [part.law.log_A for part in self.parts]))
 
     def _set_targets(self, data: ScalingData) -> None:
-        like, self._like = self.raw_noise, (data.observables, data.has_errors, data.provenance)
+        like, self._like = self.raw_noise, Description.of(data)
         self.likelihood.measure(data, ["correlation" in part.names for part in self.parts], like)
         self.set_train_data(inputs_of(data).to(like), data.A.to(like), strict=False)
 

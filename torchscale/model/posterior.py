@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchscale.data.scaling_data import ScalingData
-from torchscale.model.definition.aliases import Settings, translate_for_model
+from torchscale.model.definition.aliases import Settings, check_separate, translate_for_model
 from torchscale.model.definition.specification import Specification
 from torchscale.model.evaluation.base_posterior import Posterior
 from torchscale.model.frame import Frame
@@ -41,6 +41,7 @@ class LogPosterior(Posterior):
         priors: Distributions of values that replace the default priors.
         paper: Use the paper's likelihood and flat priors.
         control: Whether T is a ``"temperature"`` or a ``"coupling"``, for the stiffness law.
+        separate: Exponents of which each system has its own, such as ``c1``.
 
     Attributes:
         model: The ``ScalingGP`` whose posterior this is.
@@ -60,6 +61,7 @@ class LogPosterior(Posterior):
         priors: Mapping[str, Distribution | str] | None = None,
         paper: bool = False,
         control: str | None = None,
+        separate: Iterable[str] = (),
     ) -> None:
         if isinstance(data, ScalingGP):
             super().__init__(data)
@@ -67,7 +69,9 @@ class LogPosterior(Posterior):
         law, said = find_law(law), Settings(fix or {}, {}, list(free), priors or {})
         fix, _, free, priors = translate_for_model(said, law, data)
         specification = Specification(
-            law, order, field_order, fix, frozenset(free), priors, paper, control=control
+            *(law, order, field_order, fix, frozenset(free), priors, paper),
+            control=control,
+            separate=check_separate(separate, law, data),
         )
         super().__init__(ScalingGP.of(data, specification), data)
         self.check_settings(specification.fix, [*specification.free, *specification.priors])

@@ -13,6 +13,7 @@ from torchscale.analysis import policy
 from torchscale.errors import InputError
 from torchscale.output import canvas
 from torchscale.results.result import Result
+from torchscale.results.summary import find_system
 
 _MOST_PANELS = 4
 _ALLOWED, _RULED_OUT, _BAND = canvas.ACCENTS[0], "0.55", "0.88"
@@ -32,7 +33,8 @@ def plot_assumptions(result: Result, figure: Any = None) -> Figure:
     """
     if not result.against_omega or not result.against_omega[0].estimates:
         raise InputError("this result has no estimates against omega; fit with the default orders")
-    names = list(result.against_omega[0].estimates)[:_MOST_PANELS]
+    names = sorted(result.against_omega[0].estimates, key=lambda n: bool(find_system(result, n)))
+    names = names[:_MOST_PANELS]
     if figure is None:
         figure = canvas.new_figure(canvas.COLUMN, 0.9 + 1.2 * len(names))
     panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]

@@ -93,7 +93,7 @@ def beside_maths(name: str) -> str:
 def label_parameter(axis: Any, result: Result, name: str) -> None:
     """Label an axis with a parameter's symbol, and with its observable in a joint fit."""
     maths, label = parameter_symbol(result, name)
-    if maths is None or (label and not label.isalnum()):
+    if maths is None or not re.fullmatch(r"([^\W_]|[., -])*", label):
         set_label(axis, drawable(printed_name(result, name)), maths=False)
     else:
         set_label(axis, f"${maths}$" + (f" ({drawable(label)})" if label else ""))

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from torchscale.results.predictions import Curve, observable_index
+from torchscale.results.predictions import Curve, find_part
 from torchscale.results.result import Result
 
 _MOST_BLUR = 0.1  # of the range of F
@@ -45,7 +45,7 @@ def _kept_with_the_result(function: Function) -> Function:
 
 def label_of(result: Result, observable: str | None) -> str:
     """The label of the observable that is meant, which a joint fit must be told."""
-    return result.data.observables[observable_index(result.data, observable)]
+    return result.data.observables[find_part(result.data, observable)]
 
 
 @_kept_with_the_result

@@ -13,6 +13,7 @@ from torchscale.output.limit_plots import plot_crossings, plot_growth
 from torchscale.output.markers import MOST_MARKERS
 from torchscale.output.posterior_plots import default_names, plot_corner, plot_traces
 from torchscale.output.stability_plot import plot_stability
+from torchscale.output.system_plots import has_phase_boundary, plot_phase_boundary, plot_systems
 from torchscale.results.result import Result
 
 _PLOTS: dict[str, tuple[Callable[..., Any], str]] = {
@@ -44,6 +45,15 @@ _PLOTS: dict[str, tuple[Callable[..., Any], str]] = {
         plot_crossings,
         "Where pairs of sizes cross, the effective exponents there, and their limits. The bands "
         "are the collapse's estimates with their total errors.",
+    ),
+    "systems": (
+        plot_systems,
+        "The exponents of each system fitted alone, with their total errors. A band is the joint "
+        "fit's shared value, and a square a value that a system has for itself in the joint fit.",
+    ),
+    "phase-boundary": (
+        plot_phase_boundary,
+        "The critical point of each system against its label, with its total error.",
     ),
     "assumptions": (
         plot_assumptions,
@@ -96,24 +106,29 @@ def pictures(result: Result, progress: Callable[[str, float | None], None]) -> l
 
 def _planned(result: Result) -> Iterator[tuple[str, str, Callable[[Result], Any]]]:
     learned = bool(default_names(result))
+    is_small = result.used.sum() <= MOST_MARKERS and len(result.data.systems) == 1
     applies = {
         "corrected": result.model.order > 0,
         "corrections": result.model.order > 0,
         "stability": learned and len(result.stability) > 1,
         "assumptions": any(point.estimates for point in result.against_omega),
         "crossings": result.crossings is not None,
-        "influence": learned and result.plan is not None and result.used.sum() <= MOST_MARKERS,
+        "systems": bool(result.tension),
+        "phase-boundary": has_phase_boundary(result),
+        "influence": learned and result.plan is not None and is_small,
         "corner": learned,
         "traces": learned and result.sampling is not None,
     }
     grown = {growth.observable for growth in result.growth}
-    for label, suffix in names.suffixes(result.data.observables).items():
+    for part, suffix in names.suffixes(result.data.parts).items():
+        label = part.observable or result.data.observables[0]
         applies[names.GROWTH] = label in grown
+        chosen = {"observable": label} | ({"system": part.system} if part.system else {})
         for kind in [names.GROWTH] if grown else names.FIGURES_OF_EACH_OBSERVABLE:
             if applies.get(kind, True):
                 plot, caption = _PLOTS[kind]
-                yield kind + suffix, caption, partial(plot, observable=label)
-    for kind in names.FIGURES_OF_THE_FIT:
+                yield kind + suffix, caption, partial(plot, **chosen)
+    for kind in (*names.FIGURES_OF_THE_SYSTEMS, *names.FIGURES_OF_THE_FIT):
         if applies[kind]:
             plot, caption = _PLOTS[kind]
             yield kind, caption, plot

@@ -12,7 +12,7 @@ from torchscale.errors import InputError
 from torchscale.fitting.estimates import Estimate
 from torchscale.output import canvas, symbols
 from torchscale.results.crossing_records import Crossings
-from torchscale.results.predictions import observable_index
+from torchscale.results.predictions import find_part
 from torchscale.results.records import Measured
 from torchscale.results.result import Result
 
@@ -68,7 +68,7 @@ def plot_growth(result: Result, figure: Any = None, *, observable: str | None = 
         figure: An empty figure or subfigure to fill.
         observable: Which one, in a joint fit.
     """
-    label = result.data.observables[observable_index(result.data, observable)]
+    label = result.data.observables[find_part(result.data, observable)]
     own = next((growth for growth in result.growth if growth.observable == label), None)
     if own is None:
         raise InputError(f"this result has no fit of {label or 'A'} against L alone")

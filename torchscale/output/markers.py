@@ -89,8 +89,8 @@ def draw_points(
 
 
 def draw_all_observables(ax: Axes, result: Result, rows: ScaledRows, y: np.ndarray) -> list[Line2D]:
-    """Draw a number for each row of the table. In a joint fit, shapes tell observables apart."""
-    labels, index = result.data.observables, result.data.observable.numpy()
+    """Draw a number for each row of the table. In a joint fit, shapes tell its parts apart."""
+    labels, index = [part.label for part in result.data.parts], result.data.part.numpy()
     if len(labels) == 1:
         return draw_points(ax, result, rows, rows.x, y, None)
     sizes, kinds = {}, []

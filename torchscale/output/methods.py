@@ -87,6 +87,7 @@ def _collapse(result: Result) -> list[str]:
         f"{process or 'a Gaussian process'}, with "
         f"{' and '.join(terms) or 'no corrections to scaling'}."
     ]
+    sentences += _describe_systems(result)
     bare = {summary.bare_name(result, name)[0] for name in result.parameters}
     regular = {
         "g1": "a factor that is analytic in the field",
@@ -99,6 +100,24 @@ def _collapse(result: Result) -> list[str]:
         sentences.append(
             f"We averaged over {members} priors on the {varied} of the corrections, weighted by "
             "their tempered evidence."
+        )
+    return sentences
+
+
+def _describe_systems(result: Result) -> list[str]:
+    labels = result.data.systems
+    if len(labels) == 1:
+        return []
+    shared = [n for n in summary.key_quantities(result) if not summary.find_system(result, n)]
+    named = join_with_and([_name(result, name) for name in shared] or ["no free exponent"])
+    sentences = [
+        f"The {len(labels)} systems {join_with_and(labels)} shared {named}, and each had its own "
+        "critical point, scaling field, scaling functions and amplitudes of the corrections."
+    ]
+    for name, tension in result.tension.items():
+        sentences.append(
+            f"Fitted alone, they gave values of {_name(result, name)} with a tension of "
+            f"{tension:.1f} standard deviations."
         )
     return sentences
 
@@ -123,10 +142,12 @@ def _rows(result: Result) -> list[str]:
     data, used = result.data, result.used
     sizes, T = data.L[used].unique().tolist(), data.T[used]
     points = f"{len(T)} of the" if len(T) < len(data) else "all"
-    window = f", and {data.provenance.names[1]} from {T.min():g} to {T.max():g}"
+    window = ""
+    if T.min() < T.max() and len(data.systems) == 1:
+        window = f", and {data.provenance.names[1]} from {T.min():g} to {T.max():g}"
     sentences = [
         f"The fit used {points} {len(data)} points, with {len(sizes)} sizes from L = {sizes[0]:g} "
-        f"to {sizes[-1]:g}{window * bool(T.min() < T.max())}."
+        f"to {sizes[-1]:g}{window}."
     ]
     if data.blocks is not None:
         sentences.append("It used the covariance of the points.")
@@ -149,7 +170,7 @@ def _name(result: Result, name: str) -> str:
     observable = name_observable(result, label or result.data.observables[0])
     is_ratio = summary.is_dimensionless(result, label)
     usual = {"tc": f"{t_name}_c", CRITICAL_VALUE: f"{observable}*" if is_ratio else "F(0)"}
-    if "nu" in result.derived:
+    if summary.has_nu(result):
         usual["c1"] = "1/nu"
     if result.model.law != "log":
         usual["c3"] = "omega_eff" if summary.is_effective_omega(result) else "omega"
@@ -157,7 +178,8 @@ def _name(result: Result, name: str) -> str:
         usual["beta"] = "beta_m"
     if bare not in usual:
         return summary.printed_name(result, name)
-    return usual[bare] + (f" ({label})" if label and not usual[bare].endswith("*") else "")
+    labels = ("" if usual[bare].endswith("*") else label, summary.find_system(result, name))
+    return usual[bare] + (f" ({', '.join(filter(None, labels))})" if any(labels) else "")
 
 
 def _assumptions(result: Result) -> list[str]:

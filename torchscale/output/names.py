@@ -3,10 +3,13 @@
 import re
 from collections.abc import Sequence
 
+from torchscale.data.rows import Part
+
 REPORT = "report.html"
 FIGURES_OF_EACH_OBSERVABLE = ("raw-data", "collapse", "corrected", "corrections", "residuals")
 GROWTH = "effective-exponent"  # takes their place in a fit against L alone
 FIGURES_OF_THE_FIT = ("crossings", "assumptions", "stability", "influence", "corner", "traces")
+FIGURES_OF_THE_SYSTEMS = ("systems", "phase-boundary")
 TABLES = (
     "summary.json",
     "parameters.csv",
@@ -20,20 +23,21 @@ TABLES = (
 )
 
 
-def suffixes(labels: Sequence[str]) -> dict[str, str]:
-    """What ends the figure names of each observable: its label, or else its place among them."""
-    if len(labels) == 1:
-        return {labels[0]: ""}
-    slugs = [re.sub("[^A-Za-z0-9]+", "_", label)[:40].strip("_") for label in labels]
+def suffixes(parts: Sequence[Part]) -> dict[Part, str]:
+    """What ends the figure names of each part: its labels, or else its place among them."""
+    if len(parts) == 1:
+        return {parts[0]: ""}
+    slugs = [re.sub("[^A-Za-z0-9]+", "_", part.label)[:40].strip("_") for part in parts]
     if not all(slugs) or len({slug.lower() for slug in slugs}) < len(slugs):
         slugs = [f"{place}_{slug}".strip("_") for place, slug in enumerate(slugs, 1)]
-    return {label: f"-{slug}" for label, slug in zip(labels, slugs, strict=True)}
+    return {part: f"-{slug}" for part, slug in zip(parts, slugs, strict=True)}
 
 
-def possible_files(labels: Sequence[str]) -> list[str]:
-    """Every file that a fit of these observables may add to the result itself."""
+def possible_files(parts: Sequence[Part]) -> list[str]:
+    """Every file that a fit of these parts may add to the result itself."""
     kinds = (*FIGURES_OF_EACH_OBSERVABLE, GROWTH)
-    stems = [kind + end for kind in kinds for end in suffixes(labels).values()]
+    stems = [kind + end for kind in kinds for end in suffixes(parts).values()]
+    stems += FIGURES_OF_THE_SYSTEMS if parts[0].system else ()
     figures = [
         f"{stem}.{form}" for stem in (*stems, *FIGURES_OF_THE_FIT) for form in ("png", "pdf")
     ]

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from torchscale.errors import InputError, unknown_name
 from torchscale.output import canvas
 from torchscale.results.result import Result
-from torchscale.results.summary import key_quantities
+from torchscale.results.summary import find_system, key_quantities
 
 _MOST_PANELS, _MOST_DOTS = 6, 2000
 _DRAWS, _MAP = canvas.ACCENTS[:2]
@@ -84,7 +84,9 @@ def plot_traces(
 
 def default_names(result: Result) -> list[str]:
     """The critical point and the exponents, as far as they were learned."""
-    return key_quantities(result)[:_MOST_PANELS]
+    # What several systems share comes before what each has for itself.
+    names = sorted(key_quantities(result), key=lambda name: bool(find_system(result, name)))
+    return names[:_MOST_PANELS]
 
 
 def chosen_names(result: Result, names: Sequence[str] | None) -> list[str]:

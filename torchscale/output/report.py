@@ -17,6 +17,7 @@ from torchscale.results.assumption_summary import assumption_line, assumptions_t
 from torchscale.results.notation import with_errors
 from torchscale.results.result import Result
 from torchscale.results.summary import optional
+from torchscale.results.system_summary import alone_table
 from torchscale.results.text_tables import Table
 
 
@@ -40,6 +41,7 @@ def report_html(result: Result, pictures: Sequence[Picture]) -> str:
         class_summary=class_summary,
         answers={summary.printed_name(result, n): a for n, a in summary.answers(result).items()},
         assumptions=assumptions_table(result) if result.assumptions else None,
+        alone=alone_table(result),
         worth_assuming=assumption_line(result),
         estimates=estimates,
         nuisance=nuisance,

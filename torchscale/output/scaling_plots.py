@@ -1,4 +1,7 @@
-"""Figures of the data and of the fitted functions. Each draws on ``ax``, or on new Axes."""
+"""Figures of the data and of the fitted functions. Each draws on ``ax``, or on new Axes.
+
+A joint fit must be told the ``observable`` and the ``system`` to draw, where it has several.
+"""
 
 import numpy as np
 import torch
@@ -14,7 +17,7 @@ from torchscale.output.observable_names import name_observable
 from torchscale.results.notation import with_errors
 from torchscale.results.predictions import Curve
 from torchscale.results.records import LEADING
-from torchscale.results.result import Result
+from torchscale.results.result import Result, view_system
 from torchscale.results.summary import bare_name
 
 _CURVE_POINTS = 120
@@ -22,9 +25,16 @@ _LOG_FROM = 300.0  # the ratio of the largest value to the smallest
 _BEYOND_THE_FIT = 0.35  # of the fitted range: how far a view widens for rows that were not fitted
 
 
-def plot_data(result: Result, ax: Axes | None = None, *, observable: str | None = None) -> Axes:
+def plot_data(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    observable: str | None = None,
+    system: str | None = None,
+) -> Axes:
     """The measurements, the fitted curve of each size, and the critical point with its error."""
-    label, ax = label_of(result, observable), canvas.axes_or_new(ax)
+    result, ax = view_system(result, system), canvas.axes_or_new(ax)
+    label = label_of(result, observable)
     rows = rows_of(result, label)
     entries = draw_points(ax, result, rows, rows.T, rows.A, rows.dA)
     _draw_fitted_curves(ax, result, rows, label)
@@ -44,29 +54,44 @@ def plot_data(result: Result, ax: Axes | None = None, *, observable: str | None 
     return ax
 
 
-def plot_collapse(result: Result, ax: Axes | None = None, *, observable: str | None = None) -> Axes:
+def plot_collapse(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    observable: str | None = None,
+    system: str | None = None,
+) -> Axes:
     """The scaled points, and the scaling function with its 95% band.
 
     Corrections to scaling remain in the points, so small sizes lie off the curve. The band holds
     the spread over the posterior, unless the legend says MAP; docs/results.md explains when.
     """
-    return _collapse(result, ax, label_of(result, observable), corrected=False)
+    return _collapse(view_system(result, system), ax, observable, corrected=False)
 
 
 def plot_corrected(
-    result: Result, ax: Axes | None = None, *, observable: str | None = None
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    observable: str | None = None,
+    system: str | None = None,
 ) -> Axes:
     """The collapse with the corrections to scaling subtracted: all sizes should lie on F."""
-    return _collapse(result, ax, label_of(result, observable), corrected=True)
+    return _collapse(view_system(result, system), ax, observable, corrected=True)
 
 
 def plot_corrections(
-    result: Result, ax: Axes | None = None, *, observable: str | None = None
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    observable: str | None = None,
+    system: str | None = None,
 ) -> Axes:
     """Each correction term f_n, as large as it is on the smallest size, with its 95% band."""
     if result.model.order == 0:
         raise InputError("a model of order 0 has no correction terms to plot")
-    label, ax = label_of(result, observable), canvas.axes_or_new(ax)
+    result, ax = view_system(result, system), canvas.axes_or_new(ax)
+    label = label_of(result, observable)
     ax.axhline(0.0, color="0.6", linewidth=0.5)
     orders = range(1, result.model.order + 1)
     at_map = is_blurred(result, label)
@@ -86,10 +111,15 @@ def plot_corrections(
 
 
 def plot_residuals(
-    result: Result, ax: Axes | None = None, *, observable: str | None = None
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    observable: str | None = None,
+    system: str | None = None,
 ) -> Axes:
     """Standardised leave-one-out residuals by size. 95% should lie within the band, in no order."""
-    label, ax = label_of(result, observable), canvas.axes_or_new(ax)
+    result, ax = view_system(result, system), canvas.axes_or_new(ax)
+    label = label_of(result, observable)
     rows = rows_of(result, label)
     ax.axhspan(-1.96, 1.96, color="0.93", linewidth=0, zorder=0)
     ax.axhline(0.0, color="0.5", linewidth=0.5)
@@ -104,7 +134,8 @@ def plot_residuals(
     return ax
 
 
-def _collapse(result: Result, ax: Axes | None, label: str, corrected: bool) -> Axes:
+def _collapse(result: Result, ax: Axes | None, observable: str | None, corrected: bool) -> Axes:
+    label = label_of(result, observable)
     ax, rows, at_map = canvas.axes_or_new(ax), rows_of(result, label), is_blurred(result, label)
     curve = term(result, 0, label, at_map)
     y = rows.corrected if corrected else rows.y
@@ -128,7 +159,7 @@ def _collapse(result: Result, ax: Axes | None, label: str, corrected: bool) -> A
 
 def _show_values(ax: Axes, result: Result, label: str) -> None:
     """Write the critical point and the exponents of a collapse above it."""
-    shown = []
+    shown = [canvas.beside_maths(system)] if (system := _name_system(result)) else []
     for name, estimate in result.parameters.items():
         bare, own = bare_name(result, name)
         is_trivial = estimate.fixed and estimate.value == 0 and bare != "tc"
@@ -222,6 +253,11 @@ def _view(values: np.ndarray, others: np.ndarray) -> tuple[float, float]:
 
 
 def _name_observable(ax: Axes, result: Result, label: str) -> None:
-    if len(result.data.observables) > 1:
-        name = f"observable {canvas.drawable(label)}"
-        ax.set_title(name, loc="left", fontsize=canvas.TICK_SIZE, **canvas.AS_TEXT)
+    names = [f"observable {label}"] if len(result.data.observables) > 1 else []
+    if text := ", ".join(map(canvas.drawable, filter(None, [_name_system(result), *names]))):
+        ax.set_title(text, loc="left", fontsize=canvas.TICK_SIZE, **canvas.AS_TEXT)
+
+
+def _name_system(result: Result) -> str:
+    label = result.data.systems[0]
+    return f"{result.data.provenance.system_name} {label}" if label else ""

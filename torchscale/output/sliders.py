@@ -7,7 +7,7 @@ from matplotlib.colors import to_hex
 
 from torchscale.crosschecks.crossings import c2_name
 from torchscale.output.markers import size_groups
-from torchscale.results.result import Result
+from torchscale.results.result import Result, view_system
 
 _MOST_POINTS = 1500  # of each observable, so that the page follows the hand
 _ERRORS = 10.0  # a slider reaches at least so many total errors each way
@@ -15,7 +15,12 @@ _LEAST_REACH = {"c1": 0.3, "c2": 0.25}  # the first as a share of c1
 
 
 def slider_panels(result: Result) -> list[dict[str, Any]]:
-    """One for each observable. There are none unless the plain power law was fitted."""
+    """One for each observable of each system, provided that the plain power law was fitted."""
+    views = (view_system(result, label) for label in result.data.systems)
+    return [panel for view in views for panel in _make_panels(view)]
+
+
+def _make_panels(result: Result) -> list[dict[str, Any]]:
     if result.growth or result.model.law != "power" or "c1" not in result.parameters:
         return []
     data, groups, panels = result.data, size_groups(result), []
@@ -41,6 +46,6 @@ def slider_panels(result: Result) -> list[dict[str, Any]]:
                     {"label": group.label, "colour": to_hex(group.colour), "points": points}
                 )
         thinned = f"{len(shown):,} of {len(rows):,} points" if len(shown) < len(rows) else ""
-        title = label if len(data.observables) > 1 else ""
+        title = ", ".join(filter(None, (data.parts[index].observable, data.systems[0])))
         panels.append({"title": title, "thinned": thinned, "sliders": sliders, "series": series})
     return panels

@@ -9,7 +9,14 @@ import unicodedata
 from torchscale.model.definition.terms import CRITICAL_VALUE
 from torchscale.output.observable_names import find_role, name_observable
 from torchscale.results.result import Result
-from torchscale.results.summary import bare_name, is_dimensionless, is_effective_omega, printed_name
+from torchscale.results.summary import (
+    bare_name,
+    find_system,
+    has_nu,
+    is_dimensionless,
+    is_effective_omega,
+    printed_name,
+)
 
 _GREEK = re.compile(
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|"
@@ -63,7 +70,7 @@ def symbols_of(names: tuple[str, str, str]) -> dict[str, str]:
 
 
 def parameter_symbol(result: Result, name: str) -> tuple[str | None, str]:
-    """A quantity as maths, in the field's terms, and the label of its observable in a joint fit."""
+    """A quantity as maths, in the field's terms, and its labels in a joint fit."""
     bare, label = bare_name(result, name)
     observable = label or result.data.observables[0]
     letters = column_symbols(result, observable)
@@ -79,10 +86,11 @@ def parameter_symbol(result: Result, name: str) -> tuple[str | None, str]:
     }
     if bare == CRITICAL_VALUE and is_dimensionless(result, observable) and symbol(observable):
         label = ""  # which the symbol already shows
-    if "nu" in result.derived:
+    if has_nu(result):
         special["c1"] = r"1/\nu"
     if result.model.law != "log":
         special["c3"] = r"\omega_\mathrm{eff}" if is_effective_omega(result) else r"\omega"
+    label = ", ".join(filter(None, (label, find_system(result, name))))
     return special.get(bare) or symbol(bare_name(result, printed_name(result, name))[0]), label
 
 
@@ -118,7 +126,7 @@ def x_label(result: Result) -> str:
     template = result.law.x_label
     if result.model.field_order and _DIFFERENCE in template:
         template = template.replace(_DIFFERENCE, "u") + r",  $u = {T} - {T}_c + \ldots$"
-    if "nu" in result.derived:
+    if has_nu(result):
         template = template.replace("{L}^{{c_1}}", r"{L}^{{1/\nu}}")
     return _filled(template, column_symbols(result))
 

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 from itertools import zip_longest
 from typing import Any
 
-from torchscale.output.evaluated import ScaledRows, all_rows, term
+from torchscale.output.evaluated import ScaledRows, all_rows, label_of, term
 from torchscale.results.crossing_records import Crossings
 from torchscale.results.records import Measured
-from torchscale.results.result import Result
+from torchscale.results.result import Result, view_system
 from torchscale.results.summary import is_undetermined, quantities
 from torchscale.results.text_tables import to_csv
 
@@ -56,26 +56,32 @@ def collapse_csv(result: Result) -> str:
     columns = dict(
         zip(ScaledRows._fields, (column.tolist() for column in all_rows(result)), strict=True)
     )
-    if len(labels := result.data.observables) > 1:
-        columns = {"observable": [labels[i] for i in result.data.observable.tolist()], **columns}
+    parts = [result.data.parts[index] for index in result.data.part.tolist()]
+    columns = {r: [getattr(part, r) for part in parts] for r in _name_labels(result)} | columns
     return to_csv(list(columns), zip(*columns.values(), strict=True))
 
 
 def scaling_function_csv(result: Result) -> str:
     """F and each correction f_n, with its sd: averaged over the posterior, and at the MAP."""
-    labels, orders = result.data.observables, range(result.model.order + 1)
-    joint = len(labels) > 1
+    roles, orders = _name_labels(result), range(result.model.order + 1)
 
     def rows() -> Iterator[list[Any]]:
-        for label in labels:
-            curves = [term(result, n, label, at_map) for at_map in (False, True) for n in orders]
-            columns = [curves[0].x, *(part for c in curves for part in (c.mean, c.sd))]
+        for part in result.data.parts:
+            view = view_system(result, part.system or None)
+            label = label_of(view, part.observable or None)
+            curves = [term(view, n, label, at_map) for at_map in (False, True) for n in orders]
+            columns = [curves[0].x, *(field for c in curves for field in (c.mean, c.sd))]
             for row in zip(*(column.tolist() for column in columns), strict=True):
-                yield [label, *row] if joint else list(row)
+                yield [*(getattr(part, role) for role in roles), *row]
 
     stems = [(f"f{n}" if n else "F") + kind for kind in ("", "_map") for n in orders]
-    header = ["x", *_sd_header(stems)]
-    return to_csv(["observable", *header] if joint else header, rows())
+    return to_csv([*roles, "x", *_sd_header(stems)], rows())
+
+
+def _name_labels(result: Result) -> list[str]:
+    """Name the columns that tell the parts of a joint fit apart."""
+    labels = {"system": result.data.systems, "observable": result.data.observables}
+    return [role for role, own in labels.items() if len(own) > 1]
 
 
 def crossings_csv(found: Crossings) -> str:

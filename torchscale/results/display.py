@@ -3,6 +3,7 @@
 from torchscale.results import class_summary, summary
 from torchscale.results.assumption_summary import assumption_line, assumptions_table
 from torchscale.results.findings import Findings
+from torchscale.results.system_summary import alone_table
 from torchscale.results.text_tables import Block, blocks_as_html, blocks_as_text
 
 
@@ -18,6 +19,8 @@ def as_html(result: Findings) -> str:
 
 def _blocks(result: Findings, warnings: bool, verbose: bool) -> list[Block]:
     blocks: list[Block] = [[summary.headline(result)], summary.answers_table(result)]
+    if alone := alone_table(result):
+        blocks.append(alone)
     if verbose:
         if (plan := getattr(result, "plan", None)) is not None:
             blocks.append(str(plan).splitlines())
@@ -32,7 +35,7 @@ def _blocks(result: Findings, warnings: bool, verbose: bool) -> list[Block]:
         blocks += [class_summary.classes_table(result), [class_summary.classes_line(result)]]
         blocks.append(class_summary.known_values_table(result) or [])
     lines = [summary.method_line(result), summary.goodness_line(result)]
-    if result.agreement and (verbose or result.crossings):
+    if result.agreement and (verbose or result.agreement.tension is not None):
         lines.append(result.agreement.message)
     if worth := assumption_line(result):
         lines.append(worth)

@@ -33,6 +33,8 @@ def as_dict(result: Findings) -> dict[str, Any]:
             "growth": result.growth,
             "assumptions": result.assumptions,
             "against_omega": result.against_omega,
+            "alone": result.alone,
+            "tension": result.tension,
             "plan": result.plan and [reason.text for reason in result.plan.reasons],
         }
     )

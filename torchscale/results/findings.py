@@ -65,6 +65,10 @@ class Findings:
         assumptions: The estimates under ``"any"``, ``"fast"`` and ``"none"`` corrections, and how
             well the data accept each. With c3 or a critical value imposed, ``"given"`` is that.
         against_omega: The estimates under each of the pool's priors on omega.
+        alone: With several systems, each one's critical point and exponents when it is fitted
+            alone, by Laplace's method, as in ``result.alone["A"]["c1"]``.
+        tension: For each exponent, how far those estimates are from agreeing, in standard
+            deviations.
     """
 
     data: ScalingData
@@ -96,6 +100,8 @@ class Findings:
     plan: FitPlan | None = None
     assumptions: dict[str, Assumption] = field(default_factory=dict)
     against_omega: tuple[AssumedOmega, ...] = ()
+    alone: dict[str, dict[str, Estimate]] = field(default_factory=dict)
+    tension: dict[str, float] = field(default_factory=dict)
 
     @property
     def draws(self) -> dict[str, Tensor]:

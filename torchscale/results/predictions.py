@@ -63,16 +63,30 @@ class Collapse:
 
 
 class Curves:
-    """Evaluates a fitted model at its mode and over a thinned set of its samples."""
+    """Evaluates a fitted model at its mode and over a thinned set of its samples.
+
+    With several systems, ``system`` says which one is meant.
+    """
 
     def __init__(
-        self, posterior: LogPosterior, at_mode: Mapping[str, float], samples: Mapping[str, Tensor]
+        self,
+        posterior: LogPosterior,
+        at_mode: Mapping[str, float],
+        samples: Mapping[str, Tensor],
+        system: str | None = None,
     ) -> None:
         self.posterior, self.at_mode, self.samples = posterior, at_mode, samples
+        self.system = system
+
+    def of_system(self, system: Any) -> "Curves":
+        """Give the curves of one system, or these if none is named."""
+        if system is None:
+            return self
+        return Curves(self.posterior, self.at_mode, self.samples, str(system))
 
     def at_map(self, observable: str | None) -> Conditioned:
         """The process of one observable, by its label."""
-        number = observable_index(self.posterior.data, observable)
+        number = find_part(self.posterior.data, observable, self.system)
         return Conditioned(self.posterior, number, self.at_mode)
 
     def term(self, n: int, x: Any, observable: str | None) -> Curve:
@@ -102,8 +116,10 @@ class Curves:
         data = self.posterior.data
         columns = data.A.new_empty(4, len(data))
         for index, part in enumerate(self.posterior.parts):
+            if self.system not in (None, part.labels.system):
+                continue
             rows, process = (
-                data.observable == index,
+                data.part == index,
                 Conditioned(self.posterior, index, self.at_mode),
             )
             scaled = part.law(part.frame.points(data.L[rows], data.T[rows]), process.p)
@@ -112,11 +128,12 @@ class Curves:
             y = (data.A[rows] - (0.0 if scaled.background is None else scaled.background)) / scale
             corrected = y if scaled.x2 is None else process.corrected(y, x, scaled.x2)
             columns[:, rows] = torch.stack([x, y, data.dA[rows] / scale, corrected])
-        return Collapse(*columns)
+        own = slice(None) if self.system is None else data.mark_system(self.system)
+        return Collapse(*columns[:, own])
 
     def _processes(self, observable: str | None) -> Iterator[Conditioned]:
         number, total = (
-            observable_index(self.posterior.data, observable),
+            find_part(self.posterior.data, observable, self.system),
             len(next(iter(self.samples.values()))),
         )
         rows = len(self.posterior.observables[number].rows)
@@ -140,14 +157,19 @@ class Curves:
         return Curve(x, means.mean(0).reshape(x.shape), variance.sqrt().reshape(x.shape))
 
 
-def observable_index(data: ScalingData, observable: str | None) -> int:
-    """Which observable is meant, which a joint fit must be told."""
-    labels = data.observables
-    if observable is None and len(labels) > 1:
-        raise InputError(f"this is a joint fit; pass observable=, one of {', '.join(labels)}")
-    if observable is not None and str(observable) not in labels:
-        raise InputError(unknown_name("observable", observable, labels))
-    return 0 if observable is None else labels.index(str(observable))
+def find_part(data: ScalingData, observable: str | None, system: Any = None) -> int:
+    """Find the index of the observable and the system that are meant. A joint fit must be told."""
+    labels = data.label_parts(np.arange(len(data.parts)))
+    chosen = np.arange(len(data.parts))
+    for role, wanted in (("system", system), ("observable", observable)):
+        own = labels[role][chosen]
+        known = list(dict.fromkeys(own.tolist()))
+        if wanted is None and len(known) > 1:
+            raise InputError(f"this is a joint fit; pass {role}=, one of {', '.join(known)}")
+        if wanted is not None and str(wanted) not in known:
+            raise InputError(unknown_name(role, wanted, known))
+        chosen = chosen if wanted is None else chosen[own == str(wanted)]
+    return int(chosen[0])
 
 
 def as_points(L: Any, T: Any) -> tuple[Tensor, Tensor]:

@@ -27,6 +27,7 @@ from torchscale.results.display import as_html, as_text
 from torchscale.results.export import as_arviz, as_dict
 from torchscale.results.findings import Findings
 from torchscale.results.folder import replace_contents
+from torchscale.results.one_system import narrow_findings
 from torchscale.results.predictions import Collapse, Curve, Curves
 from torchscale.results.storage import decode, encode, specification_without_plan
 from torchscale.results.suggestions import Goal, Suggestion, suggest
@@ -53,20 +54,33 @@ class Result(Findings):
         return find_law(self.options.law)
 
     def scaling_function(
-        self, x: Any = None, *, observable: str | None = None, at_map: bool = False
+        self,
+        x: Any = None,
+        *,
+        observable: str | None = None,
+        system: str | None = None,
+        at_map: bool = False,
     ) -> Curve:
         """The thermodynamic scaling function F, against x = (T - tc) L^c1 for the power law.
 
         Args:
             x: Where to evaluate it; by default 200 values across the fitted rows.
             observable: Which one, in a joint fit.
+            system: Which one, in a fit of several systems.
             at_map: Hold the parameters at the MAP, as ``collapse`` does, in place of averaging
                 over the posterior. The band is then the Gaussian process's alone.
         """
-        return (self._curves_at_map if at_map else self._curves).term(0, x, observable)
+        curves = self._curves_at_map if at_map else self._curves
+        return curves.of_system(system).term(0, x, observable)
 
     def correction(
-        self, n: int = 1, x: Any = None, *, observable: str | None = None, at_map: bool = False
+        self,
+        n: int = 1,
+        x: Any = None,
+        *,
+        observable: str | None = None,
+        system: str | None = None,
+        at_map: bool = False,
     ) -> Curve:
         """The correction f_n, as large as it is on the smallest size of ``data``.
 
@@ -75,11 +89,14 @@ class Result(Findings):
         """
         if not 1 <= n <= self.model.order:
             raise InputError(f"a model of order {self.model.order} has no correction term {n}")
-        return (self._curves_at_map if at_map else self._curves).term(n, x, observable)
+        curves = self._curves_at_map if at_map else self._curves
+        return curves.of_system(system).term(n, x, observable)
 
-    def predict(self, L: Any, T: Any, *, observable: str | None = None) -> Curve:
+    def predict(
+        self, L: Any, T: Any, *, observable: str | None = None, system: str | None = None
+    ) -> Curve:
         """A, without noise, at any sizes and temperatures, which broadcast together."""
-        return self._curves.predict(L, T, observable)
+        return self._curves.of_system(system).predict(L, T, observable)
 
     def collapse(self) -> Collapse:
         """Every row of ``data`` in scaled variables, at the MAP."""
@@ -96,6 +113,7 @@ class Result(Findings):
         observable: str | None = None,
         budget: float | None = None,
         target: float | None = None,
+        system: str | None = None,
     ) -> list[Suggestion]:
         """Plan the measurements that shrink a quantity's total error most for their cost.
 
@@ -112,6 +130,7 @@ class Result(Findings):
             observable: Which one to measure, in a joint fit.
             budget: The most that the plan may cost.
             target: The total error at which the plan ends.
+            system: Which one to measure, in a fit of several systems.
 
         Raises:
             AnalysisError: The target is out of reach, and there is no budget.
@@ -119,7 +138,7 @@ class Result(Findings):
         goal = Goal(count, budget, target)
         with one_thread(), torch.inference_mode(False):
             pool = self._find_pool_behind_error(parameter)
-            return suggest(self, pool, parameter, L, T, z, goal, observable)
+            return suggest(self, pool, parameter, L, T, z, goal, observable, system)
 
     def _find_pool_behind_error(self, name: str) -> Pool:
         """Give the models whose spread is a total error. Without a plan, one model stands in."""
@@ -251,7 +270,36 @@ class Result(Findings):
     def _curves_at_map(self) -> Curves:
         at_mode = self._curves.at_mode
         one_draw = {name: self.data.A.new_tensor([value]) for name, value in at_mode.items()}
-        return Curves(self._curves.posterior, at_mode, one_draw)
+        return Curves(self._curves.posterior, at_mode, one_draw, self._curves.system)
+
+    @cached_property
+    def _views(self) -> dict[str, "Result"]:
+        return {
+            label: _SystemView(**narrow_findings(self, label), whole=self, label=label)
+            for label in self.data.systems
+        }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _SystemView(Result):
+    """One system's share of a joint result, for the figures and the checks of a single system."""
+
+    whole: Any = None
+    label: str = ""
+
+    @cached_property
+    def _curves(self) -> Curves:
+        return self.whole._curves.of_system(self.label)
+
+
+def view_system(result: Result, system: Any) -> Result:
+    """Show one system of a result as if it were the only one. A joint fit must be told which."""
+    labels = result.data.systems
+    if system is None and len(labels) > 1:
+        raise InputError(f"this is a joint fit; pass system=, one of {', '.join(labels)}")
+    if system is not None:
+        result.data.mark_system(system)  # which refuses an unknown one
+    return result if len(labels) == 1 else result._views[str(system)]
 
 
 def installed_versions() -> dict[str, str]:

@@ -56,12 +56,14 @@ _RECORDS: dict[str, Any] = {
     "growth": tuple[Growth, ...],
     "assumptions": dict[str, Assumption],
     "against_omega": tuple[AssumedOmega, ...],
+    "alone": dict[str, dict[str, Estimate]],
+    "tension": dict[str, float],
 }
 # What a result has in the place of the fields that its release did not save.
 _IF_MISSING: dict[str, Any] = {
     **dict.fromkeys(("own_model", "crossings", "agreement")),
     **{name: [] for name in ("frames", "classes", "growth", "against_omega")},
-    "assumptions": {},
+    **{name: {} for name in ("assumptions", "alone", "tension")},
 }
 _TEXTS = tuple[str, ...]
 
@@ -78,13 +80,15 @@ def encode(result: Findings) -> bytes:
         "samples": list(result.samples),
         "data": {
             "observables": data.observables,
+            "systems": data.systems,
             "has_errors": data.has_errors,
             **{name: getattr(origin, name) for name in ("sources", "names", "notes")},
+            "system_name": origin.system_name,
             "warnings": origin.warnings,
         },
     }
     tensors = {
-        **{name: getattr(data, name) for name in ("L", "T", "A", "dA", "observable")},
+        **{name: getattr(data, name) for name in ("L", "T", "A", "dA", "observable", "system")},
         **_covariance_arrays(data),
         "diverged": result.diverged,
         "used": result.used,
@@ -155,18 +159,23 @@ def _data(saved: dict[str, Any], arrays: dict[str, np.ndarray]) -> ScalingData:
     if groups := [name for name in arrays if name.startswith("block_rows")]:
         pairs = (zip(arrays[g], arrays[g.replace("rows", "matrices")], strict=True) for g in groups)
         covariance = BlockCovariance.from_blocks(pair for group in pairs for pair in group)
+    system = None
+    if "systems" in saved:
+        system = np.array(rebuild(_TEXTS, saved["systems"]))[arrays["system"]]
     return ScalingData(
         arrays["L"],
         arrays["T"],
         arrays["A"],
         arrays["dA"] if saved["has_errors"] and covariance is None else None,
         observable=np.array(rebuild(_TEXTS, saved["observables"]))[arrays["observable"]],
+        system=system,
         covariance=covariance,
         provenance=Provenance(
             sources=rebuild(_TEXTS, saved["sources"]),
             names=rebuild(tuple[str, str, str], saved["names"]),
             notes=rebuild(_TEXTS, saved["notes"]),
             warnings=_warnings(saved["warnings"]),
+            system_name=rebuild(str, saved.get("system_name", "system")),
         ),
     )
 
@@ -189,7 +198,7 @@ def _check_consistent(saved: dict[str, Any]) -> None:
     if not samples or set(samples) != {*saved["parameters"], *saved["derived"]}:
         raise ValueError("its samples do not match its parameters")
     shape = next(iter(samples.values())).shape
-    if len(saved["frames"]) not in (0, len(saved["data"].observables)):
+    if len(saved["frames"]) not in (0, len(saved["data"].parts)):
         raise ValueError("its frames do not match its observables")
     if len(shape) != 1 or shape[0] == 0 or getattr(saved["diverged"], "shape", shape) != shape:
         raise ValueError("its samples have the wrong shape")

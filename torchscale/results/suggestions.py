@@ -12,13 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchscale.data.rows import Part
 from torchscale.errors import AnalysisError, InputError, unknown_name
 from torchscale.fitting.pool import Pool
 from torchscale.model.evaluation.conditioned import Conditioned
 from torchscale.model.posterior import LogPosterior
 from torchscale.results.findings import Findings
 from torchscale.results.linear_model import JointNormal, Quantity, linearise_pool
-from torchscale.results.predictions import as_points, observable_index
+from torchscale.results.predictions import as_points, find_part
 
 _PLACES = 21  # default candidates of each size
 _MOST_SIZES, _MOST_CANDIDATES = 12, 5_000
@@ -94,12 +95,13 @@ def suggest(
     z: float,
     goal: Goal,
     observable: str | None,
+    system: str | None,
 ) -> list[Suggestion]:
     """Choose runs one after another, in the pool linearised at its modes."""
-    number = observable_index(result.data, observable)
+    number = find_part(result.data, observable, system)
     if not (isinstance(z, Real) and math.isfinite(z)):
         raise InputError(f"z must be a number, not {z!r}")
-    own = _find_name(result, name, observable or "")
+    own = _find_name(result, name, result.data.parts[number])
     estimate = (result.parameters | result.derived)[own]
     sd, total = estimate.sd or 0.0, estimate.total or 0.0
     quantity = _express_in_parameters(result, pool.posterior, own)
@@ -171,14 +173,15 @@ def _choose_runs(
     return list(chosen.items())
 
 
-def _find_name(result: Findings, name: str, label: str) -> str:
+def _find_name(result: Findings, name: str, part: Part) -> str:
     """Give the result's name for a quantity, or for one that has the same error."""
     estimates = result.parameters | result.derived
-    c2 = f"c2_{label}" if f"c2_{label}" in estimates else "c2"
+    c2 = f"c2_{part.observable}" if f"c2_{part.observable}" in estimates else "c2"
     aliases = {"omega": "c3", "z": c2}
     if c2 in estimates and estimates[c2].value > 0:  # an order parameter's eta needs the dimension
         aliases["eta"] = c2
     own = name if name in estimates else aliases.get(name, name)
+    own = f"{own}_{part.system}" if f"{own}_{part.system}" in estimates else own
     learned = [key for key, estimate in estimates.items() if not estimate.fixed]
     if own not in learned:
         raise InputError(unknown_name("free parameter", name, learned))

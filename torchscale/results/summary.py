@@ -3,6 +3,7 @@
 import re
 
 from torchscale.fitting.estimates import Estimate
+from torchscale.model.definition.naming import split_name
 from torchscale.model.definition.terms import CRITICAL_VALUE, DRIFTS, FASTER_DRIFTS
 from torchscale.results.findings import Findings
 from torchscale.results.notation import interval_notation, measured_notation, notation, with_errors
@@ -50,14 +51,19 @@ _OF_REGULAR_PARTS = r"a|[bg]\d+|background|log_term"
 
 
 def bare_name(result: Findings, name: str) -> tuple[str, str]:
-    """A quantity's name without its observable's label, and that label: ("c2/c1", "chi")."""
-    labels = result.data.observables if len(result.data.observables) > 1 else ()
-    stem, slash, below = name.rpartition("/")
-    stem, ratio = (stem, slash + below) if slash and name in result.derived else (name, "")
-    for label in sorted(labels, key=len, reverse=True):
-        if stem.endswith(f"_{label}"):
-            return stem.removesuffix(f"_{label}") + ratio, label
-    return name, ""
+    """A quantity's name without any label, and its observable's label: ("c2/c1", "chi")."""
+    bare, labels = split_name(name, result.data.parts)
+    return bare, labels.observable
+
+
+def find_system(result: Findings, name: str) -> str:
+    """Give the label of the system that a quantity belongs to; empty if all share it."""
+    return split_name(name, result.data.parts)[1].system
+
+
+def has_nu(result: Findings) -> bool:
+    """Say whether c1 is 1/nu in this law."""
+    return any(bare_name(result, name)[0] == "nu" for name in result.derived)
 
 
 def printed_name(result: Findings, name: str) -> str:
@@ -112,7 +118,7 @@ def answers(result: Findings) -> dict[str, str]:
     derived = [
         name
         for name, estimate in result.derived.items()
-        if name in listed and estimate.total and not name.endswith("/c1")
+        if name in listed and estimate.total and not bare_name(result, name)[0].endswith("/c1")
     ]
     estimates = result.parameters | result.derived
     names = key_quantities(result)
@@ -144,6 +150,7 @@ def headline(result: Findings) -> str:
     sizes = data.L[result.used].unique().tolist()
     points = f"{used} points" if used == len(data) else f"{used} of {len(data)} points"
     joint = f", {len(data.observables)} observables" if len(data.observables) > 1 else ""
+    joint += f", {len(data.systems)} systems" if len(data.systems) > 1 else ""
     recipe = ", the paper's recipe" if result.options.paper else ""
     members = sum(bool(score.weight) for score in result.models if score.member)
     model = f"a pool of {members} models" if members > 1 else result.own_model or result.model
@@ -166,7 +173,8 @@ def _explain(result: Findings, name: str) -> str:
     """Say in a few words what a quantity means."""
     bare, label = bare_name(result, name)
     if bare == "tc":
-        return f"critical {result.data.provenance.names[1]}"
+        system = find_system(result, name)
+        return f"critical {result.data.provenance.names[1]}" + (f" of {system}" if system else "")
     if bare == "c3" and result.model.law != "log" and is_effective_omega(result):
         return "effective omega"
     if result.growth and bare == "c2":

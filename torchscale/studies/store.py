@@ -117,6 +117,8 @@ def _hashed(task: Task, software: list[str], covariance: Any, options: Mapping[s
         "options": options,
         "curves": task.curves,
     }
+    if len(data.systems) > 1:  # a table of one system keeps the name that the releases gave it
+        described["systems"] = [data.system, data.systems]
     text = json.dumps(_describe(described, ()), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 

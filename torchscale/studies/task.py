@@ -112,13 +112,13 @@ def _estimate(estimate: Estimate, determined: bool) -> dict[str, Any]:
 
 
 def _curves(result: Result) -> dict[str, Any]:
-    """For each observable, the scaling function and the rows in scaled variables."""
+    """For each observable of each system, the scaling function and the rows in scaled variables."""
     data, curves = result.data, {}
     points = {"L": data.L, **vars(result.collapse())}
-    for index, label in enumerate(data.observables):
-        rows = (data.observable == index) & result.used
-        function = result.scaling_function(observable=label)
-        curves[label] = {
+    for index, (observable, system) in enumerate(data.parts):
+        rows = (data.part == index) & result.used
+        function = result.scaling_function(observable=observable or None, system=system or None)
+        curves[data.parts[index].label or data.observables[0]] = {
             "function": {name: plain(column.tolist()) for name, column in vars(function).items()},
             "points": {name: plain(column[rows].tolist()) for name, column in points.items()},
         }

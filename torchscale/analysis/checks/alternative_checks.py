@@ -67,8 +67,11 @@ def check_logarithms(fit: FinishedFit) -> Warnings:
     power, gain = fit.default, fit.gain(logarithmic)
     hats = {n: e for n, e in logarithmic.estimates.items() if n.startswith(("c1_hat", "c2_hat"))}
     has_logs = any(abs(value) > policy.SIGNIFICANT * sd > 0 for value, sd in hats.values())
-    ratio = power.estimates["c3"][0] / power.estimates["c1"][0]
-    is_assumed = "c3" in fit.plan.options.fix or "unassumed" in fit.estimated.alternatives
+    pairs = ((part.names["c3"], part.names["c1"]) for part in power.posterior.parts)
+    ratio = min(power.estimates[c3][0] / power.estimates[c1][0] for c3, c1 in pairs)
+    is_assumed = "c3" in fit.plan.options.fix or any(
+        each.made and name != "any" for name, each in fit.assumptions.items()
+    )
     moves = _outside(fit, logarithmic, power.posterior.key_names)
     if has_logs and gain > policy.SIGNIFICANT and moves:
         seen = f"The law with logarithms describes the data better, by {gain:.1f} in log evidence"

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchscale.analysis import policy
+from torchscale.analysis.checks.finished_fit import name_system
 from torchscale.analysis.checks.first_order import check_first_order
 from torchscale.crosschecks.crossings import c2_name, crossings_of
 from torchscale.crosschecks.universality import classified
@@ -15,24 +16,41 @@ from torchscale.model.laws import LAWS
 from torchscale.results.crossing_records import Crossings
 from torchscale.results.notation import with_errors
 from torchscale.results.records import Agreement, Measured
-from torchscale.results.result import Result
-from torchscale.warnings import MethodsDisagreeWarning, WrongLawWarning
+from torchscale.results.result import Result, view_system
+from torchscale.warnings import MethodsDisagreeWarning, SetsDisagreeWarning, WrongLawWarning
 
 _WITH_CROSSINGS = ("power", "log", "bkt")  # a user's law may have them too
 
 
 def cross_check(result: Result) -> Result:
     """Add the crossings' verdict to a result, and the classes if ``dim`` was given."""
-    law = result.model.law
+    several = len(result.data.systems) > 1
+    result = _check_each_system(result) if several else _check_one_system(result)
+    return result if result.options.dim is None else classified(result, result.options.dim)
+
+
+def _check_one_system(result: Result) -> Result:
+    law, dim = result.model.law, result.options.dim
     critical = "tc" in result.parameters and (law in _WITH_CROSSINGS or law not in LAWS)
-    is_wrong = any(isinstance(warning, WrongLawWarning) for warning in result.warnings)
+    is_wrong = any(isinstance(w, WrongLawWarning | SetsDisagreeWarning) for w in result.warnings)
     if critical and not (result.growth or is_wrong):
         result = _with_crossings(result)
-    if (dim := result.options.dim) is None:
-        return result
-    if critical and (warning := check_first_order(result, dim)):
+    if critical and dim is not None and (warning := check_first_order(result, dim)):
         result = replace(result, warnings=(warning, *result.warnings))
-    return classified(result, dim)
+    return result
+
+
+def _check_each_system(result: Result) -> Result:
+    """Keep every system's warnings, and the verdict of the one that agrees least."""
+    warnings, verdicts = [], []
+    for label in result.data.systems:
+        checked = _check_one_system(view_system(result, label))
+        warnings += [name_system(label, w) for w in checked.warnings if w not in result.warnings]
+        if (own := checked.agreement) is not None and own.tension is not None:
+            message = f"{own.message} That is system {label}, which agrees least."
+            verdicts.append(replace(own, message=message))
+    agreement = max(verdicts, key=lambda own: own.tension or 0.0, default=None)
+    return replace(result, agreement=agreement, warnings=(*warnings, *result.warnings))
 
 
 def _with_crossings(result: Result) -> Result:

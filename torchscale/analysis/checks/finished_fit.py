@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from torchscale.analysis.goodness import measure_goodness
 from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.maxima import Estimated
 from torchscale.fitting.plan import FitPlan
 from torchscale.fitting.pool import Pool
+from torchscale.model.definition.naming import rename_within_system
 from torchscale.results.assumption_records import Assumption
 from torchscale.results.records import Goodness, Sampling
 from torchscale.warnings import ScalingWarning
@@ -24,6 +26,8 @@ class FinishedFit(NamedTuple):
     goodness: Goodness
     sampling: Sampling | None
     assumptions: Mapping[str, Assumption]
+    alone: Mapping[str, Mapping[str, Estimate]] = {}
+    tension: Mapping[str, float] = {}
 
     @property
     def pool(self) -> Pool:
@@ -36,11 +40,25 @@ class FinishedFit(NamedTuple):
         estimated = self.estimated
         return estimated.alternatives.get("unassumed") or estimated.reference or estimated.pool
 
+    def narrow(self, system: str) -> "FinishedFit":
+        """Give one system's fit alone, but with the estimates of the joint fit."""
+        pool, parts = self.estimated.alone[system], self.pool.posterior.data.parts
+        estimates = rename_within_system(self.estimates, parts, system)
+        estimated = Estimated(pool, None, {}, [], 0)
+        return FinishedFit(
+            self.plan.systems[system], estimated, estimates, measure_goodness(pool), None, {}
+        )
+
     def gain(self, other: Pool | None) -> float:
         """Measure the log evidence by which an alternative beats every default model."""
         if other is None or not other.converged:
             return -math.inf
         return other.log_evidences[0] - max(self.default.log_evidences)
+
+
+def name_system(label: str, warning: ScalingWarning) -> ScalingWarning:
+    """Say in a warning which system it is about."""
+    return type(warning)(f"System {label}: {warning.message}")
 
 
 def join_with_and(items: Sequence[str]) -> str:

@@ -13,9 +13,10 @@ from torchscale.analysis.checks.assumption_checks import (
     check_held_values,
 )
 from torchscale.analysis.checks.convergence import check_convergence
-from torchscale.analysis.checks.finished_fit import FinishedFit
+from torchscale.analysis.checks.finished_fit import FinishedFit, name_system
 from torchscale.analysis.checks.parameter_checks import check_priors, check_tc_in_range
 from torchscale.analysis.checks.residual_checks import check_quoted_errors, check_residuals
+from torchscale.analysis.checks.sharing_checks import check_sets, check_systems
 from torchscale.analysis.checks.transition import check_transition
 from torchscale.analysis.checks.wrong_law import check_law
 from torchscale.crosschecks.against_size import SizeFit
@@ -25,12 +26,15 @@ from torchscale.warnings import (
     LogarithmicCorrectionsWarning,
     PoorFitWarning,
     ScalingWarning,
+    SystemsDisagreeWarning,
 )
 
 # The gravest come first.
 _CHECKS = (
+    check_sets,
     check_law,
     check_transition,
+    check_systems,
     check_convergence,
     check_tc_in_range,
     check_assumptions,
@@ -42,13 +46,22 @@ _CHECKS = (
     check_logarithms,
     check_priors,
 )
+_OF_ONE_SYSTEM = (check_sets, check_law, check_transition, check_tc_in_range)
 
 
 def judge(fit: FinishedFit) -> list[ScalingWarning]:
     """Run every check on a collapse, and list the warnings."""
-    found = [warning for check in _CHECKS for warning in check(fit)]
+    systems = {label: fit.narrow(label) for label in fit.estimated.alone}
+    found: list[ScalingWarning] = []
+    for check in _CHECKS:
+        if systems and check in _OF_ONE_SYSTEM:
+            found += [name_system(label, w) for label, own in systems.items() for w in check(own)]
+        else:
+            found += check(fit)
     # Slow corrections are how a fit makes up for a false assumption, so they are no further news.
-    if any(isinstance(warning, AssumptionRejectedWarning) for warning in found):
+    if any(
+        isinstance(warning, AssumptionRejectedWarning | SystemsDisagreeWarning) for warning in found
+    ):
         return [each for each in found if not isinstance(each, LogarithmicCorrectionsWarning)]
     return found
 

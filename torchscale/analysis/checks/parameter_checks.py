@@ -14,12 +14,13 @@ def find_undetermined(fit: FinishedFit) -> list[str]:
     names, posterior = [], fit.pool.posterior
     for parameter in posterior.space.free:
         estimate = fit.estimates[parameter.name]
-        physical = parameter.name in (*posterior.key_names, "c3", "sigma")
+        bare = posterior.declared[parameter.name].name
+        physical = parameter.name in posterior.key_names or bare in ("c3", "sigma")
         if physical and parameter.prior is None and estimate.total is not None:
             width, prior = estimate.total, parameter.width
             if parameter.positive and estimate.interval and estimate.interval[0] > 0:
                 width = math.log(estimate.interval[1] / estimate.interval[0]) / (2 * Z95)
-            if parameter.name == "c3" and fit.pool.is_grid:
+            if bare == "c3" and fit.pool.is_grid:
                 is_fast = fit.plan.options.corrections == "fast"
                 prior = policy.FAST_WIDTH if is_fast else policy.RATIO_PRIOR[1]
             if width > policy.PRIOR_SHARE * prior:
@@ -30,7 +31,8 @@ def find_undetermined(fit: FinishedFit) -> list[str]:
 def check_priors(fit: FinishedFit) -> Warnings:
     """Warn if the data hardly narrow the prior of tc or of an exponent."""
     asked_for_c3 = fit.plan.options.order != "auto" or fit.pool.posterior.space.flat
-    names = [name for name in find_undetermined(fit) if name != "c3" or asked_for_c3]
+    of_c3 = fit.pool.posterior.names_of("c3")
+    names = [name for name in find_undetermined(fit) if name not in of_c3 or asked_for_c3]
     if names == ["c3"]:
         yield kinds.PriorDominatedWarning(
             "The data do not determine c3; its value is the prior's, so do not quote it. Add "

@@ -44,9 +44,12 @@ def _name_worst_rows(fit: FinishedFit) -> str:
         if named and misses[row] < policy.SIGNIFICANT:
             break
         L, T, A = (float(column[row]) for column in (data.L, data.T, data.A))
-        label, place = data.observables[int(data.observable[row])], places and places.find(L, T, A)
+        label, place = (
+            " of ".join(filter(None, data.parts[int(data.part[row])])),
+            places and places.find(L, T, A),
+        )
         named.append(
-            (f"{label} at " if len(data.observables) > 1 else "")
+            (f"{label} at " if label else "")
             + f"{l_name} = {L:g}, {t_name} = {T:.8g}"
             + (f" ({place})" if place else "")
             + f", off by {misses[row]:.1f} standard deviations"

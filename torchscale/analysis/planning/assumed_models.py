@@ -11,7 +11,7 @@ import torch
 
 from torchscale.analysis import policy
 from torchscale.analysis.planning import search
-from torchscale.analysis.planning.members import given_names, make_member, specification_of
+from torchscale.analysis.planning.members import given_names, remake_member, specification_of
 from torchscale.analysis.request import Request
 from torchscale.errors import InputError
 from torchscale.fitting.plan import Member
@@ -71,7 +71,7 @@ def fit_fast_corrections(pool: Pool, request: Request) -> Pool:
     nearest = min(ratios, key=lambda ratio: abs(ratio - edge))
     near = pool.select([at for at, ratio in enumerate(ratios) if ratio == nearest])
     given = given_names(specification_of(drop_assumptions(request).options))
-    members = [make_member(pool.posterior, given, edge, m.strength or 0.0) for m in near.members]
+    members = [remake_member(pool.posterior, given, member, edge) for member in near.members]
     fast = search.refit_under_new_priors(near, members).join(fast)
     if faster := _name_faster_drifts(pool, highest_power=2):
         old = pool.posterior.specification
@@ -112,7 +112,22 @@ def _impose_values(pool: Pool, request: Request) -> Pool:
     if any(name.startswith(CRITICAL_VALUE) for name in posterior.names):
         values = {name: each.values for name, each in pool.critical_values.items()}
     given = given_names(specification_of(options))
-    return search.drop_repeated_modes(search.refit_members(pool, posterior, given, values))
+    refitted = search.refit_members(pool, posterior, given, values)
+    if "c3" in names and pool.members[0].places:
+        refitted = refitted.select(_find_nearest_ratio(pool, refitted))
+    return search.drop_repeated_modes(refitted)
+
+
+def _find_nearest_ratio(before: Pool, after: Pool) -> list[int]:
+    """Find the members whose ratio was nearest to the imposed c3.
+
+    The strengths of several systems were drawn for each ratio, so only these suit that c3.
+    """
+    ratios = [member.ratio for member in before.members]
+    if None in ratios:
+        return list(range(len(ratios)))
+    misses = (before.values["c3"] / after.best.values["c3"]).log().abs()
+    return [at for at, ratio in enumerate(ratios) if ratio == ratios[int(misses.argmin())]]
 
 
 def _name_faster_drifts(pool: Pool, highest_power: int) -> set[str]:
@@ -122,13 +137,16 @@ def _name_faster_drifts(pool: Pool, highest_power: int) -> set[str]:
     bounded cannot, so they need terms of their own.
     """
     posterior = pool.posterior
-    sizes = len(posterior.data.L[posterior.rows].unique())
-    learned = {posterior.declared[name].name for name in posterior.names}
-    return {
-        faster
-        for faster, (name, power) in FASTER_DRIFTS.items()
-        if name in learned and power <= highest_power and sizes >= policy.SIZES_FOR_POWER[power]
-    }
+    data, learned = posterior.data, {posterior.declared[name].name for name in posterior.names}
+    names = set()
+    for label in data.systems:
+        sizes = len(data.L[posterior.rows & data.mark_system(label)].unique())
+        suffix = f"_{label}" if len(data.systems) > 1 else ""
+        for faster, (name, power) in FASTER_DRIFTS.items():
+            is_seen = power <= highest_power and sizes >= policy.SIZES_FOR_POWER[power]
+            if name in learned and is_seen:
+                names.add(faster + suffix)
+    return names
 
 
 def _rebuild(pool: Pool, specification: Specification, request: Request) -> LogPosterior:

@@ -31,7 +31,7 @@ def hold_class_exponents(request: Request) -> Options:
     if law not in listed or (known.c1 is None) != (law is LAWS["bkt"]):
         needed = "bkt" if known.c1 is None else "power"
         raise InputError(f"the class {known.name} goes with --law {needed}")
-    loose = {*options.start, *options.free, *options.priors}
+    loose = {*options.start, *options.free, *options.priors, *options.separate}
     if "c1" in loose or (known.c1 and not math.isclose(fix.get("c1", known.c1[0]), known.c1[0])):
         raise InputError(f"the class {known.name} fixes c1; leave out the other setting of c1")
     if known.c1 and (options.peaks or not is_against_size(data, options)):

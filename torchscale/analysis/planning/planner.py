@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchscale.analysis import policy
-from torchscale.analysis.planning import reasons, search
+from torchscale.analysis.planning import reasons, search, systems
 from torchscale.analysis.planning.assumed_models import (
     can_be_fast,
     drop_assumptions,
@@ -24,6 +24,7 @@ from torchscale.analysis.planning.members import (
     given_names,
     logarithmic_specification,
     make_member,
+    remake_member,
     shared_by_members,
     specification_of,
 )
@@ -38,7 +39,7 @@ from torchscale.analysis.request import Request
 from torchscale.data.binning import bin_evenly
 from torchscale.data.nominal_errors import give_nominal_errors
 from torchscale.data.scaling_data import ScalingData
-from torchscale.errors import AnalysisError
+from torchscale.errors import AnalysisError, about
 from torchscale.fitting.plan import Check, Family, FitPlan, Rows, digest
 from torchscale.fitting.pool import Pool, posterior_of
 from torchscale.model.laws import PowerLaw
@@ -56,6 +57,7 @@ class _Models(NamedTuple):
     cuts: Sequence[Cut] = ()
     too_large_errors: float | None = None
     assumptions: Mapping[str, Pool] = {}
+    alone: Sequence[Pool] = ()
 
 
 def make_plan(request: Request) -> FitPlan:
@@ -63,7 +65,7 @@ def make_plan(request: Request) -> FitPlan:
     data, options, model = request
     survey, bins, bin_of_row = _take_survey(request)
     nominal_error = None
-    if not options.paper and is_noise_free(survey.pilots.best):
+    if not options.paper and _needs_nominal_errors(survey):
         nominal_error = policy.NOMINAL_ERROR
         logged = [part.law.log_A for part in survey.pilots.posterior.parts]
         data = give_nominal_errors(data, nominal_error, logged)
@@ -72,13 +74,37 @@ def make_plan(request: Request) -> FitPlan:
         request = Request(data, replace(options, fix={**fix, **options.fix}), model)
         survey, bins, bin_of_row = _take_survey(request)
     choose = _choose_papers_model if options.paper else _choose_models
-    pool, alternatives, reference, cuts, too_large_errors, assumed = choose(request, bins, survey)
+    models = choose(request, bins, survey)
+    plan = _write_plan(request._replace(options=options), survey, models, bin_of_row)
+    alone = {}
+    for (label, (own, _)), pool in zip(survey.alone.items(), models.alone, strict=True):
+        narrow = systems.narrow_request(request, label)
+        bin_of_own_row = bin_of_row[data.mark_system(label)].unique(return_inverse=True)[1]
+        assumed = _keep_best_modes(impose_assumptions(pool, narrow))[0]
+        alone[label] = _write_plan(narrow, own, _Models(assumed, {}), bin_of_own_row)
+    plan = replace(plan, nominal_error=nominal_error, systems=alone)
+    on_rows = reasons.on_rows(plan, len(data), len(bins), survey.swept, bool(survey.wider))
+    on_models = reasons.on_models(plan, models.pool, survey.terms)
+    return replace(plan, reasons=(*on_rows, *on_models))
 
+
+def _needs_nominal_errors(survey: Survey) -> bool:
+    if not survey.alone:
+        return is_noise_free(survey.pilots.best)
+    exact = [is_noise_free(own.pilots.best) for own, _ in survey.alone.values()]
+    # Nominal errors leave quoted ones as they are, but would hide that a noisy system has none.
+    return any(exact) if survey.pilots.posterior.data.has_errors else all(exact)
+
+
+def _write_plan(request: Request, survey: Survey, models: _Models, bin_of_row: Tensor) -> FitPlan:
+    """Write down the rows and the models that were chosen."""
+    data, options, model = request
+    pool, alternatives, reference, cuts, too_large_errors, assumed, _ = models
     mask = survey.pilots.posterior.rows[bin_of_row]
-    is_binned = len(bins) < len(data)
+    is_binned = len(pool.posterior.data) < len(data)
     # A law in log T has dropped faint rows, which a resample may still have between the others.
     describe = Rows.of_each if pool.posterior.parts[0].law.log_x else Rows.of
-    plan = FitPlan(
+    return FitPlan(
         options.of_the_model(),
         describe(data, mask, reasons.rows_in_words(data, mask)),
         digest(data, mask),
@@ -89,21 +115,42 @@ def make_plan(request: Request) -> FitPlan:
         tuple(Check(c.kind, describe(data, c.mask[bin_of_row], c.label)) for c in cuts),
         too_large_errors,
         model=model,
-        nominal_error=nominal_error,
         assumptions=tuple(each.to_family(role) for role, each in assumed.items()),
     )
-    on_rows = reasons.on_rows(plan, len(data), len(bins), survey.swept, bool(survey.wider))
-    return replace(plan, reasons=(*on_rows, *reasons.on_models(plan, pool, survey.terms)))
 
 
 def _take_survey(request: Request) -> tuple[Survey, ScalingData, Tensor]:
     """Survey the table, or its bins if it is large. Those and each row's bin are given too."""
     request = _reduce_to_survey(request)
-    data, options, _ = request
-    bins, bin_of_row = bin_evenly(data, policy.MOST_POINTS, policy.BINS)
+    bins, bin_of_row = bin_evenly(request.data, policy.MOST_POINTS, policy.BINS)
+    survey = _survey_systems if len(bins.systems) > 1 else _survey_one_system
+    return survey(request, bins), bins, bin_of_row
+
+
+def _survey_one_system(request: Request, bins: ScalingData) -> Survey:
+    options = request.options
     if options.paper or "auto" not in (options.order, options.field_order):
-        return survey_as_stated(request, bins, only_start=options.paper), bins, bin_of_row
-    return survey_from_data(request, bins), bins, bin_of_row
+        return survey_as_stated(request, bins, only_start=options.paper)
+    return survey_from_data(request, bins)
+
+
+def _survey_systems(request: Request, bins: ScalingData) -> Survey:
+    """Survey each system alone, and fit them together from there."""
+    alone, terms = {}, []
+    for label in bins.systems:
+        narrow = systems.narrow_request(request, label)
+        with about(f"system {label}"):
+            own = _survey_one_system(narrow, bins.subset(bins.mark_system(label)))
+            given = given_names(specification_of(narrow.options))
+            alone[label] = own, search.fit_members(own.pilots, given)
+        terms += [replace(reason, text=f"System {label}: {reason.text}") for reason in own.terms]
+    surveys, pools = zip(*alone.values(), strict=True)
+    members = systems.join_pools(bins, specification_of(request.options), pools)
+    wider = []
+    if any(own.wider for own in surveys):
+        widest = [own.wider[0] if own.wider else own.pilots.posterior.rows for own in surveys]
+        wider.append(systems.join_masks(bins, widest))
+    return Survey([], members, terms, wider, any(own.swept for own in surveys), alone)
 
 
 def _reduce_to_survey(request: Request) -> Request:
@@ -118,7 +165,8 @@ def _choose_papers_model(request: Request, bins: ScalingData, survey: Survey) ->
     default = impose_assumptions(survey.pilots.best, request)
     specification = replace(default.posterior.specification, paper=True)
     papers = posterior_of(bins, specification, default.posterior.rows, survey.frames, request.model)
-    return _Models(search.refit_members(default, papers, given), {})
+    alone = [pool for _, pool in survey.alone.values()]
+    return _Models(search.refit_members(default, papers, given), {}, alone=alone)
 
 
 def _choose_models(request: Request, bins: ScalingData, survey: Survey) -> _Models:
@@ -134,12 +182,12 @@ def _choose_models(request: Request, bins: ScalingData, survey: Survey) -> _Mode
     has_assumptions = options.corrections != "any" or bool(name_imposed(request))
     assumptions = _list_assumptions(surveyed, pool, request) if surveyed.is_grid else {}
 
-    reference, cuts = None, []
+    reference, cuts, alone = None, [], [own for _, own in survey.alone.values()]
     if options.scan and pool.posterior.names:
         cuts, unassumed = list_cuts(pool), _keep_best_modes(surveyed)[0]
         # Models of a given order cannot know how wrong that order is.
         if len(unassumed.members) == 1 or (options.order, options.field_order) != ("auto", "auto"):
-            default = _fit_default_family(survey, drop_assumptions(request))
+            default, alone = _fit_default_family(survey, drop_assumptions(request))
             reference = _keep_best_modes(impose_assumptions(default, request))[0]
             unassumed = _keep_best_modes(default)[0]
             if has_assumptions and not assumptions:
@@ -147,12 +195,13 @@ def _choose_models(request: Request, bins: ScalingData, survey: Survey) -> _Mode
         if model is None:
             said = given_names(specification_of(drop_assumptions(request).options))
             alternatives.update(_fit_other_models(unassumed.best, said))
-        if has_assumptions:
+        # The member of several systems that has the best evidence may be too light to be kept.
+        if has_assumptions or alone:
             evidences = unassumed.log_evidences
             alternatives["unassumed"] = unassumed.select([evidences.index(max(evidences))])
-    cuts += [Cut("wider", "before narrowing", fit.posterior.rows) for fit in survey.wider[::-1]]
+    cuts += [Cut("wider", "before narrowing", rows) for rows in survey.wider[::-1]]
     excess = measure_excess_of_errors(survey.pilots.best, given)
-    return _Models(pool, alternatives, reference, cuts, excess, assumptions)
+    return _Models(pool, alternatives, reference, cuts, excess, assumptions, alone)
 
 
 def _list_assumptions(default: Pool, assumed: Pool, request: Request) -> dict[str, Pool]:
@@ -168,17 +217,27 @@ def _list_assumptions(default: Pool, assumed: Pool, request: Request) -> dict[st
     return families
 
 
-def _fit_default_family(survey: Survey, request: Request) -> Pool:
-    """Fit the default family to the same rows, with the user's own kernel and mean."""
+def _fit_default_family(survey: Survey, request: Request) -> tuple[Pool, list[Pool]]:
+    """Fit the default family to the same rows, with the user's own kernel and mean.
+
+    With several systems, that of each alone is given too.
+    """
     data, rows = survey.pilots.posterior.data, survey.pilots.posterior.rows
     default = default_specification(specification_of(request.options))
     given = given_names(default)
-    shared = LogPosterior.of(data, shared_by_members(default, given), rows, survey.frames)
-    pilots = search.fit_pilots(shared, survey.starts, given)
-    best, _ = choose_terms(pilots.best, given)
+    alone = [
+        _fit_default_family(own, systems.narrow_request(request, label))[0]
+        for label, (own, _) in survey.alone.items()
+    ]
+    if alone:
+        pilots = best = systems.join_pools(data, default, alone)
+    else:
+        shared = LogPosterior.of(data, shared_by_members(default, given), rows, survey.frames)
+        pilots = search.fit_pilots(shared, survey.starts, given)
+        best, _ = choose_terms(pilots.best, given)
     chosen = posterior_of(data, best.posterior.specification, rows, survey.frames, request.model)
     pilots = search.drop_repeated_modes(search.refit_members(pilots, chosen, given))
-    return search.fit_members(pilots, given)
+    return search.fit_members(pilots, given), alone
 
 
 def _fit_other_models(best: Pool, given: Collection[str]) -> Iterator[tuple[str, Pool]]:
@@ -187,12 +246,13 @@ def _fit_other_models(best: Pool, given: Collection[str]) -> Iterator[tuple[str,
     others, keys = {}, posterior.parts[0].law.key_parameters
     if specification.law is PowerLaw and posterior.data.sizes[0] > 2:
         others["logarithms"] = posterior.variant(**vars(logarithmic_specification(posterior)))
-    held = {*keys, *(name for name, p in posterior.declared.items() if p.name in keys)}
+    held = {name for part in posterior.parts for key in keys for name in part.spell(key)}
     if held & posterior.space.fixed.keys():  # by the user, or by the law
         fix = {name: value for name, value in specification.fix.items() if name not in held}
         others["freed"] = posterior.variant(fix=fix, free=specification.free | set(keys))
     of_law = {name for part in posterior.parts for name in part.law_names}
-    of_law |= {posterior.declared[name].name for name in of_law}
+    bare = {posterior.declared[name].name for name in of_law}
+    of_law = {name for part in posterior.parts for key in bare for name in part.spell(key)}
     if tested := of_law & specification.priors.keys():
         priors = {name: prior for name, prior in specification.priors.items() if name not in tested}
         others["default priors"] = posterior.variant(
@@ -202,6 +262,8 @@ def _fit_other_models(best: Pool, given: Collection[str]) -> Iterator[tuple[str,
         # With a moderate correction, and with next to none.
         strengths = policy.STRENGTHS[1], policy.STRENGTHS[-1]
         members = [make_member(other, given, policy.RATIO_PRIOR[0], each) for each in strengths]
+        if best.members[0].places:  # or each system with the strength that suits it
+            members.append(remake_member(other, given, best.members[0]))
         starts = best.select([0] * len(members)).starts_for(other)
         yield role, Pool.optimise(other, members, starts, tempering=policy.TEMPERING).best
 

@@ -15,7 +15,10 @@ from torchscale.results.summary import counted
 def rows_in_words(data: ScalingData, mask: Tensor) -> str:
     """The ranges of L and T."""
     L, T, name = data.L[mask], data.T[mask], data.provenance.names[1]
-    return f"L from {L.min():g} to {L.max():g} and {name} from {T.min():g} to {T.max():g}"
+    sizes = f"L from {L.min():g} to {L.max():g}"
+    if len(data.systems) > 1:
+        return f"{sizes} in {len(data.systems)} systems"
+    return f"{sizes} and {name} from {T.min():g} to {T.max():g}"
 
 
 def on_rows(plan: FitPlan, total: int, bins: int, swept: bool, narrower: bool) -> Iterator[Reason]:
@@ -58,8 +61,15 @@ def on_models(plan: FitPlan, tried: Pool, terms: Sequence[Reason]) -> Iterator[R
     if plan.options.corrections != "any":
         assumed = ASSUMED[plan.options.corrections]
         yield Reason("model", f"It is assumed that {assumed}.")
-    if FASTER_DRIFTS.keys() & set(family.free):
+    if any(name.startswith(tuple(FASTER_DRIFTS)) for name in family.free):
         yield Reason("terms", "Corrections faster than the leading one have terms of their own.")
+    if plan.systems:
+        yield Reason(
+            "model",
+            "Each system was first fitted alone, which chose its rows and its terms. In the joint "
+            "fit each has its own strength of corrections, and the members are drawn from the "
+            "combinations of those.",
+        )
     yield from terms
     yield Reason("frames", "T and A are normalised by their ranges on the largest fitted size.")
     if len(tried.members) == 1:

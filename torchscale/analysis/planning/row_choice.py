@@ -16,6 +16,8 @@ from torchscale.fitting.plan import Rows
 from torchscale.fitting.pool import Pool
 from torchscale.model.posterior import LogPosterior
 
+_ORDINALS = ("smallest", "second smallest", "third smallest")
+
 
 class Cut(NamedTuple):
     """Fewer rows, and what they are in words."""
@@ -72,9 +74,32 @@ def narrow_while_misfit(best: Pool, given: Collection[str]) -> list[Pool]:
 
 
 def list_cuts(pool: Pool) -> list[Cut]:
-    """List the cuts of the smallest sizes and of the window, each kind with its mildest first."""
-    found = [*_size_cuts(pool), *_windows(pool)]
-    return [cut for cut in found if _leaves(pool.posterior, cut.mask, *policy.FEWEST_TO_COMPARE)]
+    """List the cuts of the smallest sizes and of the window, each kind with its mildest first.
+
+    Several systems are cut together, each as far as it leaves that system enough rows.
+    """
+    posterior, data, x = pool.posterior, pool.posterior.data, scaling_variable(pool)
+    by_system = []
+    for label in data.systems:
+        own = posterior.rows & data.mark_system(label)
+        found = [*_size_cuts(data.L, own), *_windows(posterior, x, own)]
+        whole = [cut._replace(mask=cut.mask | (posterior.rows & ~own)) for cut in found]
+        by_system.append(
+            [c for c in whole if _leaves(posterior, c.mask, *policy.FEWEST_TO_COMPARE)]
+        )
+    return by_system[0] if len(by_system) == 1 else list(_cut_together(by_system))
+
+
+def _cut_together(by_system: list[list[Cut]]) -> Iterator[Cut]:
+    for kind in ("sizes", "window"):
+        masks = [[cut.mask for cut in cuts if cut.kind == kind] for cuts in by_system]
+        for depth in range(max(map(len, masks))):
+            deepest = [own[min(depth, len(own) - 1)] for own in masks if own]
+            if kind == "window":
+                label = f"{policy.WINDOWS[depth]:.0%} of each window"
+            else:
+                label = f"the sizes above the {_ORDINALS[depth]}"
+            yield Cut(kind, label, torch.stack(deepest).all(0))
 
 
 def scaling_variable(pool: Pool) -> Tensor:
@@ -82,7 +107,7 @@ def scaling_variable(pool: Pool) -> Tensor:
     data, values = pool.posterior.data, pool.values_of(pool.ranking[0])
     x = torch.empty_like(data.T)
     for number, part in enumerate(pool.posterior.parts):
-        rows, p = data.observable == number, part.own_values(values)
+        rows, p = data.part == number, part.own_values(values)
         points = part.frame.points(data.L[rows], data.T[rows])
         x[rows] = part.scaling_variable(part.law(points, p).x1, p).abs()
     return x
@@ -94,15 +119,15 @@ def _excess_noise(pool: Pool) -> float:
 
 
 def _leaves(posterior: LogPosterior, rows: Tensor, sizes: int, points: int) -> bool:
-    """Whether every observable keeps so many sizes and points, and some row is dropped."""
+    """Whether some row is dropped, and every part of its system keeps so many sizes and points."""
     data = posterior.data
-    kept = [data.L[rows & (data.observable == index)] for index in range(len(data.observables))]
+    is_cut = torch.isin(data.system, data.system[posterior.rows & ~rows])
+    kept = [data.L[rows & (data.part == index)] for index in data.part[is_cut].unique()]
     enough = all(len(L.unique()) >= sizes and len(L) >= points for L in kept)
     return enough and int(rows.sum()) < posterior.points
 
 
-def _size_cuts(pool: Pool) -> Iterator[Cut]:
-    L, rows = pool.posterior.data.L, pool.posterior.rows
+def _size_cuts(L: Tensor, rows: Tensor) -> Iterator[Cut]:
     sizes = L[rows].unique().tolist()
     # Two sizes cannot tell a correction from a change of the exponents.
     fewest = 2 if len(sizes) <= 3 else 3
@@ -110,16 +135,15 @@ def _size_cuts(pool: Pool) -> Iterator[Cut]:
         yield Cut("sizes", f"L >= {size:g}", rows & (size <= L))
 
 
-def _windows(pool: Pool) -> Iterator[Cut]:
-    data, rows = pool.posterior.data, pool.posterior.rows
-    if pool.posterior.parts[0].law.log_x:  # there it is the smallest T that scale worst
+def _windows(posterior: LogPosterior, x: Tensor, rows: Tensor) -> Iterator[Cut]:
+    data = posterior.data
+    if posterior.parts[0].law.log_x:  # there it is the smallest T that scale worst
         for share in policy.WINDOWS:
             limit = float(data.T[rows].quantile(1 - share, interpolation="lower"))
             yield Cut(
                 "window", f"{data.provenance.names[1]} >= {limit:g}", rows & (limit <= data.T)
             )
         return
-    x = scaling_variable(pool)
     ordered = x[rows].sort().values
     for share in policy.WINDOWS:
         limit = float(ordered[int(share * (len(ordered) - 1))])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchscale.analysis import policy
-from torchscale.analysis.planning.members import make_member
+from torchscale.analysis.planning.members import make_member, remake_member
 from torchscale.crosschecks.interpolation import find_crossings
 from torchscale.errors import AnalysisError
 from torchscale.fitting.plan import Member
@@ -163,12 +163,7 @@ def refit_members(
     further: Values | None = None,
 ) -> Pool:
     """Fit the same members of a related model, each from its own mode and ``further`` values."""
-    members = [
-        member
-        if member.strength is None
-        else make_member(posterior, given, member.ratio, member.strength)
-        for member in pool.members
-    ]
+    members = [remake_member(posterior, given, member) for member in pool.members]
     starts = pool.starts_for(posterior, further)
     return Pool.optimise(posterior, members, starts, tempering=policy.TEMPERING)
 
@@ -193,8 +188,11 @@ def refit_with_users_model(built_in: Pool, users: LogPosterior, given: Collectio
 
 
 def fit_members(pilots: Pool, given: Collection[str]) -> Pool:
-    """Optimise every member of the pool. Each starts from the pilot fit with its ratio c3/c1."""
-    if not pilots.is_grid:
+    """Optimise every member of the pool. Each starts from the pilot fit with its ratio c3/c1.
+
+    Several systems need no pilots, since their members start from the fits of each alone.
+    """
+    if not pilots.is_grid or pilots.members[0].places:
         return pilots
     posterior, parents, members = pilots.posterior, [], []
     for at, pilot in enumerate(pilots.members):

@@ -1,6 +1,6 @@
 """The first stage of planning: the rows and the terms to fit, and roughly where the maxima lie."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -30,15 +30,17 @@ class Survey(NamedTuple):
         starts: The values from which the pilot fits began.
         pilots: Those fits, on the chosen rows and with the chosen terms.
         terms: The reason for each optional term.
-        wider: The fits that were given up for narrower ones.
+        wider: The rows of the fits that were given up for narrower ones.
         swept: Whether the table is a sweep far wider than the critical region.
+        alone: With several systems, the survey of each, and all the members of its own pool.
     """
 
     starts: list[search.Values]
     pilots: Pool
     terms: Sequence[Reason] = ()
-    wider: Sequence[Pool] = ()
+    wider: Sequence[Tensor] = ()
     swept: bool = False
+    alone: Mapping[str, tuple["Survey", Pool]] = {}
 
     @property
     def frames(self) -> tuple[Frame, ...]:
@@ -82,11 +84,11 @@ def survey_from_data(request: Request, bins: ScalingData) -> Survey:
         best, terms = choose_terms(pilots.best, given)
     if terms:
         pilots = search.drop_repeated_modes(search.refit_members(pilots, best.posterior, given))
-    return Survey(starts, pilots, terms, wider, window is not None)
+    return Survey(starts, pilots, terms, [fit.posterior.rows for fit in wider], window is not None)
 
 
 def _frames_of(data: ScalingData) -> tuple[Frame, ...]:
-    return tuple(Frame.of(data, index) for index in range(len(data.observables)))
+    return tuple(Frame.of(data, index) for index in range(len(data.parts)))
 
 
 def _restrict_to_rows(

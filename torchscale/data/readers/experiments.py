@@ -21,11 +21,15 @@ from torchscale.data.readers.extract import Assignment, Extract
 from torchscale.data.readers.paths import form_of, masked, name_parts, split_source
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import GIVEN, NAMED, Column, Decision, RawTable, spread
-from torchscale.data.rows import Values, codes, take_rows
+from torchscale.data.rows import LABELS, Values, codes, number_parts, take_rows
 from torchscale.errors import InputError, listing
 
 _MOST_GROUPS = 50
-_JOINTLY, _MERGE = "to fit them jointly", advice.columns("set=none", "to merge them all the same")
+_MERGE = advice.columns("set=none", "to merge them all the same")
+_JOINTLY = {
+    "set": "to fit them jointly, as observables with one critical point",
+    "system": "to fit them jointly, as systems that each have their own",
+}
 
 
 class _Label(NamedTuple):
@@ -61,7 +65,7 @@ def with_error_files(parts: list[Extract], options: ReadOptions) -> list[Extract
 
 def check_alike(parts: Sequence[Extract], options: ReadOptions) -> list[str]:
     """Refuse files that differ in their roles or in what T is. A note says if there is no T."""
-    for role, what in (("dA", "errors"), ("set", "a set column")):
+    for role, what in (("dA", "errors"), ("set", "a set column"), ("system", "systems")):
         sources = {role in part.values: part.table.source for part in reversed(parts)}
         if len(sources) > 1:
             raise advice.UnclearError(
@@ -93,9 +97,11 @@ def _check_no_scan(parts: Sequence[Extract], lacking: list[Extract], options: Re
     left = [c for c in left if (c.stated.differs if c.stated.origin else c.varies)]
     left = [c for c in left if not (c in table.error_owners or c.is_bookkeeping or c.is_counter)]
     left = [column for column in left if column.recurs or not options.raw]
-    keys = (zip(p.values["L"], p.values.get("set", p.values["L"]), strict=True) for p in parts)
+    keys = (
+        zip(*(p.values[k] for k in ("L", *LABELS) if k in p.values), strict=True) for p in parts
+    )
     every = [key for own in keys for key in (set(own) if options.raw else own)]
-    is_alone = len(set(every)) == len(every) or options.columns.get("set") == "file"
+    is_alone = len(set(every)) == len(every) or options.by_file
     if len(lacking) < len(parts) or not is_alone or (options.raw and left):
         # A step or a time is the T of a law in time.
         clocks = [c for c in lacking[0].layout.unused(table) if c.stem in vocabulary.CLOCK]
@@ -113,18 +119,18 @@ def check_one_experiment(parts: Sequence[Extract], values: Values, options: Read
 
     Args:
         parts: The tables.
-        values: Their joined columns, with ``set`` if they hold several observables.
+        values: Their joined columns, with ``set`` and ``system`` if they hold several.
         options: The user's choices. ``set=none`` merges anything.
     """
     if options.columns.get("set", "") is None:
         return
-    sets = codes(values["set"]) if "set" in values else np.zeros(len(values["L"]), int)
+    sets = number_parts(values)
     members = [np.flatnonzero(sets == code) for code in range(min(sets.max() + 1, _MOST_GROUPS))]
     for label in sorted(_labels(parts), key=lambda label: label.column.is_numeric):
         for rows in members:
             if _tells_apart(label, rows, values):
                 raise _mixed_rows(label, rows, len(parts) > 1)
-    if len(parts) > 1 and options.columns.get("set") != "file":
+    if len(parts) > 1 and not options.by_file:
         _check_files(parts, values, members)
 
 
@@ -212,8 +218,12 @@ def _mixed_rows(label: _Label, rows: np.ndarray, several: bool) -> advice.Unclea
     return advice.UnclearError(
         f"{table.source}{' and others' if several else ''}: the rows are not one experiment: "
         f"{label.column.title} is {listing((name or 'absent' for name in names), 20)}",
-        [*choices, advice.columns(f"set={handle}", _JOINTLY), _MERGE],
+        [*choices, *_offer_joint_fits(handle), _MERGE],
     )
+
+
+def _offer_joint_fits(handle: str) -> list[advice.Choice]:
+    return [advice.columns(f"{role}={handle}", effect) for role, effect in _JOINTLY.items()]
 
 
 def _check_files(parts: Sequence[Extract], values: Values, members: list[np.ndarray]) -> None:
@@ -223,7 +233,7 @@ def _check_files(parts: Sequence[Extract], values: Values, members: list[np.ndar
     patterns = masked(["/".join(path[shared:]) for path in paths], list(map(_in_path, parts)))
     distinct = {pattern: code for code, pattern in enumerate(dict.fromkeys(patterns))}
     group = np.repeat([distinct[pattern] for pattern in patterns], [len(p.table) for p in parts])
-    cause = "" if "set" in values else _why_different(parts)
+    cause = "" if values.keys() & set(LABELS) else _why_different(parts)
     for rows in members if len(distinct) > 1 else ():
         ordered = rows[np.argsort(group[rows], kind="stable")]
         groups = np.split(ordered, np.unique(group[ordered], return_index=True)[1][1:])
@@ -235,7 +245,7 @@ def _check_files(parts: Sequence[Extract], values: Values, members: list[np.ndar
         ]
         raise advice.UnclearError(
             f"{listing(distinct)} seem to hold different observables or experiments: {cause}",
-            [*choices, advice.columns("set=file", _JOINTLY), _MERGE],
+            [*choices, *_offer_joint_fits("file"), _MERGE],
         )
 
 
@@ -263,14 +273,14 @@ def set_labels(parts: Sequence[Extract]) -> list[str]:
 
 
 def chosen_sets(parts: list[Extract], options: ReadOptions) -> list[Extract]:
-    """The tables that ``where`` asks for, if their names give the sets."""
-    wanted = options.where.get("set")
-    if not wanted or options.columns.get("set") != "file" or "set" in parts[0].values:
+    """The tables that ``where`` asks for, if their names give the sets or the systems."""
+    role = options.by_file
+    if role is None or not (wanted := options.where.get(role)) or role in parts[0].values:
         return parts
     labels = set_labels(parts)
     if set(wanted).isdisjoint(labels):
         raise InputError(
-            f"there is no set {wanted[0]!r}; the sets are {listing(dict.fromkeys(labels))}"
+            f"there is no {role} {wanted[0]!r}; the {role}s are {listing(dict.fromkeys(labels))}"
         )
     return [part for part, label in zip(parts, labels, strict=True) if label in wanted]
 

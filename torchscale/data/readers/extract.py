@@ -13,7 +13,7 @@ from torchscale.data.readers.cells import number_text, parse_cell
 from torchscale.data.readers.implied_columns import linear_sizes
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import Column, Decision, RawTable
-from torchscale.data.rows import Values, take_rows, within
+from torchscale.data.rows import LABELS, Values, take_rows, within
 from torchscale.errors import about, listing
 
 
@@ -133,7 +133,7 @@ def extract(table: RawTable, layout: TableLayout, options: ReadOptions, start: i
             keep = matching_rows(table, replace(columns[key], name=key), wanted)
             table, positions = table.take(keep), positions[keep]
             columns = {role: column.take(keep) for role, column in columns.items()}
-    values = {key: c.labels if key == "set" else table.numbers(c) for key, c in columns.items()}
+    values = {key: c.labels if key in LABELS else table.numbers(c) for key, c in columns.items()}
     table = table.noting(*_formula_notes(layout.roles, options))
     rows = Extract(table, layout, values | {"row": positions}, start)
     rows.check("L", values["L"] <= 0, "be positive")
@@ -142,7 +142,7 @@ def extract(table: RawTable, layout: TableLayout, options: ReadOptions, start: i
 
 def measured_points(rows: Extract, options: ReadOptions) -> Extract:
     """The rows once they are checked, without incomplete ones, and with T and A in any case."""
-    numbers = {role: column for role, column in rows.values.items() if role not in ("set", "row")}
+    numbers = {role: column for role, column in rows.values.items() if role not in (*LABELS, "row")}
     for role, column in numbers.items():
         rows.check(role, np.isinf(column), "be finite")
         if role in ("dA", "successes", "trials"):
@@ -150,7 +150,8 @@ def measured_points(rows: Extract, options: ReadOptions) -> Extract:
         if role in ("successes", "trials"):
             rows.check(role, np.abs(column - column.round()) > 1e-6, "be a whole number")
     missing = np.logical_or.reduce([np.isnan(column) for column in numbers.values()])
-    missing |= rows.values.get("set") == ""
+    for role in LABELS:
+        missing |= rows.values.get(role) == ""
     if "trials" in numbers:
         rows.check("successes", numbers["successes"] > numbers["trials"], "not exceed trials")
         missing |= numbers["trials"] == 0

@@ -24,8 +24,7 @@ def guess_layout(table: RawTable, options: ReadOptions) -> TableLayout:
     """Decide which rows count and where each role's values are. T may be absent."""
     conditions: dict[int | str, tuple[str, ...]] = {}
     for name, wanted in options.where.items():
-        is_file_set = name == "set" and options.columns.get("set") == "file"
-        if name == "file" or is_file_set or (name == "sheet" and not table.find(name)):
+        if name in ("file", options.by_file) or (name == "sheet" and not table.find(name)):
             continue  # these choose among the tables
         if column := table.find(options.columns.get(name) or name):
             # What is left decides which columns vary.
@@ -129,7 +128,7 @@ def _given(table: RawTable, options: ReadOptions) -> tuple[RawTable, Roles, dict
     formulas = {}
     for key, wanted in options.columns.items():
         if wanted is None or not (column := _find(table, key, wanted)):
-            if wanted is not None and (key, wanted) != ("set", "file"):
+            if wanted is not None and key != options.by_file:
                 formulas[key] = _of_formula(table, key, str(wanted))
             numbers[key] = 0
         elif any(numbers.get(other) == column.number for other in options.columns if other != key):

@@ -12,7 +12,17 @@ from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import Column, strings
 from torchscale.data.repairs import Copies, find_repairs
 from torchscale.data.row_places import RowPlaces
-from torchscale.data.rows import Values, check_coverage, codes, rows_within, take_rows
+from torchscale.data.rows import (
+    LABELS,
+    Part,
+    Values,
+    check_coverage,
+    codes,
+    list_parts,
+    number_parts,
+    rows_within,
+    take_rows,
+)
 from torchscale.errors import InputError, about, listing
 from torchscale.warnings import RowsDroppedWarning, ScalingWarning
 
@@ -22,7 +32,7 @@ class Reading:
     """What was read. ``read`` only turns it into tensors.
 
     Attributes:
-        values: L, T and A, and dA and set where there are any.
+        values: L, T and A, and dA, set and system where there are any.
         covariance: The user's covariance of these rows, if one was given.
         blocks: The rows and covariance of each block, if the files came with any.
         places: Where the rows stand in the sources.
@@ -38,15 +48,21 @@ class Reading:
     blocks: list[tuple[list[int], np.ndarray]] = field(default_factory=list)
     places: RowPlaces | None = None
     shortage: str = ""
+    system_name: str = "system"
 
-    def curves(self) -> Iterator[tuple[str, float, Values]]:
-        """The label, size and rows of each curve, in ascending order."""
-        L = self.values["L"]
-        labels = self.values.get("set", np.full(len(L), ""))
-        curve = codes(labels, L)
+    def parts(self) -> tuple[tuple[Part, ...], np.ndarray]:
+        """List each observable of each system, and give every row's index into them."""
+        index, blank = number_parts(self.values), np.full(len(self.values["L"]), "")
+        sets, systems = (self.values.get(role, blank) for role in ("set", "system"))
+        return list_parts(sets, systems, index), index
+
+    def curves(self) -> Iterator[tuple[Part, float, Values]]:
+        """The labels, size and rows of each curve, in ascending order."""
+        L, (parts, index) = self.values["L"], self.parts()
+        curve = codes(index, L)
         order = np.argsort(curve, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(curve[order])) + 1):
-            yield str(labels[rows[0]]), float(L[rows[0]]), take_rows(self.values, rows)
+            yield parts[index[rows[0]]], float(L[rows[0]]), take_rows(self.values, rows)
 
 
 def join(read: list[Extract], total: int, options: ReadOptions, notes: list[str]) -> Reading:
@@ -63,13 +79,13 @@ def join(read: list[Extract], total: int, options: ReadOptions, notes: list[str]
         keep = rows_within(_concatenated(parts), of_axes)
     masks = np.split(keep, np.cumsum([len(part.table) for part in parts[:-1]], dtype=int))
     parts = [part.take(mask) for part, mask in zip(parts, masks, strict=True) if mask.any()]
-    by_file = options.columns.get("set") == "file"
+    by_file = options.by_file
     if options.covariance is None and not by_file:
         parts = _without_copies(parts, notes)
     values = _concatenated(parts)
-    if by_file and "set" not in values:
+    if by_file and by_file not in values:
         labels = strings(experiments.set_labels(parts))
-        values["set"] = np.repeat(labels, [len(part.table) for part in parts])
+        values[by_file] = np.repeat(labels, [len(part.table) for part in parts])
     experiments.check_one_experiment(parts, values, options)
 
     saved = [block for part in parts for block in _saved_blocks(part)]
@@ -83,14 +99,15 @@ def join(read: list[Extract], total: int, options: ReadOptions, notes: list[str]
         found.blocks = _cut_blocks(saved, values["row"], values["dA"])
     if options.covariance is not None or saved:
         notes.append("the errors are correlated, and their covariance is used")
-    found.values = {role: values[role] for role in ("L", "T", "A", "dA", "set") if role in values}
+    found.values = {role: values[role] for role in ("L", "T", "A", "dA", *LABELS) if role in values}
     found.places = None if options.raw else _locate_rows(parts)
     layout = next((part.layout for part in parts if part.table.has_header), parts[0].layout)
     found.names = (layout.name("L"), layout.name("T"), layout.name("A"))
+    found.system_name = layout.name("system")
     notes += _summary(values, total, found.names[1])
-    labels, index = np.unique(values.get("set", np.zeros(len(values["L"]))), return_inverse=True)
+    listed, index = found.parts()
     try:
-        check_coverage(values["L"], values["T"], values["A"], index, labels.tolist())
+        check_coverage(values["L"], values["T"], values["A"], index, listed)
     except InputError as error:
         found.shortage = "; ".join([f"{name}: {error}", *(w.message for w in found.warnings)])
     return found
@@ -133,7 +150,7 @@ def _warnings(parts: Sequence[Extract]) -> list[ScalingWarning]:
 
 def _summary(values: Values, total: int, t_name: str) -> list[str]:
     """The sizes and the range of T, at which a misread table shows."""
-    L, T, labels = values["L"], values["T"], sorted(set(values.get("set", ())))
+    L, T = values["L"], values["T"]
     sizes = [f"{size:g}" for size in np.unique(L)]
     shown = (
         ", ".join(sizes) if len(sizes) <= 12 else f"{sizes[0]} to {sizes[-1]} ({len(sizes)} sizes)"
@@ -141,8 +158,12 @@ def _summary(values: Values, total: int, t_name: str) -> list[str]:
     span = f"from {T.min():g} to {T.max():g}" if T.min() < T.max() else f"= {T[0]:g}"
     rows = f" from {total} rows" if total != len(L) else ""
     points = f"{len(L)} points{rows}: L = {shown}; {t_name} {span}"
-    joint = f"{len(labels)} observables, to be fitted jointly: {listing(labels)}"
-    return [joint, points] if len(labels) > 1 else [points]
+    notes = []
+    if len(systems := sorted(set(values.get("system", ())))) > 1:
+        notes.append(f"{len(systems)} systems, each with its own tc: {listing(systems)}")
+    if len(labels := sorted(set(values.get("set", ())))) > 1:
+        notes.append(f"{len(labels)} observables, to be fitted jointly: {listing(labels)}")
+    return [*notes, points]
 
 
 def _concatenated(parts: Sequence[Extract]) -> Values:
@@ -169,7 +190,7 @@ def _independent_rows(
     """Drop copies, sum batches, average samples and replace errors of zero."""
 
     def repaired(values: Values, *apart: np.ndarray) -> Values:
-        series = codes(values.get("set", np.zeros(len(values["L"]))), *apart)
+        series = codes(number_parts(values), *apart)
         repairs = find_repairs(series, values["L"], values["T"], values["A"], values.get("dA"))
         found.notes.extend(repairs.notes)
         found.warnings.extend(repairs.warnings)
@@ -208,9 +229,9 @@ def _joined_labels(parts: Sequence[Extract], chooses: Callable[[Column], bool]) 
 
 def _averaged(values: Values, parts: Sequence[Extract]) -> Values:
     """The mean and its standard error for each observable, L and T. Counts are pooled instead."""
-    point = codes(*(values[key] for key in ("set", "task", "L", "T") if key in values))
+    point = codes(*(values[key] for key in (*LABELS, "task", "L", "T") if key in values))
     _, first, count = np.unique(point, return_index=True, return_counts=True)
-    points = {role: values[role][first] for role in ("L", "T", "set", "row") if role in values}
+    points = {role: values[role][first] for role in ("L", "T", *LABELS, "row") if role in values}
     if "trials" in values:
         pooled = (np.bincount(point, values[role]) for role in ("successes", "trials"))
         return points | count_estimates(*pooled)

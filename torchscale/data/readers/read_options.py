@@ -10,10 +10,10 @@ from numbers import Integral
 from typing import Any
 
 from torchscale.data.formulas import NAME
-from torchscale.data.rows import Bounds, parse_ranges
+from torchscale.data.rows import LABELS, Bounds, parse_ranges
 from torchscale.errors import InputError, unknown_name
 
-ROLES = ("L", "T", "A", "dA", "successes", "trials", "set")
+ROLES = ("L", "T", "A", "dA", "successes", "trials", "set", "system")
 KEYWORDS = (
     *("columns", "where", "sizes", "t_range", "a_range", "average", "covariance", "name_pattern"),
     *("block_sizes", "separator", "decimal", "header", "skip", "encoding", "axes"),
@@ -118,6 +118,11 @@ class ReadOptions:
         )
 
     @property
+    def by_file(self) -> str | None:
+        """The role, set or system, that is to be read off the files' names."""
+        return next((role for role in LABELS if self.columns.get(role) == "file"), None)
+
+    @property
     def needs_errors(self) -> bool:
         """False if averaging or a covariance supplies the errors."""
         return not self.raw and self.covariance is None
@@ -166,12 +171,18 @@ def parse_columns(given: Any, *, any_role: bool = False) -> dict[str, str | int 
             raise InputError(f"--columns: {unknown_name('role', name, ROLES)}")
         if role in columns:
             raise InputError(f"--columns gives {role} twice")
-        if role in ("T", "dA", "set") and str(column).lower() == "none":
+        if role in ("T", "dA", *LABELS) and str(column).lower() == "none":
             columns[role] = None
         elif isinstance(column, str | Integral) and not isinstance(column, bool):
             columns[role] = column if isinstance(column, str) else int(column)
         else:
             raise InputError(f"--columns: {role} must be a name or a number, not {column!r}")
+    if all(columns.get(role) == "file" for role in LABELS):
+        raise InputError(
+            "--columns: a file's name gives either the set or the system. To take both from it, "
+            "add a pattern such as --name-pattern '{model}_{what}_L{L}.dat', and give "
+            "--columns system=model,set=what"
+        )
     if {"successes", "trials"} & set(columns) and (columns.get("A") or columns.get("dA")):
         raise InputError("--columns: give either A and dA, or successes and trials")
     return columns

@@ -11,7 +11,7 @@ from torchscale.data.readers.extract import Assignment, Extract
 from torchscale.data.readers.joining import Reading
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.reshaping import MOST_QUANTITIES, differ_in_kind
-from torchscale.data.rows import Values, codes, take_rows
+from torchscale.data.rows import LABELS, Values, codes, number_parts, take_rows
 from torchscale.warnings import ErrorsOverestimatedWarning
 
 # The typical error over the range of A. Pure noise gives a quarter, and the spread of single
@@ -105,7 +105,7 @@ def _check_errors(found: Reading, source: str, error: Assignment, is_declared: b
             reasons = {"dA": f"none, since {error.title} repeats {other}"}
             none = advice.Choice({"columns": "dA=none"}, may_win=True, reasons=reasons)
             raise advice.UnclearError(f"{cause}, which only repeats {other}", [none], otherwise)
-    for own in _split_rows(values, "set"):
+    for own in _split_rows(values, *LABELS):
         typical, span = np.median(own["dA"]), np.ptp(own["A"])
         if len(own["A"]) < _FEWEST_IN_A_CURVE or not typical > _DWARFING * span > 0:
             continue
@@ -120,7 +120,7 @@ def _check_errors(found: Reading, source: str, error: Assignment, is_declared: b
 
 def _check_repeats(values: Values, source: str) -> None:
     """Refuse rows of one point that are different quantities, like a mean and its error."""
-    point = codes(*(values[role] for role in ("set", "L", "T") if role in values))
+    point = codes(number_parts(values), values["L"], values["T"])
     counts = np.bincount(point)
     if counts.min() == counts.max() <= MOST_QUANTITIES:
         by_point = values["A"][np.argsort(point, kind="stable")].reshape(len(counts), -1)
@@ -138,7 +138,7 @@ def _check_axes(values: Values, source: str, roles: dict[str, Assignment]) -> No
     is_in_order = not T.name and "dA" in roles  # errors follow the measured column
     if vocabulary.stem(T.name) in vocabulary.TEMPERATURE or is_in_order or not A.decision.value:
         return
-    curves = list(_split_rows(values, "set", "L"))
+    curves = list(_split_rows(values, *LABELS, "L"))
     if any(len(np.unique(own["A"])) < len(own["A"]) for own in curves) or _was_set(curves, "T"):
         return
     # The sizes s of a distribution are whole or on a grid, and P falls by decades as they rise.
@@ -157,7 +157,7 @@ def _check_axes(values: Values, source: str, roles: dict[str, Assignment]) -> No
 
 
 def _find_flaw_of_control(values: Values, control: Assignment | None) -> str:
-    curves = list(_split_rows(values, "set", "L"))
+    curves = list(_split_rows(values, *LABELS, "L"))
     if control is None:
         if "dA" not in values and _is_smooth([own["A"] for own in curves]):
             return "the rows of a size follow a curve, so they are not at one T"
@@ -172,7 +172,7 @@ def _find_flaw_of_control(values: Values, control: Assignment | None) -> str:
 
 def _is_running_time(values: Values, control: Assignment) -> bool:
     is_named = _RUNNING_TIME.search(control.name) is not None
-    return is_named and not _was_set(list(_split_rows(values, "set", "L")), "T")
+    return is_named and not _was_set(list(_split_rows(values, *LABELS, "L")), "T")
 
 
 def _is_smooth(curves: Sequence[np.ndarray]) -> bool | None:

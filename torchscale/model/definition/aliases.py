@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from torch.distributions import Distribution
 
 from torchscale.data.scaling_data import ScalingData
-from torchscale.errors import InputError
+from torchscale.errors import InputError, unknown_name
+from torchscale.model.definition.naming import split_name
 from torchscale.model.frame import Frame
 from torchscale.model.laws import ScalingLaw, declare_law
 from torchscale.model.mapped_prior import RECIPROCAL, Conversion, MappedPrior
@@ -52,19 +53,45 @@ class Settings(NamedTuple):
         )
 
 
-def find_aliases(names: Iterable[str], law: type[ScalingLaw], frame: Frame) -> Aliases:
-    """Pick the aliases among some names. A law's own parameter called nu or omega is none."""
-    if not (used := ALIASES.keys() & set(names)):
+def find_aliases(names: Iterable[str], law: type[ScalingLaw], data: ScalingData) -> Aliases:
+    """Pick the aliases among some names, which may end in a label as ``nu_A`` does.
+
+    A law's own parameter called nu or omega is no alias.
+    """
+    bare_names = {name: split_name(name, data.parts)[0] for name in names}
+    if not (used := {name: bare for name, bare in bare_names.items() if bare in ALIASES}):
         return {}
-    declared = {*declare_law(law, frame), "a"}  # which every model with corrections has
-    return {n: ALIASES[n] for n in used if n not in declared and ALIASES[n][0].name in declared}
+    declared = {*declare_law(law, Frame.of(data)), "a"}  # which every model with corrections has
+    return {
+        name: [own._replace(name=own.name + name.removeprefix(bare)) for own in ALIASES[bare]]
+        for name, bare in used.items()
+        if bare not in declared and ALIASES[bare][0].name in declared
+    }
 
 
 def translate_for_model(settings: Settings, law: type[ScalingLaw], data: ScalingData) -> Settings:
     """Turn nu and omega into c1 and c3, for a model that is built by hand."""
-    if not ALIASES.keys() & set(settings.names):
-        return settings
-    return settings.translate(find_aliases(settings.names, law, Frame.of(data)))
+    return settings.translate(find_aliases(settings.names, law, data))
+
+
+def check_separate(
+    names: Iterable[str], law: type[ScalingLaw], data: ScalingData
+) -> frozenset[str]:
+    """Give the law's own names for the exponents that each system is to have for itself."""
+    if not (names := [names] if isinstance(names, str) else list(names)):
+        return frozenset()
+    if len(data.systems) == 1:
+        raise InputError(
+            "separate needs several systems, and this table has one; name the column that labels "
+            "them, as in --columns system=model"
+        )
+    aliases = find_aliases(names, law, data)
+    shared = [name for name in declare_law(law, Frame.of(data)) if name in law.universal]
+    own = [aliases[name][0].name if name in aliases else name for name in names]
+    for name in own:
+        if name not in shared:
+            raise InputError(f"separate: {unknown_name('shared exponent', name, shared)}")
+    return frozenset(own)
 
 
 def _translate_each(settings: Mapping[str, Any], aliases: Aliases, convert: Any) -> dict[str, Any]:

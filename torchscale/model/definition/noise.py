@@ -1,6 +1,7 @@
 """The measured errors as a model sees them: rescaled, and perhaps correlated within a size."""
 
 from collections.abc import Sequence
+from itertools import groupby
 
 import numpy as np
 import torch
@@ -28,7 +29,7 @@ def quoted_blocks(data: ScalingData, rows: Tensor, correlated: Sequence[bool]) -
         return data.blocks.select(rows).groups
     if not any(correlated):
         return ()
-    L, T, index = (c[rows].detach().cpu().numpy() for c in (data.L, data.T, data.observable))
+    L, T, index = (c[rows].detach().cpu().numpy() for c in (data.L, data.T, data.part))
     order = np.lexsort((T, L, index))
     ends = np.flatnonzero((np.diff(L[order]) != 0) | (np.diff(index[order]) != 0)) + 1
     runs = [
@@ -72,10 +73,24 @@ def as_matrix(blocks: Blocks) -> Tensor:
     return matrix
 
 
-def links_observables(data: ScalingData) -> bool:
-    """Whether a block of the covariance holds rows of several observables."""
+def links_systems(data: ScalingData) -> bool:
+    """Say whether a block of the covariance holds rows of several systems."""
+    return _has_mixed_block(data, data.system)
+
+
+def group_linked_parts(data: ScalingData) -> list[list[int]]:
+    """Put the parts of a table into groups whose errors are independent of one another."""
+    numbers = range(len(data.parts))
+    if links_systems(data):
+        return [list(numbers)]
+    if not _has_mixed_block(data, data.part):
+        return [[number] for number in numbers]
+    return [list(own) for _, own in groupby(numbers, key=lambda at: data.parts[at].system)]
+
+
+def _has_mixed_block(data: ScalingData, index: Tensor) -> bool:
     groups = () if data.blocks is None else data.blocks.groups
-    return any(bool(data.observable[rows].diff().any()) for rows, _ in groups)
+    return any(bool(index[rows].diff().any()) for rows, _ in groups)
 
 
 def check_block_sizes(blocks: BlockCovariance | None) -> None:

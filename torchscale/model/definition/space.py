@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -11,15 +11,33 @@ from torchscale.model.likelihoods.problem import columns
 from torchscale.model.parameters import Parameter, Weak, replaced_log_prior
 
 
-class Shear(NamedTuple):
-    """Adds ``shift(*sources)`` to the value of ``target``, which straightens a known ridge.
+class Coupling(Protocol):
+    """An invertible change of some values. Their raw numbers and priors are those before it.
 
-    The raw number and its prior then belong to the value before the shift.
+    Both methods take every value, each of shape (..., 1), and give those that change.
     """
+
+    def apply(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]: ...
+    def undo(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]: ...
+
+
+class Shear(NamedTuple):
+    """Adds ``shift(*sources)`` to the value of ``target``, which straightens a known ridge."""
 
     target: str
     sources: tuple[str, ...]
     shift: Callable[..., Tensor]
+
+    def apply(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Add the shift."""
+        return {self.target: values[self.target] + self._find_shift(values)}
+
+    def undo(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Take the shift away."""
+        return {self.target: values[self.target] - self._find_shift(values)}
+
+    def _find_shift(self, values: Mapping[str, Tensor]) -> Tensor:
+        return self.shift(*(values[name] for name in self.sources))
 
 
 class Variation(NamedTuple):
@@ -38,7 +56,7 @@ class ParameterSpace(nn.Module):
         device: Where the tensors live.
         flat: Use the paper's flat priors. Raw numbers are then linear in the values, and
             a positive parameter is the modulus of its raw number.
-        shears: Couplings between values.
+        couplings: Changes of some values in the light of others.
     """
 
     def __init__(
@@ -47,13 +65,13 @@ class ParameterSpace(nn.Module):
         fixed: Mapping[str, float],
         device: torch.device,
         flat: bool = False,
-        shears: Sequence[Shear] = (),
+        couplings: Sequence[Coupling] = (),
     ) -> None:
         super().__init__()
         self.names = [parameter.name for parameter in parameters]
         self.fixed = dict(fixed)
         self.free = [parameter for parameter in parameters if parameter.name not in fixed]
-        self.flat, self._shears = flat, shears
+        self.flat, self._couplings = flat, couplings
         self._replaced = [(i, p) for i, p in enumerate(self.free) if p.prior is not None]
 
         # A value is exp(exponent) + linear, and the prior a standard normal in the residuals.
@@ -153,12 +171,16 @@ class ParameterSpace(nn.Module):
             residual = residual * variation.stiffness
             log_prior = log_prior + variation.stiffness.log().sum(-1)
         log_density = log_prior - 0.5 * torch.linalg.vecdot(residual, residual)
-        for target, sources, shift in self._shears:
-            parts = list(columns(values))
-            row = self.names.index(target)
-            parts[row] = parts[row] + shift(*(parts[self.names.index(name)] for name in sources))
-            values = torch.cat(parts, -1)
-        return values, log_density
+        return self._couple(values), log_density
+
+    def _couple(self, values: Tensor) -> Tensor:
+        if not self._couplings:
+            return values
+        named, changed = dict(zip(self.names, columns(values), strict=True)), False
+        for coupling in self._couplings:
+            if changes := coupling.apply(named):
+                named, changed = named | changes, True
+        return torch.cat(list(named.values()), -1) if changed else values
 
     def sample(self, shape: Sequence[int] = ()) -> Tensor:
         """Raw vectors drawn from the prior, with torch's global generator."""
@@ -187,8 +209,9 @@ class ParameterSpace(nn.Module):
             for parameter in self.free
         }
         known = given | {name: self._tensor(value) for name, value in self.fixed.items()}
-        for target, sources, shift in self._shears:
-            given[target] = given[target] - shift(*(known[name] for name in sources))
+        for coupling in self._couplings:
+            changes = coupling.undo({name: value.unsqueeze(-1) for name, value in known.items()})
+            given |= {name: value.squeeze(-1) for name, value in changes.items()}
         raws = [
             given[p.name] / p.centre - 1
             if self.flat and p.positive and p.prior is None

@@ -1,7 +1,7 @@
 """Which model to fit, and each observable's part of it: its law and its parameters."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TypeVar
@@ -10,8 +10,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchscale.data.rows import Part
 from torchscale.errors import InputError
-from torchscale.model.definition.space import Shear
+from torchscale.model.definition.monotonic import MonotonicField
+from torchscale.model.definition.naming import Naming
+from torchscale.model.definition.space import Coupling, Shear
 from torchscale.model.definition.terms import (
     CRITICAL_VALUE,
     declare_critical_value,
@@ -30,7 +33,7 @@ class Specification:
     """The one record of a model: its law, its orders, and what is fixed, freed or given a prior.
 
     In a joint fit, a bare name such as ``c2`` stands for that parameter of every observable,
-    and ``c2_<label>`` for one.
+    and ``c2_<label>`` for one. The same holds for ``tc`` and the labels of the systems.
 
     Attributes:
         law: The scaling law.
@@ -43,6 +46,7 @@ class Specification:
         pooled: The structure of the default fit's members, for an order of 1 or more: terms that
             share one lengthscale, with amplitudes in a geometric series, and the drifts.
         control: Whether T is a temperature or a coupling, for a law that depends on it.
+        separate: Exponents of which each system has its own.
     """
 
     law: type[ScalingLaw] = PowerLaw
@@ -54,6 +58,7 @@ class Specification:
     paper: bool = False
     pooled: bool = False
     control: str | None = None
+    separate: frozenset[str] = frozenset()
 
 
 Setting = TypeVar("Setting")
@@ -74,10 +79,10 @@ def _pooled_c3(parameters: Sequence[Parameter], exponent: str) -> Parameter:
 
 
 class Observable:
-    """The law and the declarations of one observable.
+    """The law and the declarations of one observable of one system.
 
     Args:
-        label: Its name in a joint fit, which ends the names of its own parameters.
+        labels: What they are called in a joint fit, which ends the names of their own parameters.
         frame: Its normalisation.
         specification: The model.
 
@@ -91,8 +96,10 @@ class Observable:
 
     critical_name: str | None = None
 
-    def __init__(self, label: str | None, frame: Frame, specification: Specification) -> None:
-        self._suffix = "" if label is None else f"_{label}"
+    def __init__(self, labels: Part, frame: Frame, specification: Specification) -> None:
+        self.labels = labels
+        self._naming = Naming.of(labels, specification.law.universal, specification.separate)
+        self._is_shared: dict[str, bool] = {}
         self.frame, self.specification, self.order = frame, specification, specification.order
         dimensionless = self.lookup(specification.fix, "c2") == 0
         self.law = specification.law(frame, self.order, specification.field_order, dimensionless)
@@ -108,16 +115,24 @@ class Observable:
         if self.law.has_critical_value and is_at_tc and CRITICAL_VALUE not in names:
             prior = self.lookup(specification.priors, CRITICAL_VALUE)
             self._of_law = [*self._of_law, declare_critical_value(self.level, prior)]
-            self.critical_name = CRITICAL_VALUE + self._suffix
+            self.critical_name = self._naming.spell(CRITICAL_VALUE, shared=False)[0]
 
     @cached_property
     def level(self) -> Frame:
         """The normalisation of what the Gaussian process describes."""
         return self.law.frame.in_logarithms() if self.law.log_A else self.law.frame
 
+    def spell(self, name: str) -> list[str]:
+        """List the names by which a user can set one of the law's, the full one first."""
+        return self._naming.spell(name, self._is_shared.get(name, False))
+
     def lookup(self, settings: Mapping[str, Setting], name: str) -> Setting | None:
-        """This observable's entry among settings keyed by full or by bare names."""
-        return settings.get(name + self._suffix, settings.get(name))
+        """Find this part's entry among some settings. The most specific name wins."""
+        return next((settings[key] for key in self.spell(name) if key in settings), None)
+
+    def is_named(self, name: str, names: Collection[str]) -> bool:
+        """Say whether some full or bare names include one of this part's parameters."""
+        return any(key in names for key in self.spell(name))
 
     def declare(self, of_kernel: Sequence[Parameter]) -> None:
         """Settle which parameters there are, given those of the kernel."""
@@ -130,11 +145,12 @@ class Observable:
         # Raw vectors of the first release have the factor a after the leading term of the kernel.
         every = [*of_process[:4], *of_kernel[:2], *of_process[4:], *of_kernel[2:]]
         for parameter in [*self._of_law, *every]:
-            name = parameter.name + ("" if parameter.shared else self._suffix)
+            self._is_shared[parameter.name] = parameter.shared
+            name = self.spell(parameter.name)[0]
             self.declared[name] = parameter
             prior = self.lookup(specification.priors, parameter.name)
             value = self.lookup(specification.fix, parameter.name)
-            freed = prior is not None or {name, parameter.name} & specification.free
+            freed = prior is not None or self.is_named(parameter.name, specification.free)
             if value is None and prior is None:
                 value = self.law.holds.get(parameter.name)
             if value is None and not freed:
@@ -177,13 +193,27 @@ class Observable:
         """
         return (_PIN * self.level.error) ** 2
 
-    def shears(self) -> list[Shear]:
-        """The data fix the apparent exponent, so a and c2 would form a thin, curved ridge."""
-        learned = {p.name for p in self.parameters if p.name not in self.fixed and p.prior is None}
-        if not {"a", "c3"} <= set(self.names) or self.names.get("c2") not in learned:
-            return []
-        shift = partial(hidden_exponent, math.log(self.frame.l_max / self.frame.l_min))
-        return [Shear(self.names["c2"], (self.names["a"], self.names["c3"]), shift)]
+    def couplings(self, fixed: Mapping[str, float]) -> list[Coupling]:
+        """List the maps that adjust some values in the light of others, given the held ones."""
+        learned = {
+            own
+            for own, p in zip(self.names, self.parameters, strict=True)
+            if p.name not in fixed and p.prior is None
+        }
+        found: list[Coupling] = []
+        # The data fix the apparent exponent, so a and c2 would form a thin, curved ridge.
+        if {"a", "c3"} <= set(self.names) and "c2" in learned and not self.labels.system:
+            shift = partial(hidden_exponent, math.log(self.frame.l_max / self.frame.l_min))
+            found.append(Shear(self.names["c2"], (self.names["a"], self.names["c3"]), shift))
+        terms = [f"b{k}" for k in range(1, self.law.field_order + 1)]
+        # A term that the user has set is left as it is.
+        is_ours = all(b in learned or fixed.get(self.names.get(b, "")) == 0 for b in terms)
+        if "tc" in self.names and learned & set(terms) and is_ours:
+            names = tuple(self.names[b] for b in terms)
+            found.append(
+                MonotonicField(self.names["tc"], names, self.frame.t_low, self.frame.t_high)
+            )
+        return found
 
     def own_values(self, values: Values) -> dict[str, Tensor]:
         """The values of the whole model, under the names that this observable's law uses."""
@@ -192,10 +222,12 @@ class Observable:
     def derived(self, values: Values) -> dict[str, Tensor]:
         """What the law derives from the values of the whole model, under names in that model."""
         found = self.law.derived(self.own_values(values))
-        return {
-            "/".join(self.names.get(term, term) for term in name.split("/")): value
-            for name, value in found.items()
-        }
+        return {self._name_derived(name): value for name, value in found.items()}
+
+    def _name_derived(self, name: str) -> str:
+        if "/" in name:
+            return "/".join(self.names.get(term, term) for term in name.split("/"))
+        return self.names.get(name) or self._naming.spell(name, shared=True)[0]
 
     def scaling_variable(self, x1: Tensor, p: Values) -> Tensor:
         """In the user's units."""

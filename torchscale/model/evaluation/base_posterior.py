@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError, unknown_name
+from torchscale.model.definition.noise import links_systems
 from torchscale.model.definition.space import Variation
 from torchscale.model.evaluation.fitted_rows import (
     AS_IN_THE_TABLE,
@@ -21,6 +23,7 @@ from torchscale.model.likelihoods.problem import IGNORED, columns
 from torchscale.model.modules.training_data import logged_rows
 from torchscale.model.modules.user_model import GPModel, log_densities
 from torchscale.model.parameters import Parameter
+from torchscale.sparsity import Sparsity
 
 # One pass over a batch is limited, so that memory stays bounded.
 _POINTS_PER_PASS = 20_000
@@ -64,13 +67,35 @@ class Posterior:
         self.observables = [own for group in self.groups for own in group.observables]
         self.points = sum(len(own.rows) for own in self.observables)
         in_blocks = sum(m.numel() for group in self.groups for _, m in group.blocks)
-        most = _POINTS_PER_PASS // self.points
+        # Each system costs a pass the same overhead, so more of them must not mean more passes.
+        systems = len(self.data.systems)
+        most, in_blocks = _POINTS_PER_PASS * systems // self.points, in_blocks // systems
         self.per_pass = max(1, min(most, _NUMBERS_PER_PASS // (in_blocks + 1)) * self.is_fast)
 
     @property
     def names(self) -> list[str]:
         """The free parameters, in the order of the raw vector."""
         return [parameter.name for parameter in self.space.free]
+
+    def names_of(self, bare: str) -> list[str]:
+        """List the free parameters that the law calls by one name, such as tc_A and tc_B."""
+        declared = self.declared
+        return [name for name in self.names if declared[name].name == bare]
+
+    @cached_property
+    def sparsity(self) -> Sparsity | None:
+        """Which parameters belong to only one system, if the systems are otherwise independent."""
+        if len(self.data.systems) == 1 or not self.is_fast or links_systems(self.data):
+            return None
+        owners: dict[str, set[str]] = {name: set() for name in self.space.names}
+        for part in self.parts:
+            for parameter in part.parameters:
+                owners[parameter.name].add(part.labels.system)
+        groups = [
+            [at for at, name in enumerate(self.names) if owners[name] == {system}]
+            for system in self.data.systems
+        ]
+        return Sparsity(groups, len(self.names), self.data.device)
 
     @property
     def key_names(self) -> list[str]:
@@ -87,6 +112,8 @@ class Posterior:
     def parameter(self, name: str) -> Parameter:
         """The declaration behind a full or a bare name."""
         known = self.declared | {p.name: p for p in self.declared.values()}
+        for part in self.parts:
+            known |= {key: p for p in part.declared.values() for key in part.spell(p.name)}
         if name not in known:
             raise InputError(unknown_name("parameter", name, known))
         return known[name]

@@ -152,7 +152,7 @@ class GPyTorchLatent:
         )
         self._group = _find_group(posterior, own)
         self._rows = torch.cat([each.rows for each in posterior.observables])
-        self._mine = posterior.data.observable[self._rows] == own.number
+        self._mine = posterior.data.part[self._rows] == own.number
         self._inputs = self._model.train_inputs[0][self._rows]
         mean, self._sigma, self._noise = self._call(self._moments)
         self._residual = torch.cat([each.A for each in posterior.observables]) - mean

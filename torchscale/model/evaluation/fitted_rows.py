@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchscale.data.ordering import canonical_order
 from torchscale.data.scaling_data import ScalingData
-from torchscale.model.definition.noise import Blocks, adjusted, links_observables, quoted_blocks
+from torchscale.model.definition.noise import Blocks, adjusted, group_linked_parts, quoted_blocks
 from torchscale.model.definition.specification import Observable
 from torchscale.model.definition.terms import CRITICAL_VALUE
 from torchscale.model.frame import Points
@@ -114,12 +114,13 @@ def linked_rows(parts: Sequence[Observable], data: ScalingData, mask: Tensor) ->
     data = in_logarithms(data, [part.law.log_A for part in parts])
     every, order = [], canonical_order(data)
     for number, part in enumerate(parts):
-        rows = order[((data.observable == number) & mask)[order]]
+        rows = order[((data.part == number) & mask)[order]]
         points = part.frame.points(data.L[rows], data.T[rows])
         every.append(ObservableRows(part, number, rows, points, data.A[rows], data.dA[rows] ** 2))
     groups = []
-    for members in [every] if links_observables(data) else [[own] for own in every]:
-        rows, numbers = torch.cat([own.rows for own in members]), [own.number for own in members]
+    for numbers in group_linked_parts(data):
+        members = [every[number] for number in numbers]
+        rows = torch.cat([own.rows for own in members])
         correlated = [n in numbers and "correlation" in part.names for n, part in enumerate(parts)]
         groups.append(LinkedRows(members, rows, quoted_blocks(data, rows, correlated)))
     return groups

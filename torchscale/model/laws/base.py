@@ -62,6 +62,11 @@ class ScalingLaw(nn.Module):
     exponent = "c1"
     #: The physical parameters, whose mixing and stability are checked.
     key_parameters: tuple[str, ...] = ("tc", "c1", "c2", "b")
+    #: The parameters and the derived quantities that several systems have in common.
+    universal: tuple[str, ...] = (
+        *("c1", "c2", "c3", "nu", "c1_hat", "c2_hat"),
+        *("sigma", "z", "tau", "D"),
+    )
     #: Whether x1 is the logarithm of the scaling variable, for a T that spans decades.
     log_x = False
     #: Whether F is positive, and the Gaussian process describes its logarithm. Errors and

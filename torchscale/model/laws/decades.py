@@ -30,8 +30,8 @@ def bin_in_decades(data: ScalingData, counted: bool, given_as: str | None = None
 
 def drop_faint_rows(data: ScalingData) -> ScalingData:
     """Drop the rows that have no sound log A, unless their observable goes clearly negative."""
-    signed = data.observable[-(_CLEAR + 1) * data.dA > data.A]
-    faint = (_CLEAR * data.dA >= data.A) & (data.observable[:, None] != signed).all(-1)
+    signed = data.part[-(_CLEAR + 1) * data.dA > data.A]
+    faint = (_CLEAR * data.dA >= data.A) & (data.part[:, None] != signed).all(-1)
     A = data.provenance.names[2]
     return _without(data, faint, f"{A} is within three errors of zero, and has no sound logarithm")
 

@@ -1,6 +1,7 @@
 """Between a table and the tensors that an ``ExactGP`` trains on, which may hold log A."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,29 +12,45 @@ from torchscale.data.scaling_data import Provenance, ScalingData
 from torchscale.model.modules.exact import MeasuredErrors
 
 
+class Description(NamedTuple):
+    """What a table has besides its numbers. ``labels`` holds the observable and system of parts."""
+
+    labels: dict[str, np.ndarray]
+    has_errors: bool
+    provenance: Provenance
+
+    @classmethod
+    def of(cls, data: ScalingData) -> "Description":
+        """Describe a table."""
+        return cls(data.label_parts(np.arange(len(data.parts))), data.has_errors, data.provenance)
+
+    def label_inputs(self, inputs: Tensor) -> dict[str, Any]:
+        """Give the keywords ``observable`` and ``system`` of a table with these inputs."""
+        index = np.zeros(len(inputs), int)
+        if len(self.labels["system"]) > 1:
+            index = inputs[:, 2].long().cpu().numpy()
+        return {role: labels[index] for role, labels in self.labels.items()}
+
+
 def inputs_of(data: ScalingData) -> Tensor:
-    """Rows of L and T, and of the observable's index if there are several."""
-    index = [data.observable.double()] * (len(data.observables) > 1)
+    """Rows of L and T, and of the index into ``data.parts`` if there are several."""
+    index = [data.part.double()] if len(data.parts) > 1 else []
     return torch.stack([data.L, data.T, *index], -1)
 
 
 def table_of(
-    inputs: Tensor,
-    targets: Tensor,
-    errors: MeasuredErrors,
-    like: tuple[tuple[str, ...], bool, Provenance],
+    inputs: Tensor, targets: Tensor, errors: MeasuredErrors, like: Description
 ) -> ScalingData:
-    """The inverse. ``like`` holds the labels, whether there are errors, and the provenance."""
-    labels, has_errors, provenance = like
+    """Turn the tensors of a model back into a table."""
     given = errors.given_covariance
     return ScalingData(
         inputs[:, 0],
         inputs[:, 1],
         targets,
-        errors.noise.sqrt() if given is None and (has_errors or errors.noise.any()) else None,
-        observable=_labels(labels, inputs),
+        errors.noise.sqrt() if given is None and (like.has_errors or errors.noise.any()) else None,
         covariance=given,
-        provenance=provenance,
+        provenance=like.provenance,
+        **like.label_inputs(inputs),
     )
 
 
@@ -53,20 +70,13 @@ def extended(
         if data.blocks is not None:
             lone = [([len(data) + at], value.view(1, 1)) for at, value in enumerate(new)]
             errors = {"covariance": BlockCovariance.from_blocks([*data.blocks, *lone])}
-    labels = _labels(data.observables, rows)
-    return ScalingData(
-        rows[:, 0], rows[:, 1], A, observable=labels, provenance=data.provenance, **errors
-    )
-
-
-def _labels(labels: tuple[str, ...], inputs: Tensor) -> np.ndarray:
-    index = inputs[:, 2].long().cpu().numpy() if len(labels) > 1 else np.zeros(len(inputs), int)
-    return np.array(labels)[index]
+    labels = Description.of(data).label_inputs(rows)
+    return ScalingData(rows[:, 0], rows[:, 1], A, provenance=data.provenance, **labels, **errors)
 
 
 def logged_rows(data: ScalingData, logged: Sequence[bool]) -> Tensor | None:
     """A mask of the rows of the marked observables, if there are any."""
-    return torch.tensor(logged, device=data.device)[data.observable] if any(logged) else None
+    return torch.tensor(logged, device=data.device)[data.part] if any(logged) else None
 
 
 def in_logarithms(data: ScalingData, logged: Sequence[bool], inverse: bool = False) -> ScalingData:
@@ -84,7 +94,7 @@ def in_logarithms(data: ScalingData, logged: Sequence[bool], inverse: bool = Fal
         data.T,
         values.where(rows, data.A),
         data.dA * slopes if data.has_errors and blocks is None else None,
-        observable=np.array(data.observables)[data.observable.cpu().numpy()],
+        **data.label_parts(),
         covariance=blocks,
         provenance=data.provenance,
     )

@@ -1,0 +1,192 @@
+"""Planning a fit of several systems, from the fits of each alone.
+
+Each system is surveyed as if it were the only one, which settles its rows, its terms and its
+maxima. The systems meet only in the exponents, so the joint maxima lie close to those.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchscale.analysis import policy
+from torchscale.analysis.planning import search
+from torchscale.analysis.planning.members import given_names, place_member, shared_by_members
+from torchscale.analysis.request import Request
+from torchscale.data.scaling_data import ScalingData
+from torchscale.fitting.plan import Member
+from torchscale.fitting.pool import Pool
+from torchscale.model.definition.naming import name_within_system, rename_within_system
+from torchscale.model.definition.specification import Specification
+from torchscale.model.posterior import LogPosterior
+
+Choice = tuple[int, ...]  # for each system, the index of a member of its own pool
+
+
+def narrow_request(request: Request, label: str) -> Request:
+    """Give the request to fit one system alone, with the built-in kernel."""
+    data, options, _ = request
+    fix = rename_within_system(options.fix, data.parts, label)
+
+    def rename_unless_held(settings: Mapping[str, Any]) -> dict[str, Any]:
+        renamed = rename_within_system(settings, data.parts, label)
+        return {name: value for name, value in renamed.items() if name not in fix}
+
+    options = replace(
+        options,
+        fix=fix,
+        start=rename_unless_held(options.start),
+        free=list(rename_unless_held(dict.fromkeys(options.free))),
+        priors=rename_unless_held(options.priors),
+        separate=(),
+    )
+    return Request(data.subset(data.mark_system(label)), options, None)
+
+
+def join_masks(data: ScalingData, masks: Sequence[Tensor]) -> Tensor:
+    """Mark rows of the whole table, from a mask of each system's own rows."""
+    whole = torch.zeros_like(data.L, dtype=torch.bool)
+    for label, mask in zip(data.systems, masks, strict=True):
+        whole[data.mark_system(label)] = mask
+    return whole
+
+
+def join_pools(data: ScalingData, specification: Specification, alone: Sequence[Pool]) -> Pool:
+    """Fit all systems together, with the rows and the terms that each has alone.
+
+    Args:
+        data: The whole table.
+        specification: The joint model, before any optional term is added.
+        alone: The pool of each system, which may hold several modes of a member.
+    """
+    given = given_names(specification)
+    shared = shared_by_members(specification, given) if alone[0].is_grid else specification
+    posterior = _join_posteriors(data, shared, [pool.posterior for pool in alone])
+    members, choices = [], []
+    for choice, log_count in _choose_combinations(alone, "c3" not in shared.separate):
+        chosen = [pool.members[at] for pool, at in zip(alone, choice, strict=True)]
+        member = Member()
+        if alone[0].is_grid:
+            places = [(own.ratio, own.strength or 0.0) for own in chosen]
+            member = place_member(posterior, given, places, log_count)
+        for each in (choice, *_swap_in_other_modes(alone, choice)):
+            members.append(member)
+            choices.append(each)
+    starts, factors = _multiply_gaussians(posterior, alone, choices)
+    return search.drop_repeated_modes(search.optimise_members(posterior, members, starts, factors))
+
+
+def _join_posteriors(
+    data: ScalingData, shared: Specification, alone: Sequence[LogPosterior]
+) -> LogPosterior:
+    rows = join_masks(data, [own.rows for own in alone])
+    parts = [part for own in alone for part in own.parts]
+    frames = [part.frame for part in parts]
+    without_terms = LogPosterior.of(data, shared, rows, frames)
+    terms = {
+        joint.spell(bare)[0]
+        for joint, part in zip(without_terms.parts, parts, strict=True)
+        for bare in part.names.keys() - joint.names.keys()
+    }
+    terms -= given_names(shared)
+    return LogPosterior.of(data, replace(shared, free=shared.free | terms), rows, frames)
+
+
+def _choose_combinations(alone: Sequence[Pool], shares_c3: bool) -> Iterator[tuple[Choice, float]]:
+    """Choose the joint members, each with the log of the number of combinations that it stands for.
+
+    Every system has its own strength of corrections, and there are too many combinations to fit.
+    So for each ratio c3/c1, a few are drawn with the weights that the systems give them alone.
+    """
+    tables = [_weigh_best_modes(pool) for pool in alone]
+    ratios = {member.ratio for pool in alone for member in pool.members} if shares_c3 else set()
+    groups = []
+    for ratio in sorted(ratio for ratio in ratios if ratio is not None):
+        groups.append(
+            [
+                {at: weight for at, weight in table.items() if pool.members[at].ratio == ratio}
+                for pool, table in zip(alone, tables, strict=True)
+            ]
+        )
+    groups = [group for group in groups if all(group)] or [tables]
+    # Each system's weights hold the prior of the ratio, which the joint fit has only once.
+    totals = [
+        sum(np.logaddexp.reduce(list(table.values())) for table in group)
+        - (len(alone) - 1) * alone[0].members[next(iter(group[0]))].log_prior
+        for group in groups
+    ]
+    for group, total in zip(groups, totals, strict=True):
+        is_heavy = total > max(totals) + math.log(policy.LEAST_WEIGHT)
+        count = policy.COMBINATIONS if len(groups) > 1 else policy.COMBINATIONS_OF_ONE_GROUP
+        yield from _draw_combinations(group, count if is_heavy else 0)
+
+
+def _weigh_best_modes(pool: Pool) -> dict[int, float]:
+    """Give the log weight of each member, by the index of its best mode."""
+    pairs = zip(pool.members, pool.log_evidences, strict=True)
+    log_weights = [m.log_prior + pool.tempering * max(evidence, -1e12) for m, evidence in pairs]
+    best = {pool.members[at]: at for at in reversed(pool.ranking)}
+    converged, weights = pool.modes.converged.tolist(), {}
+    for at in sorted(best.values(), key=lambda at: pool.members[at].strength or 0.0):
+        # The other systems may give a member the maximum that it lacks alone.
+        weights[at] = log_weights[at] - (0.0 if converged[at] else policy.DECISIVE)
+    return weights
+
+
+def _draw_combinations(
+    log_weights: Sequence[Mapping[int, float]], count: int
+) -> Iterator[tuple[Choice, float]]:
+    """Give the heaviest combination, and a Latin hypercube that stands for all the others."""
+    generator, log_shares, columns = np.random.default_rng(0), [], []
+    for table in log_weights:
+        logs = np.array(list(table.values()))
+        logs -= np.logaddexp.reduce(logs)
+        log_shares.append(dict(zip(table, logs.tolist(), strict=True)))
+        quantiles = (generator.permutation(count) + 0.5) / max(count, 1)
+        columns.append(np.array(list(table))[np.searchsorted(np.exp(logs).cumsum(), quantiles)])
+
+    def find_log_share(choice: Choice) -> float:
+        return sum(shares[at] for shares, at in zip(log_shares, choice, strict=True))
+
+    best = tuple(max(shares, key=shares.__getitem__) for shares in log_shares)
+    others = Counter(tuple(row) for row in np.transpose(columns).tolist())
+    others.pop(best, None)
+    left = -math.expm1(find_log_share(best))
+    yield best, 0.0 if others else -find_log_share(best)
+    for choice, times in others.items():
+        yield choice, math.log(left * times / others.total()) - find_log_share(choice)
+
+
+def _swap_in_other_modes(alone: Sequence[Pool], choice: Choice) -> Iterator[Choice]:
+    """Vary a choice by each further mode of one system, which the others may come to prefer."""
+    for system, (pool, chosen) in enumerate(zip(alone, choice, strict=True)):
+        for at, member in enumerate(pool.members):
+            if at != chosen and member == pool.members[chosen]:
+                yield (*choice[:system], at, *choice[system + 1 :])
+
+
+def _multiply_gaussians(
+    posterior: LogPosterior, alone: Sequence[Pool], choices: Sequence[Choice]
+) -> tuple[Tensor, Tensor]:
+    """Give the centre and a factor of the product of the systems' Laplace approximations."""
+    data, size = posterior.data, len(posterior.names)
+    blocks, targets = [], []
+    for system, (label, pool) in enumerate(zip(data.systems, alone, strict=True)):
+        places = {
+            name_within_system(n, data.parts, label): at for at, n in enumerate(posterior.names)
+        }
+        modes = pool.select([choice[system] for choice in choices]).modes
+        roots = torch.linalg.inv_ex(modes.factors)[0].nan_to_num(0.0, 0.0, 0.0)
+        blocks.append(roots.new_zeros(*roots.shape[:-1], size))
+        blocks[-1][..., [places[name] for name in pool.posterior.names]] = roots
+        targets.append(roots @ modes.points.unsqueeze(-1))
+    # QR solves the least squares without squaring a condition number of 1e6.
+    basis, triangle = torch.linalg.qr(torch.cat(blocks, -2))
+    identity = torch.eye(size, dtype=triangle.dtype, device=triangle.device)
+    factors = torch.linalg.solve_triangular(triangle, identity, upper=True)
+    return (factors @ basis.mT @ torch.cat(targets, -2)).squeeze(-1), factors

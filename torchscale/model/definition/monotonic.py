@@ -1,0 +1,65 @@
+"""Keeping the nonlinear scaling field from turning round within the data.
+
+A field that turns round can have a second zero, which would pass for a second critical point.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# The field's slope is 1 at tc, and its dip is how far that slope falls within the data. A dip up to
+# the first number is left exactly as it is, and a deeper one is pressed towards the second.
+_UNTOUCHED, _DEEPEST = 0.75, 0.98
+_ROOM = _DEEPEST - _UNTOUCHED
+_PLACES = 33  # at which the slope is looked at
+_MOST_STRETCH = 1e3  # for values that no raw numbers give, as a user's optimizer may reach
+
+
+class MonotonicField(NamedTuple):
+    """Scales the terms of t (1 + b1 t + ...) down as far as it takes for the field to rise.
+
+    It is a smooth map, and no wall in the prior, so an optimizer or a sampler never hits it.
+
+    Attributes:
+        tc: The name of the critical point.
+        terms: The names of b1, b2 and so on.
+        t_low: The lowest T of the data.
+        t_high: The highest.
+    """
+
+    tc: str
+    terms: tuple[str, ...]
+    t_low: float
+    t_high: float
+
+    def apply(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Give the values that change, from values of shape (..., 1)."""
+        if values[self.tc].is_cpu and not self._may_dip(values):
+            return {}  # which is usual. On an accelerator, asking would cost more than it saves.
+        dip = self._measure_dip(values).clamp_min(_UNTOUCHED)
+        excess = (dip - _UNTOUCHED) / _ROOM
+        pressed = _UNTOUCHED + _ROOM * excess * (1 + excess.square()).rsqrt()
+        return {name: values[name] * (pressed / dip) for name in self.terms}
+
+    def undo(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Give the values from which ``apply`` would make these."""
+        pressed = self._measure_dip(values).clamp_min(_UNTOUCHED)
+        share = (pressed - _UNTOUCHED) / _ROOM
+        dip = _UNTOUCHED + _ROOM * share * (1 - share.square()).clamp_min(_MOST_STRETCH**-2).rsqrt()
+        return {name: values[name] * (dip / pressed) for name in self.terms}
+
+    @torch.no_grad()
+    def _may_dip(self, values: Mapping[str, Tensor]) -> bool:
+        return bool((self._measure_dip(values) > _UNTOUCHED).any())
+
+    def _measure_dip(self, values: Mapping[str, Tensor]) -> Tensor:
+        """Look across the data, and on to tc if that lies beyond them."""
+        tc = values[self.tc]
+        steps = torch.linspace(0, 1, _PLACES, dtype=tc.dtype, device=tc.device)
+        t = torch.lerp((self.t_low - tc).clamp_max(0), (self.t_high - tc).clamp_min(0), steps)
+        rise = torch.zeros_like(t)
+        for power in range(len(self.terms), 0, -1):
+            rise = rise.add(values[self.terms[power - 1]], alpha=power + 1) * t
+        return -rise.amin(-1, keepdim=True)
