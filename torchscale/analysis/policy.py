@@ -14,10 +14,6 @@ TEMPERING = 0.2  # the power of the evidence in a weight, since the priors are o
 LEAST_WEIGHT = 0.015  # a lighter member gets too few draws to be sampled, and costs time
 MOST_BINNED_MEMBERS = 4  # of a table so large that each costs seconds
 
-# Several systems, each with a strength of its own; see benchmarks/systems.py.
-COMBINATIONS = 6  # of their strengths that are drawn for a ratio, besides the heaviest
-COMBINATIONS_OF_ONE_GROUP = 16  # the same if there is no shared ratio to tell members apart
-
 # What users may assume; see benchmarks/assumptions.py.
 # Analytic corrections often have c3 = c1 exactly, which the grid's fast members only graze.
 SLOWEST_FAST = 1.05, 0.08  # c3 / c1 of the further members of "fast", and the sd of its logarithm

@@ -1,5 +1,6 @@
 """The estimates against the cuts and the models of the scan."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ _COLOURS = dict(
 )
 _MOST_MODELS, _PLAUSIBLE_LOG_ODDS = 6, -10.0
 _WIDEST_VIEW = 8.0  # in total errors
+_LONGEST_LABEL = 70  # a member lists the strength of each system
 
 
 def plot_stability(
@@ -65,6 +67,7 @@ def _label(refit: Refit) -> str:
     if refit.kind == "chosen":
         return f"leading model: {refit.points} points"
     text = refit.label.replace(">=", "≥").replace("<=", "≤").replace(" and ", ", ")
+    text = textwrap.shorten(text, _LONGEST_LABEL, placeholder=" ...")
     return text if refit.kind in ("model", "mode") else f"{text}: {refit.points} points"
 
 

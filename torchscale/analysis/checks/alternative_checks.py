@@ -67,15 +67,13 @@ def check_logarithms(fit: FinishedFit) -> Warnings:
     power, gain = fit.default, fit.gain(logarithmic)
     hats = {n: e for n, e in logarithmic.estimates.items() if n.startswith(("c1_hat", "c2_hat"))}
     has_logs = any(abs(value) > policy.SIGNIFICANT * sd > 0 for value, sd in hats.values())
-    pairs = ((part.names["c3"], part.names["c1"]) for part in power.posterior.parts)
-    ratio = min(power.estimates[c3][0] / power.estimates[c1][0] for c3, c1 in pairs)
     is_assumed = "c3" in fit.plan.options.fix or any(
         each.made and name != "any" for name, each in fit.assumptions.items()
     )
     moves = _outside(fit, logarithmic, power.posterior.key_names)
     if has_logs and gain > policy.SIGNIFICANT and moves:
         seen = f"The law with logarithms describes the data better, by {gain:.1f} in log evidence"
-    elif ratio < policy.RATIOS[0] and not is_assumed:
+    elif not is_assumed and (ratio := _find_slowest_ratio(fit)) < policy.RATIOS[0]:
         seen = f"The corrections are slower than any that the pool expects (c3/c1 = {ratio:.2f})"
     else:
         return
@@ -85,6 +83,12 @@ def check_logarithms(fit: FinishedFit) -> Warnings:
         f"{seen}, so the exponents may be effective ones. Try the same command with: "
         f"--law log{fixes}"
     )
+
+
+def _find_slowest_ratio(fit: FinishedFit) -> float:
+    pool = fit.estimated.reference or fit.pool
+    pairs = ((part.names["c3"], part.names["c1"]) for part in pool.posterior.parts)
+    return min(pool.estimates[c3][0] / pool.estimates[c1][0] for c3, c1 in pairs)
 
 
 def _outside(fit: FinishedFit, other: Pool, names: Sequence[str]) -> bool:

@@ -121,7 +121,7 @@ def _impose_values(pool: Pool, request: Request) -> Pool:
 def _find_nearest_ratio(before: Pool, after: Pool) -> list[int]:
     """Find the members whose ratio was nearest to the imposed c3.
 
-    The strengths of several systems were drawn for each ratio, so only these suit that c3.
+    The strengths of several systems were combined for each ratio, so only these suit that c3.
     """
     ratios = [member.ratio for member in before.members]
     if None in ratios:

@@ -67,8 +67,7 @@ def on_models(plan: FitPlan, tried: Pool, terms: Sequence[Reason]) -> Iterator[R
         yield Reason(
             "model",
             "Each system was first fitted alone, which chose its rows and its terms. In the joint "
-            "fit each has its own strength of corrections, and the members are drawn from the "
-            "combinations of those.",
+            "fit each has its own strength of corrections, weighted as it is alone.",
         )
     yield from terms
     yield Reason("frames", "T and A are normalised by their ranges on the largest fitted size.")

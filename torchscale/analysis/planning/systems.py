@@ -5,9 +5,10 @@ maxima. The systems meet only in the exponents, so the joint maxima lie close to
 """
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ from torchscale.fitting.pool import Pool
 from torchscale.model.definition.naming import name_within_system, rename_within_system
 from torchscale.model.definition.specification import Specification
 from torchscale.model.posterior import LogPosterior
+
+_NEGLIGIBLE = 1e-4  # a share of the weight that is not worth a fit
 
 Choice = tuple[int, ...]  # for each system, the index of a member of its own pool
 
@@ -100,34 +103,23 @@ def _join_posteriors(
 def _choose_combinations(alone: Sequence[Pool], shares_c3: bool) -> Iterator[tuple[Choice, float]]:
     """Choose the joint members, each with the log of the number of combinations that it stands for.
 
-    Every system has its own strength of corrections, and there are too many combinations to fit.
-    So for each ratio c3/c1, a few are drawn with the weights that the systems give them alone.
+    Systems that share c3 are combined only at the same ratio c3/c1.
     """
     tables = [_weigh_best_modes(pool) for pool in alone]
-    ratios = {member.ratio for pool in alone for member in pool.members} if shares_c3 else set()
     groups = []
-    for ratio in sorted(ratio for ratio in ratios if ratio is not None):
-        groups.append(
-            [
-                {at: weight for at, weight in table.items() if pool.members[at].ratio == ratio}
-                for pool, table in zip(alone, tables, strict=True)
-            ]
-        )
-    groups = [group for group in groups if all(group)] or [tables]
-    # Each system's weights hold the prior of the ratio, which the joint fit has only once.
-    totals = [
-        sum(np.logaddexp.reduce(list(table.values())) for table in group)
-        - (len(alone) - 1) * alone[0].members[next(iter(group[0]))].log_prior
-        for group in groups
-    ]
-    for group, total in zip(groups, totals, strict=True):
-        is_heavy = total > max(totals) + math.log(policy.LEAST_WEIGHT)
-        count = policy.COMBINATIONS if len(groups) > 1 else policy.COMBINATIONS_OF_ONE_GROUP
-        yield from _draw_combinations(group, count if is_heavy else 0)
+    for ratio in policy.RATIOS if shares_c3 else ():
+        group = [
+            {at: weight for at, weight in table.items() if pool.members[at].ratio == ratio}
+            for pool, table in zip(alone, tables, strict=True)
+        ]
+        if all(group):
+            groups.append(group)
+    for group in groups or [tables]:
+        yield from _combine_by_rank(group)
 
 
 def _weigh_best_modes(pool: Pool) -> dict[int, float]:
-    """Give the log weight of each member, by the index of its best mode."""
+    """Give the log weight of each member, by the index of its best mode, weakest first."""
     pairs = zip(pool.members, pool.log_evidences, strict=True)
     log_weights = [m.log_prior + pool.tempering * max(evidence, -1e12) for m, evidence in pairs]
     best = {pool.members[at]: at for at in reversed(pool.ranking)}
@@ -138,28 +130,32 @@ def _weigh_best_modes(pool: Pool) -> dict[int, float]:
     return weights
 
 
-def _draw_combinations(
-    log_weights: Sequence[Mapping[int, float]], count: int
-) -> Iterator[tuple[Choice, float]]:
-    """Give the heaviest combination, and a Latin hypercube that stands for all the others."""
-    generator, log_shares, columns = np.random.default_rng(0), [], []
-    for table in log_weights:
+def _combine_by_rank(log_weights: Sequence[Mapping[int, float]]) -> Iterator[tuple[Choice, float]]:
+    """Put every system at the same quantile of the weights that it gives its strengths alone.
+
+    A clean system then need not share a dirty one's strength. And the pool keeps a member in
+    which all have strong corrections, as similar systems well may, however many there are.
+    """
+    log_shares, totals = [], np.ones((len(log_weights), max(map(len, log_weights))))
+    for table, total in zip(log_weights, totals, strict=True):
         logs = np.array(list(table.values()))
         logs -= np.logaddexp.reduce(logs)
         log_shares.append(dict(zip(table, logs.tolist(), strict=True)))
-        quantiles = (generator.permutation(count) + 0.5) / max(count, 1)
-        columns.append(np.array(list(table))[np.searchsorted(np.exp(logs).cumsum(), quantiles)])
+        total[: len(logs) - 1] = np.exp(logs).cumsum()[:-1]
 
-    def find_log_share(choice: Choice) -> float:
-        return sum(shares[at] for shares, at in zip(log_shares, choice, strict=True))
-
-    best = tuple(max(shares, key=shares.__getitem__) for shares in log_shares)
-    others = Counter(tuple(row) for row in np.transpose(columns).tolist())
-    others.pop(best, None)
-    left = -math.expm1(find_log_share(best))
-    yield best, 0.0 if others else -find_log_share(best)
-    for choice, times in others.items():
-        yield choice, math.log(left * times / others.total()) - find_log_share(choice)
+    # With these edges, systems that are alike keep their own members and weights.
+    shares: dict[Choice, float] = defaultdict(float)
+    for low, high in pairwise([0.0, *totals.mean(0)]):
+        if high - low > _NEGLIGIBLE:
+            ranks = (np.searchsorted(total, (low + high) / 2) for total in totals)
+            choice = tuple(list(own)[rank] for own, rank in zip(log_shares, ranks, strict=True))
+            shares[choice] += high - low
+    for choice, share in shares.items():
+        its_own = sum(own[at] for own, at in zip(log_shares, choice, strict=True))
+        yield choice, math.log(share) - its_own
+    # Other models are held against the best evidence, so that combination must be there too.
+    if (best := tuple(max(own, key=own.__getitem__) for own in log_shares)) not in shares:
+        yield best, 0.0
 
 
 def _swap_in_other_modes(alone: Sequence[Pool], choice: Choice) -> Iterator[Choice]:

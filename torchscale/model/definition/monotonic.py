@@ -36,8 +36,8 @@ class MonotonicField(NamedTuple):
 
     def apply(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Give the values that change, from values of shape (..., 1)."""
-        if values[self.tc].is_cpu and not self._may_dip(values):
-            return {}  # which is usual. On an accelerator, asking would cost more than it saves.
+        if not self._may_dip(values):
+            return {}
         dip = self._measure_dip(values).clamp_min(_UNTOUCHED)
         excess = (dip - _UNTOUCHED) / _ROOM
         pressed = _UNTOUCHED + _ROOM * excess * (1 + excess.square()).rsqrt()
@@ -52,7 +52,14 @@ class MonotonicField(NamedTuple):
 
     @torch.no_grad()
     def _may_dip(self, values: Mapping[str, Tensor]) -> bool:
-        return bool((self._measure_dip(values) > _UNTOUCHED).any())
+        """Rule a deep dip out where that is cheap, which saves a tenth of the usual gradient."""
+        if not values[self.tc].is_cpu:  # the answer would have to wait for the device
+            return True
+        is_deep = (self._measure_dip(values) > _UNTOUCHED).any()
+        try:
+            return bool(is_deep)
+        except RuntimeError:  # under torch.vmap there is no one answer
+            return True
 
     def _measure_dip(self, values: Mapping[str, Tensor]) -> Tensor:
         """Look across the data, and on to tc if that lies beyond them."""
