@@ -1,7 +1,7 @@
 """From the series as they were read to points: checked, thermalised and grouped."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -31,23 +31,33 @@ def collect(stream: Iterable[Run], needs: dict[str, str]) -> list[Run]:
     """All the series. ``needs`` names the columns that each must have, and what needs them."""
     series, numbers = [], 0
     for run in stream:
-        for column in (column for column in needs if column not in run.columns):
-            meaning = f", {_MEANINGS[column]}" if column in _MEANINGS else ""
-            raise InputError(
-                f"{run.source}: {needs[column]} needs the column {column}{meaning}; say which "
-                f"it is, as in --columns {column}=2"
-            )
+        require_columns(run.source, run.columns, needs)
         series.append(replace(run, columns={name: run.columns[name] for name in needs}))
         numbers += sum(map(len, series[-1].columns.values()))
-        if numbers > MOST_NUMBERS:
-            raise InputError(
-                f"{run.source}: too large: the limit is {MOST_NUMBERS:,} numbers in all. "
-                "Measure one size at a time with --sizes, and fit the tables together"
-            )
+        check_room(run.source, numbers)
     if not series:
         raise InputError("there are no series to measure")
-    _refuse_totals(series)
+    refuse_totals(series)
     return series
+
+
+def require_columns(source: str, present: Collection[str], needs: dict[str, str]) -> None:
+    """Refuse a source that lacks one of the columns in ``needs``."""
+    for column in (column for column in needs if column not in present):
+        meaning = f", {_MEANINGS[column]}" if column in _MEANINGS else ""
+        raise InputError(
+            f"{source}: {needs[column]} needs the column {column}{meaning}; say which "
+            f"it is, as in --columns {column}=2"
+        )
+
+
+def check_room(source: str, numbers: int) -> None:
+    """Refuse the source with which the numbers in memory pass their limit."""
+    if numbers > MOST_NUMBERS:
+        raise InputError(
+            f"{source}: too large: the limit is {MOST_NUMBERS:,} numbers in all. "
+            "Measure one size at a time with --sizes, and fit the tables together"
+        )
 
 
 def control_of(series: Sequence[Run], control: str | None, matters_for: str | None) -> str | None:
@@ -106,7 +116,7 @@ def _thermalised(run: Run, discard: int | None) -> Run:
     return replace(run, columns=columns, cut=cut, drifts=drifts)
 
 
-def _refuse_totals(series: Sequence[Run]) -> None:
+def refuse_totals(series: Sequence[Run]) -> None:
     """A sum over the lattice grows at least as L, and would pass for a wrong exponent."""
     small, large = min(series, key=lambda s: s.L), max(series, key=lambda s: s.L)
     for name in ("m", "e") if large.L > 1.2 * small.L else ():

@@ -1,6 +1,6 @@
 """Raw series, one run at a time, with L and T found as for any table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from torchscale.data.readers.extract import Extract
 from torchscale.data.readers.layout import one_by_one, read_rows
 from torchscale.data.readers.read_options import ReadOptions, parse_columns
 from torchscale.data.readers.sources import gather
-from torchscale.data.readers.table import Column
+from torchscale.data.readers.table import Column, RawTable
 from torchscale.data.repairs import Copies
 from torchscale.data.rows import codes, within
 from torchscale.errors import InputError, listing
@@ -21,37 +21,65 @@ from torchscale.series.runs import Run
 _SHORTEST = 10  # rows, of what may be taken for a run of its own
 
 
-def read_samples(
-    sources: Sequence[Any], roles: Sequence[str], *, columns: Any = None, **keywords: Any
-) -> Iterator[Run]:
-    """The runs in the sources. Only one file is in memory at a time.
+class SeriesReader:
+    """The tables in some sources. Each is loaded once, and only when its turn comes.
 
     Args:
         sources: Whatever ``read`` takes.
         roles: The series to look for, by name. A lone column without a name is the first.
         columns: As for ``read``, with any roles. One like ``beta`` gives T and its name.
         **keywords: Others of ``read``.
+
+    Attributes:
+        t_name: The name that ``columns`` gives T; empty if it gives none.
+        notes: What was passed over so far.
     """
-    given = parse_columns(columns, any_role=True)
-    others = (role for role in given if role not in (*roles, "T"))
-    t_name = next((role for role in others if vocabulary.stem(role) in vocabulary.CONTROL), "")
-    given = {"T" if role == t_name else role: column for role, column in given.items()}
-    options = replace(ReadOptions.of(keywords), columns=given, raw=True, series=tuple(roles))
-    items, notes = gather(sources, options)
-    copies, settings = Copies(), _Settings()
-    for rows in read_rows(one_by_one(items, options, notes), options, notes):
-        if "T" not in (*rows.values, *given):
-            raise rows.table.error(
-                f"found no column for T; {rows.table.contents()}. Put it in the file name "
-                "(L16_T2.2.dat) or a comment (# T = 2.2), or use the option --columns or "
-                "--name-pattern"
-            )
-        for run in _runs(rows, options, settings):
+
+    def __init__(
+        self, sources: Sequence[Any], roles: Sequence[str], *, columns: Any = None, **keywords: Any
+    ) -> None:
+        given = parse_columns(columns, any_role=True)
+        others = (role for role in given if role not in (*roles, "T"))
+        controls = (role for role in others if vocabulary.stem(role) in vocabulary.CONTROL)
+        self.t_name = next(controls, "")
+        given = {"T" if role == self.t_name else role: column for role, column in given.items()}
+        options = replace(ReadOptions.of(keywords), columns=given, raw=True, series=tuple(roles))
+        items, self.notes = gather(sources, options)
+        self.options = options
+        self._tables = one_by_one(items, options, self.notes)
+
+    def take_tables(self) -> Iterator[RawTable]:
+        """Hand over the tables one at a time, and keep none of them."""
+        yield from self._tables
+
+    def extract(self, tables: Iterable[RawTable], notes: list[str]) -> Iterator[Extract]:
+        """Find L, T and the series in each table. Tables that are passed over get a note."""
+        for rows in read_rows(tables, self.options, notes):
+            if "T" not in (*rows.values, *self.options.columns):
+                raise rows.table.error(
+                    f"found no column for T; {rows.table.contents()}. Put it in the file name "
+                    "(L16_T2.2.dat) or a comment (# T = 2.2), or use the option --columns or "
+                    "--name-pattern"
+                )
+            yield rows
+            del rows  # before the next table is loaded
+
+
+def read_samples(sources: Sequence[Any], roles: Sequence[str], **keywords: Any) -> Iterator[Run]:
+    """Read the runs in the sources. The arguments are those of ``SeriesReader``."""
+    return split_into_runs(SeriesReader(sources, roles, **keywords))
+
+
+def split_into_runs(reader: SeriesReader) -> Iterator[Run]:
+    """Yield the runs in the reader's tables. Only one file is in memory at a time."""
+    copies, settings, notes = Copies(), _Settings(), reader.notes
+    for rows in reader.extract(reader.take_tables(), notes):
+        for run in _runs(rows, reader.options, settings):
             first = next(iter(run.columns.values()))
             if original := copies.original(run.source, first, np.array([run.L, run.T])):
                 notes.append(f"{run.source}: skipped as a copy of {original}")
             else:
-                yield replace(run, t_name=t_name or run.t_name, notes=(*notes, *run.notes))
+                yield replace(run, t_name=reader.t_name or run.t_name, notes=(*notes, *run.notes))
         del rows  # before the next table is loaded
     if not copies:
         raise InputError("no run is within the ranges of L and T")
@@ -87,7 +115,7 @@ def _runs(rows: Extract, options: ReadOptions, settings: _Settings) -> Iterator[
     notes = tuple(rows.notes())
     replicas, clock = _run_columns(rows)
     keys = [codes(c.cells) if c.cells.dtype == object else np.nan_to_num(c.cells) for c in replicas]
-    for point in _groups([sizes, controls, *keys]):
+    for point in group_rows([sizes, controls, *keys]):
         start = point.start if isinstance(point, slice) else point[0]
         L, T = float(sizes[start]), float(controls[start])
         if not within({"L": sizes[start], "T": controls[start]}, options.ranges):
@@ -107,15 +135,20 @@ def _run_columns(rows: Extract) -> tuple[list[Column], Column | None]:
     free = [column for column in table.columns if column.number not in used]
     named = (column for column in free if column.stem in vocabulary.REPLICA)
     replicas = [c for c in named if 1 < len(np.unique(c.cells)) <= len(table) / _SHORTEST]
+    return replicas, find_clock(table, free)
+
+
+def find_clock(table: RawTable, free: Iterable[Column]) -> Column | None:
+    """Find the column that counts the steps of a run, among those that have no role."""
     if table.has_header:
         clocks = (c for c in free if c.stem in vocabulary.CLOCK and c.is_numeric)
     else:
         clocks = (c for c in free if c.take(slice(_SHORTEST)).is_counter)
-    return replicas, next(clocks, None)
+    return next(clocks, None)
 
 
-def _groups(keys: list[np.ndarray]) -> Sequence[slice | np.ndarray]:
-    """The rows with equal keys: slices, which copy nothing, unless the groups take turns."""
+def group_rows(keys: list[np.ndarray]) -> Sequence[slice | np.ndarray]:
+    """Group rows with equal keys: as slices, which copy nothing, unless groups take turns."""
 
     def changes(columns: list[np.ndarray]) -> np.ndarray:
         return np.flatnonzero(np.logical_or.reduce([key[1:] != key[:-1] for key in columns])) + 1

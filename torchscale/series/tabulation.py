@@ -1,25 +1,45 @@
 """From estimates to the rows of a table, with a covariance that is safe to invert."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
 from torchscale.data.table_file import SMALLEST_EIGENVALUE, MeasuredTable
 from torchscale.errors import InputError, listing
-from torchscale.series.jackknife import Jackknifed, Spread
+from torchscale.series.jackknife import Spread
 from torchscale.warnings import RowsDroppedWarning
 
 # With 30 degrees of freedom, the rows' errors grow by 1%, and by 4% if this were 10.
 FREEDOM_PER_MODE = 6
 
 
-class Block(NamedTuple):
-    """Correlated rows of one size. They run over the observables, and within each over T."""
+class Estimate(Protocol):
+    """The values of some rows, and what is needed to find their covariance."""
 
-    L: float
+    @property
+    def values(self) -> np.ndarray:
+        """The value of each row."""
+
+    def defined(self) -> np.ndarray:
+        """Tell which rows have a finite value, and an error that is finite and not zero."""
+
+    def select(self, rows: np.ndarray) -> Self:
+        """Keep the rows that a mask picks."""
+
+    def spread(self) -> Spread:
+        """Compute the covariance of the rows."""
+
+
+class Block(NamedTuple):
+    """Correlated rows. They run over the observables, and within each over the points (L, T).
+
+    One number may stand for L, if the points share it.
+    """
+
+    L: float | np.ndarray
     T: np.ndarray
-    estimate: Jackknifed
+    estimate: Estimate
     tau: np.ndarray
 
 
@@ -28,10 +48,11 @@ def tabulate(blocks: Sequence[Block], names: Sequence[str], t_name: str) -> Meas
     parts, matrices, dropped = [], [], []
     for L, T, estimate, tau in blocks:
         which, every_T = np.repeat(np.arange(len(names)), len(T)), np.tile(T, len(names))
+        every_L = np.resize(L, len(which))
         keep = estimate.defined()
-        dropped += [(names[which[i]], L, every_T[i]) for i in np.flatnonzero(~keep)]
+        dropped += [(names[which[i]], every_L[i], every_T[i]) for i in np.flatnonzero(~keep)]
         if keep.any():
-            own = np.array([which, np.full(len(which), L), every_T, estimate.values, tau])
+            own = np.array([which, every_L, every_T, estimate.values, tau])
             parts.append(own[:, keep])
             matrices.append(conditioned(estimate.select(keep).spread()))
     columns = np.hstack(parts) if parts else np.empty((5, 0))
