@@ -151,6 +151,18 @@ class ReplicasDisagreeWarning(ScalingWarning):
     code = "replicas-disagree"
 
 
+class FewSamplesWarning(ScalingWarning):
+    """There are too few disorder samples for an error, or a few of them carry an average."""
+
+    code = "few-samples"
+
+
+class SampleLabelsWarning(ScalingWarning):
+    """The labels of the disorder samples may not mean what they were taken to mean."""
+
+    code = "sample-labels"
+
+
 class FirstOrderWarning(ScalingWarning):
     """The transition looks discontinuous, so the exponents are not critical ones."""
 
