@@ -25,14 +25,26 @@ _OF_TABLES = ("a_range", "average", "covariance")
 _FLAGS = {key: flag for key, flag in reading.READING_FLAGS.items() if key not in _OF_TABLES} | {
     "observables": Annotated[
         list[str] | None,
-        option("NAME,..", "binder, m, m2, chi, heat, xi, e or 'NAME=FORMULA'. Default: binder."),
+        option(
+            "NAME,..",
+            "binder, m, m2, chi, heat, xi, e or 'NAME=FORMULA', in which <x> is the average in "
+            "time and [x] that over disorder samples. Default: binder.",
+        ),
     ],
     "histogram": Annotated[
         str | None, option("COLUMN", "Bin this column of events into a distribution P(s, L).")
     ],
     "columns": Annotated[
         list[str] | None,
-        option("m=..,e=..", "Names, 1-based numbers or formulas; also sk, L, and T or beta."),
+        option(
+            "m=..,e=..",
+            "Names, 1-based numbers or formulas; also sk, L, T or beta, and sample, which may be "
+            "a column, file, row or none.",
+        ),
+    ],
+    "shared": Annotated[
+        str | None,
+        option("T|L,T|none", "Where equal labels are the same disorder sample. Default: found."),
     ],
     "dim": Annotated[float | None, option("D", "The lattice has L^D sites.")],
     "reweight": Annotated[int | None, option("N", "Reweight each size to N temperatures.")],
@@ -55,7 +67,7 @@ _FLAGS = {key: flag for key, flag in reading.READING_FLAGS.items() if key not in
     quiet=Annotated[bool | None, switch("--quiet", "No notes; warnings remain.")],
 )
 def measure(files: list[str], out: Path | None, json: bool, quiet: bool, **flags: Any) -> None:
-    """Turn raw Monte Carlo series into a table, with its errors and their covariance."""
+    """Turn Monte Carlo series or disorder samples into a table, with its covariance."""
     from torchscale.series.measure import measure_table
 
     if not files:
@@ -81,8 +93,8 @@ def measure(files: list[str], out: Path | None, json: bool, quiet: bool, **flags
     correlated = any(len(rows) > 1 for rows, _ in table.blocks)
     if correlated and (out.suffix.lower() == ".csv" if out else not (json or quiet)):
         say(
-            "a plain table loses the covariance between rows from the same runs, so a fit of it "
-            "takes them as independent and gets wrong errors; --out table.npz keeps it"
+            "a plain table loses the covariance between rows from the same runs or samples, so a "
+            "fit of it takes them as independent and gets wrong errors; --out table.npz keeps it"
         )
 
 
@@ -119,4 +131,7 @@ def _as_csv(table: MeasuredTable) -> str:
 def _as_text(table: MeasuredTable) -> str:
     rows = zip(table.labels, table.L, table.T, table.A, table.dA, table.tau, strict=True)
     specs = ("", "g", ".10g", ".10g", ".3g", ".3g")
-    return blocks_as_text([Table(_header(table), [tuple(map(format, row, specs)) for row in rows])])
+    header, cells = _header(table), [tuple(map(format, row, specs)) for row in rows]
+    if all(row["tau"] is None for row in table.rows()):  # as for averages over samples
+        header, cells = header[:-1], [row[:-1] for row in cells]
+    return blocks_as_text([Table(header, cells)])

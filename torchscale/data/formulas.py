@@ -1,4 +1,7 @@
-"""The one grammar of formulas: ``m4/m2^2``, ``<m^2> - <|m|>^2``. They are never run as code."""
+"""The one grammar of formulas: ``m4/m2^2``, ``<m^2> - <|m|>^2``, ``[<q^2>]``.
+
+They are never run as code.
+"""
 
 import ast
 import re
@@ -13,7 +16,8 @@ from torchscale.errors import InputError, unknown_name
 
 NAME = r"[^\W\d]\w*(?:\.\w+|\[\d+\])*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_SPELT = {"^": "**", "<": "mean(", ">": ")"}
+_SPELT = {"^": "**", "<": "mean(", ">": ")", "[": "over_samples(", "]": ")"}
+_CLOSING = {"(": ")", "[": "]"}
 _MISFIT = "its operators, operands and brackets do not fit together"
 _STEP = 2.0**-100
 Lookup = Callable[[str], Any]
@@ -52,15 +56,20 @@ class Formula:
         odd = [name for name in known if re.search(r"[^\W\d]", name) and not name.isidentifier()]
         literal = [rf"{re.escape(name)}(?![\w.])" for name in sorted(odd, key=len, reverse=True)]
         name = "|".join([*literal, rf"{NAME}(?![\w.]|\s*\()", r"\$[0-9]+"])
-        token = rf"(?P<name>{name})|(?P<call>\w+(?=\s*\())|{_NUMBER}|\*\*|[-+*/^()<>|]|(?P<odd>\S)"
+        token = rf"(?P<name>{name})|(?P<call>\w+(?=\s*\())|{_NUMBER}|\*\*|[-+*/^()<>|[\]]"
+        token += r"|(?P<odd>\S)"
         names: dict[str, str] = {}
-        words = ["("]
+        words, awaited = ["("], []
         for match in re.finditer(token, text):
             word = match[0]
             if match["odd"]:
                 raise InputError(f"{word!r} has no meaning in a formula")
             if match["call"] and word not in (*_FUNCTIONS, "mean"):
                 raise InputError(unknown_name("function", word, _FUNCTIONS))
+            if word in _CLOSING:
+                awaited.append(_CLOSING[word])
+            elif word in _CLOSING.values() and awaited and awaited.pop() != word:
+                raise InputError(_MISFIT)
             if word == "pi" and word not in known:
                 word = repr(np.pi)
             elif match["name"]:
@@ -80,8 +89,16 @@ class Formula:
                 node.id = own.get(node.id, node.id)
         return cls(text, tuple(names), tree)
 
-    def evaluate(self, value_of: Lookup, mean_of: Lookup | None = None) -> Any:
-        """From the value of each name, and the mean of each formula between ``<`` and ``>``."""
+    def evaluate(
+        self, value_of: Lookup, mean_of: Lookup | None = None, average_of: Lookup | None = None
+    ) -> Any:
+        """Evaluate the formula.
+
+        Args:
+            value_of: Gives the value of a name.
+            mean_of: Gives the mean in time of a formula that stands between ``<`` and ``>``.
+            average_of: Gives the average over samples of one between ``[`` and ``]``.
+        """
 
         def walk(node: ast.expr) -> Any:
             match node:
@@ -95,6 +112,13 @@ class Formula:
                     if mean_of is None:
                         raise InputError("means <x> are taken only by measure, and are not nested")
                     return mean_of(ast.unparse(argument))
+                case ast.Call(ast.Name(id="over_samples"), [argument], []):
+                    if average_of is None:
+                        raise InputError(
+                            "averages over samples, [x], are taken only by measure, and cannot "
+                            "stand inside another average; group with ( )"
+                        )
+                    return average_of(ast.unparse(argument))
                 case ast.Call(ast.Name(id=name), [argument], []) if name in _FUNCTIONS:
                     return _FUNCTIONS[name](walk(argument))
                 case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
@@ -103,6 +127,12 @@ class Formula:
 
         with np.errstate(all="ignore"):
             return walk(self._tree)
+
+    def divides_by(self, names: Collection[str]) -> bool:
+        """Tell whether one of these names stands in a denominator."""
+        operations = (node for node in ast.walk(self._tree) if isinstance(node, ast.BinOp))
+        below = (ast.walk(node.right) for node in operations if isinstance(node.op, ast.Div))
+        return any(isinstance(n, ast.Name) and n.id in names for nodes in below for n in nodes)
 
     def error(self, values: Mapping[str, Any], errors: Mapping[str, Any]) -> np.ndarray:
         """To first order in independent errors. An imaginary step gives each slope to rounding."""

@@ -19,6 +19,16 @@ BUILT_IN = {
     "xi": "sqrt(V * <m^2> / <sk> - 1) / (2 * L * sin(pi / L))",
     "e": "<e>",
 }
+# With disorder, a susceptibility is that of each sample, and a ratio is one of averages.
+OVER_SAMPLES = {
+    "binder": "[<m^4>] / [<m^2>]^2",
+    "m": "[<|m|>]",
+    "m2": "[<m^2>]",
+    "chi": "beta * V * [<m^2> - <|m|>^2]",
+    "heat": "beta^2 * V * [<e^2> - <e>^2]",
+    "xi": "sqrt(V * [<m^2>] / [<sk>] - 1) / (2 * L * sin(pi / L))",
+    "e": "[<e>]",
+}
 SETTINGS = ("L", "T", "V", "beta")
 
 
@@ -31,10 +41,15 @@ class Means:
 
     lookup: Lookup
     setting: Lookup
+    sample_lookup: Lookup | None = None
 
     def __call__(self, expression: str) -> Any:
         """The mean of an expression in the columns."""
         return parsed(f"<{expression}>").evaluate(self.setting, self.lookup)
+
+    def over_samples(self, expression: str) -> Any:
+        """Average an expression over the disorder samples, as ``[expression]`` does."""
+        return parsed(f"[{expression}]").evaluate(self.setting, None, self.sample_lookup)
 
     def __getattr__(self, name: str) -> Any:
         if name not in SETTINGS:
@@ -47,7 +62,9 @@ class FunctionOfMeans:
 
     Attributes:
         formula: Its definition, for the user to read.
-        moments: The expressions whose means it takes.
+        moments: The expressions whose means it takes, in time or over samples.
+        in_time: Those of them that stand outside any ``[ ]``.
+        over_samples: Those of them that stand between ``[`` and ``]``.
         columns: The columns in those expressions.
         settings: Those of L, T, V and beta that it uses.
     """
@@ -60,11 +77,16 @@ class FunctionOfMeans:
         self.name = name
         self.formula = definition if isinstance(definition, str) else "a Python function"
         self.function = _of_formula(definition) if isinstance(definition, str) else definition
-        self.moments: list[str] = []
+        self.in_time: list[str] = []
+        self.over_samples: list[str] = []
         self.settings: list[str] = []
         with np.errstate(all="ignore"):  # a dry run shows what it asks for
-            self.function(Means(_recorder(self.moments), _recorder(self.settings)))
-        self.columns = list(dict.fromkeys(c for text in self.moments for c in _columns_in(text)))
+            self.function(Means(*map(_recorder, (self.in_time, self.settings, self.over_samples))))
+        self.moments = list(dict.fromkeys([*self.in_time, *self.over_samples]))
+        columns = [name for text in self.in_time for name in _columns_in(text)]
+        for name in (name for text in self.over_samples for name in _names_in_term(text)):
+            (self.settings if name in SETTINGS else columns).append(name)
+        self.columns = list(dict.fromkeys(columns))
         if not self.columns:
             raise InputError(f"observable {name!r} takes no mean of a column, such as <m^2>")
 
@@ -78,6 +100,30 @@ def parse_observables(given: Any) -> list[FunctionOfMeans]:
     if twice := [name for name, definition in definitions if named[name] != definition]:
         raise InputError(f"observable {twice[0]!r} is defined twice")
     return [FunctionOfMeans(name, definition) for name, definition in named.items()]
+
+
+def adapt_to_disorder(observable: FunctionOfMeans) -> FunctionOfMeans:
+    """Give a built-in observable its definition for disorder samples. Any other stays as it is."""
+    if observable.formula == BUILT_IN.get(observable.name):
+        return FunctionOfMeans(observable.name, OVER_SAMPLES[observable.name])
+    return observable
+
+
+def list_means(term: str) -> list[str]:
+    """List the expressions between ``<`` and ``>`` in what stands between ``[`` and ``]``."""
+    means: list[str] = []
+    parsed(term).evaluate(_recorder([]), _recorder(means))
+    return means
+
+
+def _names_in_term(term: str) -> tuple[str, ...]:
+    """List the columns and settings in what stands between ``[`` and ``]``."""
+    for text in (term, *list_means(term)):
+        if set(parsed(text).names) <= set(SETTINGS):
+            raise InputError(f"the average of {text} names no column")
+    for moment in list_means(term):
+        _columns_in(moment)  # which refuses a mean inside a mean
+    return parsed(term).names
 
 
 def _definitions(given: Any) -> Iterable[tuple[str, Any]]:
@@ -112,11 +158,11 @@ def _of_formula(formula: str) -> Callable[[Means], Any]:
             if name not in SETTINGS:
                 raise InputError(
                     f"in {formula!r}, {name} is none of {', '.join(SETTINGS)}; write <{name}> "
-                    "for the mean of a column"
+                    f"for the mean of a column, or [{name}] for its average over samples"
                 )
             return mean.setting(name)
 
-        return parsed(formula).evaluate(setting, mean.lookup)
+        return parsed(formula).evaluate(setting, mean.lookup, mean.sample_lookup)
 
     return function
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -39,16 +40,22 @@ class Quantities:
         """The coupling at values of the control parameter. The map is its own inverse."""
         return T if self.is_coupling else 1 / T
 
+    def get_setting(self, name: str, L: float, T: Any) -> Any:
+        """Give the value of L, T, V or beta."""
+        if name == "V":
+            return self.sites(L)
+        return L if name == "L" else self.beta(T) if name == "beta" else T
+
     def at(self, L: float, T: np.ndarray) -> Evaluate:
         """The function for one size. Its rows run over the observables, and within each over T."""
-
-        def setting(name: str) -> float | np.ndarray:
-            if name == "V":
-                return self.sites(L)
-            return L if name == "L" else self.beta(T) if name == "beta" else T
+        setting = partial(self.get_setting, L=L, T=T)
 
         def evaluate(means: np.ndarray) -> np.ndarray:
-            mean = Means(lambda moment: means[..., self.moments.index(moment)], setting)
+            def look_up(moment: str) -> np.ndarray:
+                return means[..., self.moments.index(moment)]
+
+            # With disorder, a <x> outside any [ ] is averaged over the samples too.
+            mean = Means(look_up, setting, look_up)
             values = (observable.function(mean) for observable in self.observables)
             return np.hstack([np.broadcast_to(value, means.shape[:2]) for value in values])
 

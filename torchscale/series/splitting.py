@@ -1,5 +1,6 @@
 """Raw series, one run at a time, with L and T found as for any table."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -32,6 +33,8 @@ class SeriesReader:
 
     Attributes:
         t_name: The name that ``columns`` gives T; empty if it gives none.
+        sample: The column that ``columns`` gives for the labels of samples, if it gives one.
+        has_no_samples: Whether ``columns`` says that there are no such labels.
         notes: What was passed over so far.
     """
 
@@ -45,11 +48,27 @@ class SeriesReader:
         given = {"T" if role == self.t_name else role: column for role, column in given.items()}
         options = replace(ReadOptions.of(keywords), columns=given, raw=True, series=tuple(roles))
         items, self.notes = gather(sources, options)
-        self.options = options
         self._tables = one_by_one(items, options, self.notes)
+        self._waiting: deque[RawTable] = deque()
+        # The loaders look for the labels in paths and comments, but they are no series.
+        sample = None if "sample" in roles else given.get("sample")
+        self.has_no_samples = str(sample or "").lower() == "none"
+        self.sample = None if self.has_no_samples else sample
+        series = {role: own for role, own in given.items() if role != "sample" or sample is None}
+        self.options = replace(options, columns=series)
+
+    def look_ahead(self, rows: int) -> list[RawTable]:
+        """Show the first tables, until they hold more than so many rows, and keep them waiting."""
+        held = sum(map(len, self._waiting))
+        while held <= rows and (table := next(self._tables, None)) is not None:
+            self._waiting.append(table)
+            held += len(table)
+        return list(self._waiting)
 
     def take_tables(self) -> Iterator[RawTable]:
         """Hand over the tables one at a time, and keep none of them."""
+        while self._waiting:
+            yield self._waiting.popleft()
         yield from self._tables
 
     def extract(self, tables: Iterable[RawTable], notes: list[str]) -> Iterator[Extract]:

@@ -1,0 +1,118 @@
+"""Whether rows are disorder samples, when no formula and no option says so.
+
+A column "sample" may count the steps of a run, and "seed" may label runs of one clean system. So
+rows are read as time series, unless the name says sample and the data show that samples differ.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torchscale.data.readers.sample_columns import names_a_seed
+from torchscale.data.readers.table import RawTable
+from torchscale.errors import InputError
+from torchscale.series.disorder.labelled_rows import read_labelled_rows
+from torchscale.series.disorder.labels import find_candidates
+from torchscale.series.disorder.sample_values import Samples, evaluate_samples
+from torchscale.series.disorder.sharing import FALSE_LINKS_IN_L, weigh_sharing_in_t
+from torchscale.series.observables import FunctionOfMeans
+from torchscale.series.quantities import Quantities
+from torchscale.series.splitting import SeriesReader
+from torchscale.warnings import SampleLabelsWarning, ScalingWarning
+
+LOOKED_AT = 2_000_000  # rows, which are held in memory until the reading is known
+# benchmarks/disorder.py measures how often clean runs pass these, and disordered ones fail them.
+SIGNIFICANCE, LEAST_CORRELATION = 4.0, 0.1
+
+
+class Verdict(NamedTuple):
+    """Whether the rows are to be averaged over samples, and what to tell the user."""
+
+    has_disorder: bool = False
+    notes: tuple[str, ...] = ()
+    warnings: tuple[ScalingWarning, ...] = ()
+
+
+def recognise_disorder(
+    reader: SeriesReader, columns: dict[str, str], discard: int | None
+) -> Verdict:
+    """Judge from the first rows. ``columns`` names the series, and what needs each."""
+    (first,) = reader.look_ahead(rows=0)[:1]
+    if not (candidates := find_candidates(first, reader.options)):
+        return Verdict()
+    label = candidates[0]
+    _refuse_stored_moments(first, reader, columns)
+    remedy = f"write [x] for the average over them, or give --columns sample={first.handle(label)}"
+    if names_a_seed(label) or label.stem == "disorder":
+        reading = f"{label.title} is not taken to label disorder samples, so runs are pooled"
+        return Verdict(notes=(f"{reading}; if it does, {remedy}",))
+    try:
+        points = _evaluate_first_rows(reader, columns, discard)
+    except InputError:  # the other reading may do, and reports its own faults
+        points = []
+    # Consecutive samples are independent, and consecutive stretches of one run are not.
+    is_serial = _are_correlated([(own.values[:-1], own.values[1:]) for own in points])
+    series = [p for p in points if not p.point.counts_rows and np.median(p.point.rows["step"]) > 0]
+    if not is_serial and _are_correlated([(own.halves[0], own.halves[1]) for own in series]):
+        return Verdict(
+            has_disorder=True,
+            notes=(
+                f"{label.title} is taken to label disorder samples, since their series differ by "
+                "more than their noise; --columns sample=none pools them as runs of one system",
+            ),
+        )
+    reading = f"{label.title} is not taken to label disorder samples, so the rows are time series"
+    if points and not is_serial and not series:
+        evidence = weigh_sharing_in_t(points)
+        if evidence.chance < FALSE_LINKS_IN_L and evidence.correlation > LEAST_CORRELATION:
+            warning = SampleLabelsWarning(
+                f"{reading}. But rows with equal labels are correlated across T (by "
+                f"{evidence.correlation:.2f}), as shared samples are, and this table has no "
+                f"covariance for that. If they are samples, {remedy}; if not, sample=none."
+            )
+            return Verdict(warnings=(warning,))
+    return Verdict(notes=(f"{reading}; if it does, {remedy}",))
+
+
+def _refuse_stored_moments(table: RawTable, reader: SeriesReader, columns: dict[str, str]) -> None:
+    """Give the formula for a Binder ratio whose moments are columns, in place of a series m."""
+    stems = [name[:-1] for name in table.names if name.isidentifier() and name.endswith("4")]
+    stem = next((stem for stem in stems if f"{stem}2" in table.names), None)
+    lacks_m = "m" in columns and "m" not in reader.options.columns and not table.find("m")
+    if stem and lacks_m and not table.measured:
+        raise table.error(
+            f"{columns['m']} needs a series m, but {table.contents()}. If these are each disorder "
+            f"sample's averages, write a formula, as in --observables 'U=[{stem}4]/[{stem}2]^2'"
+        )
+
+
+def _evaluate_first_rows(
+    reader: SeriesReader, columns: dict[str, str], discard: int | None
+) -> list[Samples]:
+    """Find each sample's mean of each series, and of its magnitude."""
+    tables = [
+        table if len(table) <= LOOKED_AT else table.take(np.arange(LOOKED_AT))
+        for table in reader.look_ahead(LOOKED_AT)
+    ]
+    formula = " + ".join(f"[{name}] + [|{name}|]" for name in columns)
+    watched = Quantities([FunctionOfMeans("watched", formula)])
+    points = read_labelled_rows(reader, tables, columns).points
+    return [evaluate_samples(point, watched, discard) for point in points]
+
+
+def _are_correlated(pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> bool:
+    """Tell whether pairs of arrays (samples, terms) are correlated in some term, by Fisher's z."""
+    scores, weights = [], []
+    for first, second in pairs:
+        both = np.isfinite(first + second).all(axis=1)
+        if (count := np.count_nonzero(both)) > 3:
+            a, b = (values[both] - values[both].mean(axis=0) for values in (first, second))
+            with np.errstate(all="ignore"):
+                correlation = (a * b).sum(axis=0) / np.sqrt((a**2).sum(axis=0) * (b**2).sum(axis=0))
+            scores.append(np.arctanh(np.nan_to_num(correlation).clip(-0.999, 0.999)))
+            weights.append(count - 3)
+    if not scores:
+        return False
+    score = np.average(scores, axis=0, weights=weights).max()
+    return bool(score > max(SIGNIFICANCE / np.sqrt(sum(weights)), LEAST_CORRELATION))
