@@ -1,0 +1,80 @@
+"""What ``--average`` loses on disorder samples, and the ``measure`` command that keeps it."""
+
+import os
+import re
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchscale.data.formulas import NAME
+from torchscale.data.readers.extract import Extract
+from torchscale.data.readers.paths import split_source
+from torchscale.data.readers.read_options import ReadOptions, as_flags
+from torchscale.data.readers.sample_columns import find_sample_columns
+
+_RESERVED = ("l", "t", "a", "da", "set", "v", "beta", "pi", "sample")
+
+
+def advise_measure(parts: Sequence[Extract], options: ReadOptions) -> list[str]:
+    """Give a note with the command, if the rows that were averaged have labels of samples."""
+    table, roles = parts[0].table, parts[0].layout.roles
+    taken = {table[number] for role in roles.values() for number in role.columns}
+    if "A" not in roles or "set" in roles or not (labels := find_sample_columns(table, {*taken})):
+        return []
+    formula, series, is_ratio = _write_average(parts[0])
+    axes = {key: roles[key].decision.value if key in roles else "none" for key in ("L", "T")}
+    columns = axes | {"sample": table.handle(labels[0])} | series
+    form = {key: getattr(options, key) for key in ("separator", "decimal", "encoding")}
+    if options.header is not None:
+        form["header"] = ",".join(map(str, options.header)) or "none"
+    keywords = {
+        "observables": f"A={formula}",
+        "columns": ",".join(f"{role}={column}" for role, column in columns.items()),
+        **{key: value for key, value in form.items() if value},
+        **{key: own for key, own in options.selection.items() if key not in ("average", "a_range")},
+        "out": "table.npz",
+    }
+    ratio = ", and averages each sample's ratio, not its two parts" if is_ratio else ""
+    return [
+        f"if {labels[0].title} labels disorder samples, --average loses the correlation between "
+        f"points that share them{ratio}. measure keeps the correlations: torchscale measure "
+        f"{_name_sources(parts)} {as_flags(keywords)}"
+    ]
+
+
+def _write_average(part: Extract) -> tuple[str, dict[str, str], bool]:
+    """Write A as an average over samples. Give the columns it needs, and whether it is a ratio."""
+    table, value = part.table, part.layout.roles["A"]
+    axes = {role.column for key, role in part.layout.roles.items() if key in ("L", "T")}
+    inputs = value.inputs if value.formula else {value.name: value.column}
+    measured = [name for name, number in inputs.items() if number not in axes]
+    names, series = {}, {}
+    for name, number in inputs.items():
+        if number in axes:
+            names[name] = "L" if number == part.layout.roles["L"].column else "T"
+        elif name.isidentifier() and name.lower() not in _RESERVED:
+            names[name] = name
+        else:
+            names[name] = f"x{number}"
+            series[f"x{number}"] = table.handle(table[number])
+    if not value.formula:
+        return f"[{names[value.name]}]", series, False
+    is_ratio = len(measured) > 1 and value.formula.divides_by(measured)
+    if is_ratio:
+        names |= {name: f"[{names[name]}]" for name in measured}
+    # Whole numbers and names are matched too, so that no name is found inside them.
+    known = (rf"{re.escape(name)}(?![\w.])" for name in sorted(names, key=len, reverse=True))
+    words = "|".join([*known, NAME, r"[\d.]+(?:[eE][+-]?\d+)?"])
+    text = re.sub(words, lambda match: names.get(match[0], match[0]), value.formula.text)
+    return text if is_ratio else f"[{text}]", series, is_ratio
+
+
+def _name_sources(parts: Sequence[Extract]) -> str:
+    """Name a few files, or else a pattern for many. Data from Python have no name."""
+    files = list(dict.fromkeys(split_source(part.table.source)[0] for part in parts))
+    if not all(map(os.path.isfile, files)):
+        return "FILE"
+    if len(files) <= 3:
+        return shlex.join(files)
+    patterns = dict.fromkeys(re.sub(r"(?<![\d.])-?\d+(?:\.\d+)?", "*", str(Path(f))) for f in files)
+    return shlex.join(patterns) if len(patterns) <= 3 else "FILES"
