@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchscale.data.readers import experiments, vocabulary
+from torchscale.data.readers.averaging_advice import advise_measure
 from torchscale.data.readers.extract import Extract, count_estimates
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import Column, strings
@@ -215,6 +216,7 @@ def _independent_rows(
             f"averaged {len(samples['L'])} rows into {len(values['L'])} points, taking the "
             "samples as independent"
         )
+        found.notes.extend(advise_measure(parts, options))
     return repaired(values)
 
 
