@@ -64,7 +64,7 @@ class Formula:
             word = match[0]
             if match["odd"]:
                 raise InputError(f"{word!r} has no meaning in a formula")
-            if match["call"] and word not in (*_FUNCTIONS, "mean"):
+            if match["call"] and word not in (*_FUNCTIONS, "mean", "over_samples"):
                 raise InputError(unknown_name("function", word, _FUNCTIONS))
             if word in _CLOSING:
                 awaited.append(_CLOSING[word])

@@ -153,7 +153,7 @@ def _disagreements(
         yield ReplicasDisagreeWarning(
             f"replicas differ by more than their errors allow: {listing(places, 3)}. They were "
             "pooled, so the errors there may be too small. Look for a run that is stuck, or "
-            "that had other settings."
+            "that had other settings. If each has its own disorder, write [x] for the average."
         )
 
 

@@ -180,7 +180,8 @@ def _averages(sources: list[Any], request: _Request, reading: dict[str, Any]) ->
     elif reader.has_no_samples:
         verdict = Verdict()
     else:
-        verdict = recognise_disorder(reader, request.columns, request.discard)
+        quantities = Quantities(request.wanted, request.dim)
+        verdict = recognise_disorder(reader, quantities, request.columns, request.discard)
     table = (_average_samples if verdict.has_disorder else _average_in_time)(reader, request)
     return replace(
         table, notes=(*table.notes, *verdict.notes), warnings=(*verdict.warnings, *table.warnings)

@@ -3,15 +3,18 @@
 import os
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from torchscale.data.formulas import NAME
+from torchscale.data.readers.advice import UnclearError
 from torchscale.data.readers.extract import Extract
 from torchscale.data.readers.paths import split_source
 from torchscale.data.readers.read_options import ReadOptions, as_flags
 from torchscale.data.readers.sample_columns import find_sample_columns
 
+_NUMBER = r"(?<!\.h)-?\d+(?:\.\d+)?"  # but not the 5 of .h5
 _RESERVED = ("l", "t", "a", "da", "set", "v", "beta", "pi", "sample")
 
 
@@ -40,6 +43,19 @@ def advise_measure(parts: Sequence[Extract], options: ReadOptions) -> list[str]:
         f"points that share them{ratio}. measure keeps the correlations: torchscale measure "
         f"{_name_sources(parts)} {as_flags(keywords)}"
     ]
+
+
+@contextmanager
+def advising_measure(parts: Sequence[Extract], options: ReadOptions) -> Iterator[None]:
+    """Add the note to a refusal, since a few samples that differ look like several experiments."""
+    try:
+        yield
+    except UnclearError as error:
+        for note in advise_measure(parts, options) if options.raw else ():
+            # A full stop follows, and must not touch the command, which people will copy.
+            cause = f"{error}; {note} is the command for that"
+            raise UnclearError(cause, error.choices, error.otherwise) from None
+        raise
 
 
 def _write_average(part: Extract) -> tuple[str, dict[str, str], bool]:
@@ -76,5 +92,7 @@ def _name_sources(parts: Sequence[Extract]) -> str:
         return "FILE"
     if len(files) <= 3:
         return shlex.join(files)
-    patterns = dict.fromkeys(re.sub(r"(?<![\d.])-?\d+(?:\.\d+)?", "*", str(Path(f))) for f in files)
+    folder = Path(*os.path.commonprefix([Path(file).parts[:-1] for file in files]))
+    inside = (str(Path(*Path(file).parts[len(folder.parts) :])) for file in files)
+    patterns = dict.fromkeys(str(folder / re.sub(_NUMBER, "*", name)) for name in inside)
     return shlex.join(patterns) if len(patterns) <= 3 else "FILES"

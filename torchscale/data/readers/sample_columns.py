@@ -9,9 +9,10 @@ from torchscale.data.readers.table import Column, RawTable
 
 # The likeliest names come first. Those of the second kind often count the steps of a run.
 _USUAL_NAMES = (
-    r"(?:disorder|dis)?(?:reali[sz]ation|instance)|dis(?:order)?(?:sample|seed|config\w*|id|index)",
-    r"sample|config(?:uration)?|conf|cfg",
-    r"(?:rng|random|sample|circuit|bond)?seed|circuit(?:id|index)",
+    r"(?:disorder|dis)?(?:reali[sz]ation|instance)|real|rlz|inst"
+    r"|dis(?:order)?(?:sample|seed|config\w*|id|index)",
+    r"sample|samp|config(?:uration)?|conf|cfg|traj(?:ectory)?",
+    r"(?:rng|random|sample|circuit|bond)?seed|circuit",
     r"disorder",
 )
 _NUMBERED = r"(?:i|id|idx)?(?:{})(?:id|idx|index|no|nr|num|number)?"
@@ -33,16 +34,22 @@ def find_sample_columns(table: RawTable, taken: set[Column | None]) -> list[Colu
     return found
 
 
-def names_a_seed(column: Column) -> bool:
-    """Tell whether a column is named as a seed, which labels runs of a clean system as often."""
-    return "seed" in column.stem and not column.stem.startswith("dis")
+def names_samples(name: str) -> bool:
+    """Tell whether a name is a usual one for labels of samples, and for no control parameter."""
+    return bool(re.fullmatch(_NUMBERED.format("|".join(_USUAL_NAMES[:-1])), vocabulary.stem(name)))
 
 
-def find_scanned_columns(columns: list[Column]) -> list[Column]:
-    """Find the columns that are named as control parameters, and run through a range."""
-    names = vocabulary.CONTROL | vocabulary.LIKELY_CONTROL
-    named = (c for c in columns if c.stem in names and c.name != "t" and c.is_numeric)
-    return [c for c in named if c.varies and (c.recurs or c.is_scan())]
+def has_other_meanings(column: Column) -> bool:
+    """Tell whether a column's name, like seed, is as usual for something other than samples."""
+    return not re.fullmatch(_NUMBERED.format("|".join(_USUAL_NAMES[:2])), column.stem)
+
+
+def find_scanned_column(columns: list[Column]) -> Column | None:
+    """Find the first column that is named as a control parameter, if it runs through a range."""
+    varying = [column for column in columns if column.name != "t" and column.varies]
+    named = [column for column in varying if column.stem in vocabulary.CONTROL]
+    named += [column for column in varying if column.stem in vocabulary.LIKELY_CONTROL]
+    return next((c for c in named[:1] if c.recurs or c.is_scan() or c.is_counter), None)
 
 
 def _may_be_labels(table: RawTable, column: Column) -> bool:
@@ -56,7 +63,7 @@ def _may_be_labels(table: RawTable, column: Column) -> bool:
     others = [other for other in table.columns if other is not column]
     stated = (other for other in table.parameters if other is not column)
     return (
-        bool(find_scanned_columns(others))
+        bool(find_scanned_column(others))
         or any(other.stem in vocabulary.TEMPERATURE and other.name != "t" for other in others)
         or any(vocabulary.is_setting(other.name, are_whole=False) for other in stated)
     )

@@ -39,7 +39,7 @@ def average_over_samples(
     names = [observable.name for observable in quantities.observables]
     table = tabulate(blocks, names, t_name)
     notes, found = sample_checks.check_covariances(estimates)
-    found = [*sharing.warnings, *sample_checks.check_samples(averaged, names, t_name), *found]
+    found = [*sharing.warnings, *sample_checks.check_samples(averaged, quantities, t_name), *found]
     plain = any(not list_means(term) for own in quantities.observables for term in own.over_samples)
     if plain and any(np.median(own.lengths) > 1 for own in samples):
         notes.append("[x] is averaged over each sample's rows first, and so stands for [<x>]")

@@ -46,6 +46,7 @@ class LabelledPoint:
             and ``line`` in which it stands.
         columns: The finite values of each role.
         counts_rows: Whether the labels look like a count of the steps of a run.
+        explains_repeats: Whether a clock or a replica's number tells a sample's rows apart.
     """
 
     L: float
@@ -54,6 +55,7 @@ class LabelledPoint:
     columns: Values
     origins: list[Origin]
     counts_rows: bool
+    explains_repeats: bool
 
     def take(self, keep: np.ndarray) -> "LabelledPoint":
         """Keep the rows that a mask picks."""
@@ -95,14 +97,14 @@ def read_labelled_rows(
     reader: SeriesReader, tables: Iterable[RawTable], needs: dict[str, str]
 ) -> LabelledRows:
     """Read the tables. ``needs`` names the columns that each must have, and what needs them."""
-    found, numbers = LabelledRows(), labels.LabelNumbers()
+    found, labeller = LabelledRows(), labels.Labeller(reader.sample)
     parts: list[_Part] = []
     origins: list[Origin] = []
     copies, incomplete, size = Copies(), [], 0
     for rows, label in _extract_with_labels(reader, tables, found.notes):
         table = rows.table
         require_columns(table.source, rows.values, needs)
-        part = _make_part(rows, label, needs, numbers, reader.sample)
+        part = _make_part(rows, labeller.number_rows(rows, label), needs)
         gaps = _find_gaps(part)
         chosen = within(part.rows, reader.options.ranges)
         incomplete += [table.place(row) for row in np.flatnonzero(gaps & chosen).tolist()]
@@ -116,16 +118,17 @@ def read_labelled_rows(
             continue
         part.rows["table"] = np.full(len(first), len(origins), np.int32)
         parts.append(part)
-        title = label.title if label else f"each {reader.sample}"
+        title = labels.describe_labels(table, label) if label else f"each {reader.sample}"
         origins.append(Origin(table.source, table.unit, title, _find_rival(rows, label, reader)))
         t_name = reader.t_name or (rows.layout.roles["T"].name if "T" in rows.values else "")
         notes = (*rows.notes(), f"sample = {title}")
         found.tables.append(Run(table.source, L.min(), T.min(), t_name, {}, notes))
         size += len(first) * (len(needs) + 4)  # the bookkeeping of a row is worth four numbers
         check_room(table.source, size)
+    if incomplete and not parts:
+        raise InputError(f"{incomplete[0]}: every row has NaN or an empty cell in a used column")
     if not parts:
-        cause = f"{incomplete[0]}: every row has NaN or an empty cell in a used column"
-        raise InputError(cause if incomplete else "no row is within the ranges of L and T")
+        raise InputError("no row is within the ranges of L and T")
     if incomplete:
         found.warnings.append(
             RowsDroppedWarning(
@@ -134,8 +137,7 @@ def read_labelled_rows(
                 "unusual ones, the averages are biased: fill in the values."
             )
         )
-    each_row = origins[0].label == f"each {labels.EACH_ROW}"
-    found.points = sorted(_split_into_points(parts, origins, each_row), key=lambda p: (p.L, p.T))
+    found.points = sorted(_split_into_points(parts, origins), key=lambda p: (p.L, p.T))
     refuse_totals([Run(p.get_origin(0).source, p.L, p.T, "", p.columns, ()) for p in found.points])
     return found
 
@@ -158,29 +160,18 @@ def _extract_with_labels(
         yield rows, rows.table[label.number] if label else None
 
 
-def _make_part(
-    rows: Extract,
-    label: Column | None,
-    needs: Mapping[str, str],
-    numbers: labels.LabelNumbers,
-    given: str | int | None,
-) -> _Part:
+def _make_part(rows: Extract, numbers: np.ndarray, needs: Mapping[str, str]) -> _Part:
     table, count = rows.table, len(rows.table)
     for role in ("L", "T", *needs):
         if role in rows.values:
             rows.check(role, np.isinf(rows.values[role]), "be finite")
-    if label:
-        labels.refuse_rounded_labels(table, label)
-        own = numbers.number_cells(label)
-    else:
-        own = np.array(numbers.number(table.source if given == labels.EACH_FILE else ""), np.int32)
     free = rows.layout.unused(table)
     clock = find_clock(table, (column for column in free if not column.stated.origin))
     replicas = [c.labels for c in free if c.stem in vocabulary.REPLICA and not c.stated.origin]
     bookkeeping = {
         "L": rows.values["L"],
         "T": rows.values.get("T", np.zeros(count)),
-        "label": np.broadcast_to(own, count),
+        "label": np.broadcast_to(numbers, count),
         "line": table.lines,
         "replica": codes(*replicas).astype(np.int32) if replicas else np.zeros(count, np.int8),
         "clock": clock.parsed.values if clock else np.broadcast_to(np.float32("nan"), count),
@@ -221,9 +212,7 @@ def _find_rival(rows: Extract, label: Column | None, reader: SeriesReader) -> st
     return next((c.name for c in others if len(set(c.cells[:2])) == 1), "")
 
 
-def _split_into_points(
-    parts: list[_Part], origins: list[Origin], each_row: bool
-) -> Iterator[LabelledPoint]:
+def _split_into_points(parts: list[_Part], origins: list[Origin]) -> Iterator[LabelledPoint]:
     rows = _concatenate([part.rows for part in parts])
     columns = _concatenate([part.columns for part in parts])
     settings = _concatenate([part.settings for part in parts])
@@ -234,8 +223,6 @@ def _split_into_points(
     sizes = rows.pop("L")
     for group in group_rows([sizes, controls]):
         own = {key: values[group] for key, values in rows.items()}
-        if each_row:
-            own["label"] = np.arange(len(own["label"]), dtype=np.int32)
         order = np.lexsort((own["replica"], own["table"], own["label"]))
         takes_turns = 2 * np.count_nonzero(np.diff(own["label"])) > len(order)
         own = take_rows(own, order)
@@ -247,6 +234,7 @@ def _split_into_points(
             {name: values[group][order] for name, values in columns.items()},
             origins,
             counts_rows=bool(takes_turns and not is_clocked),
+            explains_repeats=is_clocked or bool(own["replica"].any()),
         )
         for name, values in settings.items():
             _refuse_mixed_settings(point, name, values[group][order])

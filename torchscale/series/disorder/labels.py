@@ -1,25 +1,51 @@
 """The label of each row's sample: where it stands, and a number for it that all tables share."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
+from torchscale.data.readers.extract import Extract
 from torchscale.data.readers.implied_columns import likely_controls
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.sample_columns import find_sample_columns, find_scanned_columns
+from torchscale.data.readers.sample_columns import find_sample_columns, find_scanned_column
 from torchscale.data.readers.table import GUESSED, Column, RawTable
-from torchscale.errors import InputError
+from torchscale.errors import InputError, listing
+from torchscale.series.splitting import group_rows
 
 MISSING = -1
 EACH_FILE, EACH_ROW = "file", "row"
 _EXACT_UP_TO = 2.0**53
 
 
-class LabelNumbers(dict[float | str, int]):
-    """A number for each label, in the order in which they were met. 7, 7.0 and 007 are one."""
+class Labeller:
+    """Numbers the labels in the order in which they are met. 7, 7.0 and 007 are one label.
 
-    def number_cells(self, column: Column) -> np.ndarray:
-        """Give the number of each cell's label, or ``MISSING`` for an empty cell."""
+    Args:
+        given: What the user gave for the role, if anything.
+    """
+
+    def __init__(self, given: str | int | None) -> None:
+        self._given = given
+        self._numbers: dict[float | str, int] = {}
+        self._rows_at: Counter[tuple[float, float]] = Counter()
+
+    def number_rows(self, rows: Extract, column: Column | None) -> np.ndarray:
+        """Give the number of each row's label, or one for all. An empty cell gets ``MISSING``."""
+        if column:
+            return self._number_cells(column)
+        if self._given == EACH_FILE:
+            return np.array([self._number(rows.table.source)], np.int32)
+        # A row's label is its place among those of its point. Rows with NaN keep their places.
+        numbers = np.empty(len(rows.table), np.int32)
+        L, T = rows.values["L"], rows.values.get("T", np.zeros(len(numbers)))
+        for group in group_rows([L, T]):
+            point, count = (L[group][0], T[group][0]), len(L[group])
+            numbers[group] = self._rows_at[point] + np.arange(count)
+            self._rows_at[point] += count
+        return numbers
+
+    def _number_cells(self, column: Column) -> np.ndarray:
         cells = column.cells
         if len(column.stated.steps) == 1:  # the text in a path has all its digits
             cells = np.array([column.stated.steps[0][1]], object)
@@ -27,22 +53,21 @@ class LabelNumbers(dict[float | str, int]):
         values, _, is_text = column.parsed
         if cells.dtype != object:
             distinct, inverse = np.unique(values, return_inverse=True)
-            return np.array([self.number(value) for value in distinct.tolist()], np.int32)[inverse]
+            return np.array([self._number(value) for value in distinct.tolist()], np.int32)[inverse]
         rows = {cell: row for row, cell in enumerate(cells)}
         numbers = {}
         for cell, row in rows.items():
             text = cell.strip()
             if text.isascii() and text.isdecimal() and len(text) < 100:  # exact for 64-bit seeds
-                numbers[cell] = self.number(int(text))
+                numbers[cell] = self._number(int(text))
             else:
-                numbers[cell] = self.number(text if is_text[row] else values[row])
+                numbers[cell] = self._number(text if is_text[row] else values[row])
         return np.fromiter(map(numbers.__getitem__, cells), np.int32, len(cells))
 
-    def number(self, label: float | str) -> int:
-        """Give the number of one label."""
+    def _number(self, label: float | str) -> int:
         if isinstance(label, float) and np.isnan(label):
             return MISSING
-        return self.setdefault(label, len(self))
+        return self._numbers.setdefault(label, len(self._numbers))
 
 
 def find_candidates(table: RawTable, options: ReadOptions) -> list[Column]:
@@ -57,11 +82,13 @@ def choose_label_column(
     if given is None:
         if candidates := find_candidates(table, options):
             return candidates[0]
+        stated = listing(repr(column.name) for column in table.parameters if column.name)
+        in_path = f", and the path gives {stated}" if stated else ""
         raise table.error(
             f"an average over samples, [x], needs to know each row's sample, but no column or "
             f"file name has a usual name for it, such as sample, realization or seed; "
-            f"{table.contents()}. Give --columns sample=NAME, or sample=row if each row is a "
-            "sample, or sample=file if each file is one. The average in time is written <x>"
+            f"{table.contents()}{in_path}. Give --columns sample=NAME, or sample=row if each row "
+            "is a sample, or sample=file if each file is one. The average in time is written <x>"
         )
     column = table.find(given)
     if column is None and given not in (EACH_FILE, EACH_ROW):
@@ -82,26 +109,23 @@ def set_label_aside(table: RawTable, label: Column | None, options: ReadOptions)
     outside = [column for column in likely_controls(table, differing=True) if column is not label]
     if is_one_sample and not outside and "T" not in options.columns:
         taken = {label, *_find_taken(table, options)}
-        scans = find_scanned_columns([column for column in table.columns if column not in taken])
-        if len(scans) == 1 and not scans[0].recurs and not _has_steady_control(table):
-            changed[scans[0]] = replace(scans[0], usual="T")
+        scan = find_scanned_column([column for column in table.columns if column not in taken])
+        if scan and not scan.recurs:
+            changed[scan] = replace(scan, usual="T")
     return table.having(changed.get(column, column) for column in table.every)
 
 
-def refuse_rounded_labels(table: RawTable, label: Column) -> None:
-    """Refuse labels that are so long, and so close, that reading them as numbers merged some."""
+def describe_labels(table: RawTable, label: Column) -> str:
+    """Say where the labels are. Refuse them if reading them as numbers has merged some."""
     if label.cells.dtype == object or label.stated.origin:
-        return
+        return label.title
     long = np.unique(label.cells[abs(label.cells) >= _EXACT_UP_TO])
     if (np.diff(long) <= abs(np.spacing(long[1:]))).any():
         raise InputError(
             f"{table.source}: the labels in {label.title} have too many digits to be told apart "
             "as numbers. Number the samples from 0, or put a letter before each label"
         )
-
-
-def _has_steady_control(table: RawTable) -> bool:
-    return any(column.name in ("T", "beta") and column.varies for column in table.columns)
+    return f"{label.title}, rounded to 16 digits" if len(long) else label.title
 
 
 def _find_taken(table: RawTable, options: ReadOptions) -> set[Column | None]:

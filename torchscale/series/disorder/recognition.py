@@ -4,26 +4,28 @@ A column "sample" may count the steps of a run, and "seed" may label runs of one
 rows are read as time series, unless the name says sample and the data show that samples differ.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from torchscale.data.readers.sample_columns import names_a_seed
+from torchscale.data.readers.sample_columns import has_other_meanings
 from torchscale.data.readers.table import RawTable
 from torchscale.errors import InputError
+from torchscale.series.disorder.independence import (
+    LEAST_CORRELATION,
+    differ_beyond_noise,
+    follow_each_other,
+)
 from torchscale.series.disorder.labelled_rows import read_labelled_rows
 from torchscale.series.disorder.labels import find_candidates
-from torchscale.series.disorder.sample_values import Samples, evaluate_samples
+from torchscale.series.disorder.sample_values import evaluate_samples
 from torchscale.series.disorder.sharing import FALSE_LINKS_IN_L, weigh_sharing_in_t
-from torchscale.series.observables import FunctionOfMeans
 from torchscale.series.quantities import Quantities
 from torchscale.series.splitting import SeriesReader
 from torchscale.warnings import SampleLabelsWarning, ScalingWarning
 
-LOOKED_AT = 2_000_000  # rows, which are held in memory until the reading is known
-# benchmarks/disorder.py measures how often clean runs pass these, and disordered ones fail them.
-SIGNIFICANCE, LEAST_CORRELATION = 4.0, 0.1
+# So many rows are held in memory until the reading is known. Fewer do if each has its own label.
+LOOKED_AT, LOOKED_AT_IF_COUNTED = 2_000_000, 250_000
 
 
 class Verdict(NamedTuple):
@@ -35,26 +37,28 @@ class Verdict(NamedTuple):
 
 
 def recognise_disorder(
-    reader: SeriesReader, columns: dict[str, str], discard: int | None
+    reader: SeriesReader, quantities: Quantities, columns: dict[str, str], discard: int | None
 ) -> Verdict:
     """Judge from the first rows. ``columns`` names the series, and what needs each."""
-    (first,) = reader.look_ahead(rows=0)[:1]
+    first = reader.look_ahead(rows=0)[0]
     if not (candidates := find_candidates(first, reader.options)):
         return Verdict()
     label = candidates[0]
     _refuse_stored_moments(first, reader, columns)
     remedy = f"write [x] for the average over them, or give --columns sample={first.handle(label)}"
-    if names_a_seed(label) or label.stem == "disorder":
+    if has_other_meanings(label):
         reading = f"{label.title} is not taken to label disorder samples, so runs are pooled"
         return Verdict(notes=(f"{reading}; if it does, {remedy}",))
     try:
-        points = _evaluate_first_rows(reader, columns, discard)
+        tables = _take_first_rows(reader, LOOKED_AT_IF_COUNTED if label.is_counter else LOOKED_AT)
+        labelled = read_labelled_rows(reader, tables, columns)
+        points = [evaluate_samples(point, quantities, discard) for point in labelled.points]
     except InputError:  # the other reading may do, and reports its own faults
         points = []
     # Consecutive samples are independent, and consecutive stretches of one run are not.
-    is_serial = _are_correlated([(own.values[:-1], own.values[1:]) for own in points])
+    is_serial = follow_each_other(points)
     series = [p for p in points if not p.point.counts_rows and np.median(p.point.rows["step"]) > 0]
-    if not is_serial and _are_correlated([(own.halves[0], own.halves[1]) for own in series]):
+    if not is_serial and differ_beyond_noise(series):
         return Verdict(
             has_disorder=True,
             notes=(
@@ -87,32 +91,6 @@ def _refuse_stored_moments(table: RawTable, reader: SeriesReader, columns: dict[
         )
 
 
-def _evaluate_first_rows(
-    reader: SeriesReader, columns: dict[str, str], discard: int | None
-) -> list[Samples]:
-    """Find each sample's mean of each series, and of its magnitude."""
-    tables = [
-        table if len(table) <= LOOKED_AT else table.take(np.arange(LOOKED_AT))
-        for table in reader.look_ahead(LOOKED_AT)
-    ]
-    formula = " + ".join(f"[{name}] + [|{name}|]" for name in columns)
-    watched = Quantities([FunctionOfMeans("watched", formula)])
-    points = read_labelled_rows(reader, tables, columns).points
-    return [evaluate_samples(point, watched, discard) for point in points]
-
-
-def _are_correlated(pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> bool:
-    """Tell whether pairs of arrays (samples, terms) are correlated in some term, by Fisher's z."""
-    scores, weights = [], []
-    for first, second in pairs:
-        both = np.isfinite(first + second).all(axis=1)
-        if (count := np.count_nonzero(both)) > 3:
-            a, b = (values[both] - values[both].mean(axis=0) for values in (first, second))
-            with np.errstate(all="ignore"):
-                correlation = (a * b).sum(axis=0) / np.sqrt((a**2).sum(axis=0) * (b**2).sum(axis=0))
-            scores.append(np.arctanh(np.nan_to_num(correlation).clip(-0.999, 0.999)))
-            weights.append(count - 3)
-    if not scores:
-        return False
-    score = np.average(scores, axis=0, weights=weights).max()
-    return bool(score > max(SIGNIFICANCE / np.sqrt(sum(weights)), LEAST_CORRELATION))
+def _take_first_rows(reader: SeriesReader, rows: int) -> list[RawTable]:
+    tables = reader.look_ahead(rows)
+    return [table if len(table) <= rows else table.take(np.arange(rows)) for table in tables]

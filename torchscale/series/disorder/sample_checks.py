@@ -1,15 +1,19 @@
 """The notes on the samples at each point, and the warnings that they call for."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from torchscale.errors import InputError, listing
+from torchscale.series.disorder.independence import follow_each_other
 from torchscale.series.disorder.sample_jackknife import SampleEstimate
 from torchscale.series.disorder.sample_values import Samples
+from torchscale.series.gathering import FEWEST_SAMPLES as SHORTEST_SERIES
 from torchscale.series.jackknife import Evaluate
+from torchscale.series.observables import list_means
+from torchscale.series.quantities import Quantities
 from torchscale.series.tabulation import FREEDOM_PER_MODE, conditioned
 from torchscale.warnings import (
     FewSamplesWarning,
@@ -21,6 +25,7 @@ from torchscale.warnings import (
 # benchmarks/disorder.py measures how often each warning fires on sound and on unsound data.
 FEWEST_SAMPLES = 10  # an error from fewer is uncertain by more than a quarter
 MOST_SKEW = 0.5  # of an average's own distribution; one sample alone gives 1
+CARRYING = 10  # a sample carries an average if it weighs as much as so many ordinary ones
 MOST_BIAS = 0.5  # in errors
 SIGNIFICANCE = 3.5  # standard deviations
 
@@ -70,7 +75,7 @@ def describe_samples(points: Sequence[Averaged], t_name: str) -> Iterator[str]:
 
 
 def refuse_unclear_labels(points: Sequence[Samples]) -> None:
-    """Refuse labels that cannot be those of samples, or that have a rival which can."""
+    """Refuse labels that leave nothing to average, or that have a likely rival."""
     origin = points[0].point.get_origin(0)
     if all(len(samples) < 2 for samples in points):
         raise InputError(
@@ -78,6 +83,14 @@ def refuse_unclear_labels(points: Sequence[Samples]) -> None:
             "an average over samples needs several. Say what labels them with --columns "
             "sample=NAME, or sample=row if each row is a sample"
         )
+    if all(samples.lengths.max() == 1 for samples in points):
+        values = np.concatenate([samples.values for samples in points])
+        if (np.isnan(points[0].removed[0]) & ~values.any(axis=0)).any():
+            raise InputError(
+                f"{origin.source}: each sample has one row, going by {origin.label}, so a variance "
+                "in time, as in chi or heat, is 0. If the columns are averages already, write a "
+                "formula in them, as in 'chi=beta*V*[m2 - m^2]'"
+            )
     for samples in points:
         origin = samples.point.get_origin(0)
         if origin.rival and np.median(samples.lengths) > 1:
@@ -89,59 +102,90 @@ def refuse_unclear_labels(points: Sequence[Samples]) -> None:
 
 
 def check_samples(
+    points: Sequence[Averaged], quantities: Quantities, t_name: str
+) -> Iterator[ScalingWarning]:
+    """Warn of doubtful labels, of series that are too short, and of too few samples."""
+    names = [observable.name for observable in quantities.observables]
+    expects_series = any(own.in_time for own in quantities.observables) or any(
+        map(list_means, quantities.moments)
+    )
+    yield from _check_labels([point.samples for point in points], expects_series, t_name)
+    yield from _check_series(points, names, t_name)
+    yield from _check_counts(points, names, t_name)
+
+
+def _check_labels(
+    points: Sequence[Samples], expects_series: bool, t_name: str
+) -> Iterator[ScalingWarning]:
+    repeats = [
+        (samples.point, row)
+        for samples in points
+        if _has_stray_repeats(samples, expects_series)
+        for row in (np.cumsum(samples.lengths) - samples.lengths)[samples.lengths > 1]
+    ]
+    if repeats:
+        point, row = repeats[0]
+        yield SampleLabelsWarning(
+            f"a label occurs more than once at one L and {t_name}, in {len(repeats):,} cases: "
+            f"{point.locate(row + 1)} repeats that of {point.locate(row)}. Such rows were averaged "
+            "and count as one sample. If they are different samples, give them different labels; "
+            "if they are steps in time, write [<x>]."
+        )
+    if follow_each_other(points):
+        yield SampleLabelsWarning(
+            f"going by {points[0].point.get_origin(0).label}, consecutive samples are correlated, "
+            "as the steps of a run are. Unless they were sorted, their errors are too small. For "
+            "a time series write <x>, or name the labels with --columns sample=NAME."
+        )
+
+
+def _check_series(
     points: Sequence[Averaged], names: Sequence[str], t_name: str
 ) -> Iterator[ScalingWarning]:
-    """Warn of repeated labels, of series that are too short, and of too few samples."""
-
-    def place(point: Averaged) -> str:
-        return f"L = {point.samples.point.L:g}, {t_name} = {point.samples.point.T:.8g}"
-
-    if repeats := [place for point in points for place in _locate_repeats(point.samples)]:
-        yield SampleLabelsWarning(
-            f"most samples have one row at each L and {t_name}, but {len(repeats):,} have more "
-            f"({listing(repeats, 3, '; ')}). The rows of each were averaged and count as one "
-            "sample. If they are different samples, give them different labels."
-        )
-    if drifting := [place(point) for point in points if point.samples.drifts]:
+    if drifting := [_place(point, t_name) for point in points if point.samples.drifts]:
         yield ShortRunWarning(
             f"the average over samples still drifts after a third of the steps: "
             f"{listing(drifting, 3, '; ')}. The second half was used, and may not be in "
             "equilibrium. Run longer, or set --discard, which may be 0."
         )
-    if uncorrected := [p.samples for p in points if np.isnan(p.samples.removed).any()]:
-        first = uncorrected[0].locate(int(np.isnan(uncorrected[0].removed).any(axis=1).argmax()))
-        count = sum(np.isnan(samples.removed).any(axis=1).sum() for samples in uncorrected)
+    uncorrected = [(p.samples, np.isnan(p.samples.removed).any(axis=1)) for p in points]
+    if count := sum(which.sum() for _, which in uncorrected):
+        first = next(own.locate(int(which.argmax())) for own, which in uncorrected if which.any())
         yield ShortRunWarning(
             f"a function of averages in time, such as [<x>^2], is biased by their noise, and that "
             f"bias stays in {count:,} samples (the first: {first}), which have a single row or "
             "are not finite in half of their rows. Give each sample's series, or the averages of "
             "two independent runs as two rows."
         )
-    biased = [(*_find_worst(_estimate_bias(point), names), point) for point in points]
-    if biased := sorted((b for b in biased if b[0] > MOST_BIAS), key=lambda b: -b[0]):
-        shown = (f"{name} at {place(point)}, by {bias:.1f} errors" for bias, name, point in biased)
+    if biased := _rank_points(points, _estimate_bias, MOST_BIAS):
+        shown = (
+            f"{names[i]} at {_place(p, t_name)}, by {bias:.1f} errors" for bias, i, p in biased
+        )
         yield ShortRunWarning(
             f"the series are too short to remove all the bias of a function of averages in time, "
-            f"such as [<x>^2]. What is left is at least this: {listing(shown, 3, '; ')}. Run "
+            f"such as [<x>^2]. It is still there in {listing(shown, 3, '; ')}, or by more. Run "
             "longer; more samples do not help."
         )
-    if few := [p for p in points if len(p.samples) < FEWEST_SAMPLES]:
-        shown = (f"{len(point.samples)} at {place(point)}" for point in few)
+
+
+def _check_counts(
+    points: Sequence[Averaged], names: Sequence[str], t_name: str
+) -> Iterator[ScalingWarning]:
+    if few := [point for point in points if len(point.samples) < FEWEST_SAMPLES]:
+        shown = (f"{len(point.samples)} at {_place(point, t_name)}" for point in few)
         yield FewSamplesWarning(
             f"an error from fewer than {FEWEST_SAMPLES} samples is itself uncertain, and one "
             f"sample gives none: {listing(shown, 3, '; ')}. Add samples."
         )
-    many = (point for point in points if len(point.samples) >= FEWEST_SAMPLES)
-    skews = [(*_find_worst(_estimate_skew(point), names), point) for point in many]
-    if skewed := sorted((s for s in skews if s[0] > MOST_SKEW), key=lambda s: -s[0]):
-        _, name, point = skewed[0]
-        shares = (point.shares / point.errors)[:, names.index(name)] ** 2
+    if skewed := _rank_points(points, _estimate_skew, MOST_SKEW):
+        _, index, point = skewed[0]
+        shares = (point.shares / point.errors)[:, index] ** 2
         yield FewSamplesWarning(
             f"a few samples carry the average at {len(skewed)} of the {len(points)} points. For "
-            f"{name} at {place(point)}, one of {len(shares):,} makes {shares.max():.0%} of the "
-            f"variance ({point.samples.locate(int(shares.argmax()))}). Rarer samples were "
-            "probably missed, so the value and its error cannot be trusted. Check that sample, "
-            "add more, or take a typical value such as exp([log(x)])."
+            f"{names[index]} at {_place(point, t_name)}, one of {len(shares):,} makes "
+            f"{shares.max():.0%} of the variance ({point.samples.locate(int(shares.argmax()))}). "
+            "Rarer samples were probably missed, so the value and its error are doubtful. Check "
+            "that sample, add more, or take a typical value such as exp([log(x)])."
         )
 
 
@@ -177,22 +221,34 @@ def _span(counts: Sequence[int] | np.ndarray) -> str:
     return f"{low:,}" if low == high else f"{low:,} to {high:,}"
 
 
-def _find_worst(figures: np.ndarray, names: Sequence[str]) -> tuple[float, str]:
-    index = int(np.nan_to_num(figures).argmax())
-    return float(np.nan_to_num(figures[index])), names[index]
+def _place(point: Averaged, t_name: str) -> str:
+    return f"L = {point.samples.point.L:g}, {t_name} = {point.samples.point.T:.8g}"
 
 
-def _locate_repeats(samples: Samples) -> Iterator[str]:
-    if np.median(samples.lengths) == 1:
-        point, starts = samples.point, np.cumsum(samples.lengths) - samples.lengths
-        for row in starts[samples.lengths > 1]:
-            yield f"{point.locate(row + 1)} repeats {point.locate(row)}"
+def _rank_points(
+    points: Sequence[Averaged], estimate: Callable[[Averaged], np.ndarray], limit: float
+) -> list[tuple[float, int, Averaged]]:
+    """List each figure above the limit with its observable and point, the worst first."""
+    found = []
+    for point in (point for point in points if len(point.samples) >= FEWEST_SAMPLES):
+        figures = np.nan_to_num(estimate(point))
+        if figures.max() > limit:
+            found.append((float(figures.max()), int(figures.argmax()), point))
+    return sorted(found, key=lambda own: -own[0])
+
+
+def _has_stray_repeats(samples: Samples, expects_series: bool) -> bool:
+    """Tell whether a sample's several rows are more likely a mistake than a time series."""
+    usual = np.median(samples.lengths)
+    is_series = expects_series or samples.point.explains_repeats or usual >= SHORTEST_SERIES
+    is_doubled = (samples.halves[0] == samples.halves[1]).all() and samples.values.std() > 0
+    return bool(usual == 1 or not is_series or is_doubled)
 
 
 def _estimate_bias(point: Averaged) -> np.ndarray:
     """Give the bias that is left in each observable, in errors; 0 if it may be noise."""
     count = len(point.samples)
-    if count < FEWEST_SAMPLES or not point.samples.remaining.any():
+    if not point.samples.remaining.any():
         return np.zeros(len(point.values))
     moves = point.propagate(point.samples.remaining / count)
     bias = abs(moves.sum(axis=0))
@@ -200,5 +256,11 @@ def _estimate_bias(point: Averaged) -> np.ndarray:
 
 
 def _estimate_skew(point: Averaged) -> np.ndarray:
-    """Give the skewness of each observable's estimate, which says how far it is from Gaussian."""
-    return abs(((point.shares / point.errors) ** 3).sum(axis=0))
+    """Give the skewness of each observable's estimate; 0 unless a heavy sample is behind it.
+
+    A variance, or a ratio that is nearly constant, is skewed by samples that weigh little.
+    """
+    weights = abs(point.samples.values)
+    heavy = min(CARRYING, len(weights) / 3) * weights.mean(axis=0)
+    is_carried = (weights[abs(point.shares).argmax(axis=0)] > heavy).any(axis=1)
+    return np.where(is_carried, abs(((point.shares / point.errors) ** 3).sum(axis=0)), 0)

@@ -151,7 +151,7 @@ def _explain(
         elif linked[L]:
             verdict = f"shared across {t_name}, as their labels say; they are too few to check"
         else:
-            verdict = f"independent at each {t_name}, since equal labels are not correlated"
+            verdict = f"independent at each {t_name}, since equal labels show no clear correlation"
         verdicts.setdefault(verdict, []).append(L)
     notes = []
     for verdict, sizes in verdicts.items():
@@ -163,8 +163,8 @@ def _explain(
         notes.append(f"{place}the samples are taken as {verdict}{shown}{remedy}")
     if in_L.pairs:
         notes.append(
-            "the sizes are taken as independent, since equal labels show no correlation between "
-            f"them ({in_L.correlation:.2f}); --shared L,T says otherwise"
+            "the sizes are taken as independent, since equal labels show no clear correlation "
+            "between them; --shared L,T says otherwise"
         )
     return notes
 
