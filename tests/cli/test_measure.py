@@ -1,5 +1,6 @@
 import csv
 import json
+import shlex
 import subprocess
 import sys
 
@@ -96,3 +97,51 @@ def test_a_name_in_the_csv_stays_text(measure, tmp_path):
     out = tmp_path / "out" / "t.csv"
     assert measure(tmp_path, "--columns", "T=2", "--out", out)[0] == 0
     assert out.read_text().startswith("set,L,'=1+1,A,dA,tau\n")
+
+
+@pytest.fixture
+def moments(tmp_path, monkeypatch):
+    """Write a table whose samples serve every T, and give its m2 and m4 as [L, T, sample]."""
+    monkeypatch.chdir(tmp_path)
+
+    def write(samples):
+        rng = np.random.default_rng(0)
+        m2 = 1 + rng.random((2, 1, samples)) + 0.02 * rng.random((2, 3, samples))
+        m4 = m2**2 * (2 + 0.1 * rng.random(m2.shape))
+        axes = np.meshgrid([8, 16], [1.1, 1.2, 1.3], range(samples), indexing="ij")
+        rows = np.column_stack([values.ravel() for values in (*axes, m2, m4)])
+        np.savetxt("samples.csv", rows, delimiter=",", header="L,T,sample,m2,m4", comments="")
+        return m2, m4
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("value", "expected"),
+    [
+        ("m4/m2^2", lambda m2, m4, L: m4.mean(axis=2) / m2.mean(axis=2) ** 2),
+        ("1e2*log(m2)/L", lambda m2, m4, L: 100 * np.log(m2).mean(axis=2) / L),
+        ("$5-m2^2", lambda m2, m4, L: (m4 - m2**2).mean(axis=2)),
+        ("4", lambda m2, m4, L: m2.mean(axis=2)),
+    ],
+)
+def test_average_names_a_command_that_keeps_the_covariance(measure, moments, value, expected):
+    m2, m4 = moments(60)
+    notes = ts.read("samples.csv", columns={"A": value}, average=True).provenance.notes
+    (note,) = (note for note in notes if "measure keeps the correlations" in note)
+    status, _, err = measure(*shlex.split(note.partition("torchscale measure")[2]))
+    assert status == 0 and "shared across T" in err
+    data = ts.read("table.npz")
+    np.testing.assert_allclose(data.A, expected(m2, m4, np.array([[8], [16]])).ravel())
+    assert [group.rows.shape for group in data.blocks.groups] == [(2, 3)]
+
+
+def test_few_samples_are_pointed_to_measure_and_their_warnings_reach_the_fit(measure, moments):
+    moments(8)
+    with pytest.raises(ts.InputError, match="not one experiment.*torchscale measure samples.csv"):
+        ts.read("samples.csv", columns="A=m2", average=True)
+    status, out, err = measure("samples.csv", "--observables", "a=[m2]", "--shared", "T")
+    assert status == 0 and "tau" not in out and "warning (few-samples)" in err
+    assert measure("samples.csv", "--observables", "a=[m2]", "--out", "table.npz")[0] == 0
+    with pytest.warns(ts.ScalingWarning, match="fewer than 10 samples"):
+        ts.read("table.npz")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchscale.data.readers import experiments, vocabulary
-from torchscale.data.readers.averaging_advice import advise_measure
+from torchscale.data.readers.averaging_advice import advise_measure, advising_measure
 from torchscale.data.readers.extract import Extract, count_estimates
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import Column, strings
@@ -87,7 +87,8 @@ def join(read: list[Extract], total: int, options: ReadOptions, notes: list[str]
     if by_file and by_file not in values:
         labels = strings(experiments.set_labels(parts))
         values[by_file] = np.repeat(labels, [len(part.table) for part in parts])
-    experiments.check_one_experiment(parts, values, options)
+    with advising_measure(parts, options):
+        experiments.check_one_experiment(parts, values, options)
 
     saved = [block for part in parts for block in _saved_blocks(part)]
     if options.covariance is None and not saved:

@@ -12,6 +12,7 @@ from torchscale.data.readers import vocabulary
 from torchscale.data.readers.cells import decimal_mark
 from torchscale.data.readers.formats.unnamed_axes import Dims, name_axes
 from torchscale.data.readers.read_options import ReadOptions
+from torchscale.data.readers.sample_columns import names_samples
 from torchscale.data.readers.table import (
     Column,
     Decision,
@@ -123,6 +124,11 @@ def from_mapping(
         else _placed(array, shape, first if name in sizes else 1 - first)
         for name, array in arrays.items()
     }
+    if options.series and len(shape) == 3 and not axes:  # labels go with the axis of samples
+        labels = (
+            name for name, a in arrays.items() if names_samples(name) and a.shape == shape[2:]
+        )
+        placed |= {name: arrays[name][None, None] for name in labels}
     fitting = {name: array for name, array in placed.items() if array is not None}
     others = [name for name in arrays if name not in fitting]
     needed = ("L", "T") if "A" in options.columns else ("L", "T", "A", "dA", "set")
@@ -134,7 +140,8 @@ def from_mapping(
             f"{source}: the shapes {shapes} do not fit together. Give columns of equal "
             "length, or L[n], T[m], A[n, m] and dA[n, m]"
         )
-    for name in vocabulary.REPLICA.intersection(axes).difference(fitting):
+    sample_axes = {name for name in axes if options.series and names_samples(name)}
+    for name in (vocabulary.REPLICA | sample_axes).intersection(axes).difference(fitting):
         fitting[name] = np.indices(shape, sparse=True)[axes.index(name)]
     check_limits(source, numbers=math.prod(shape) * sum(a.size > 1 for a in fitting.values()))
     columns = [np.broadcast_to(array, shape).reshape(-1) for array in fitting.values()]
