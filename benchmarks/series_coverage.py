@@ -41,14 +41,14 @@ def one_simulation(seed: int, pooled: bool) -> dict[str, dict[str, list[float]]]
     }
 
 
-def summarise(outcomes: list[dict]) -> None:
+def print_coverage(outcomes: list[dict], exact_values: dict[str, float]) -> None:
     print(f"{len(outcomes)} simulations\n")
     print(
         "| covariance | | scatter | rms error | error / scatter | mean - exact | within 2 errors |"
     )
     print("|---|---|---|---|---|---|---|")
     for covariance in outcomes[0]:
-        for name, exact in EXACT.items():
+        for name, exact in exact_values.items():
             values, errors = np.array([outcome[covariance][name] for outcome in outcomes]).T
             scatter, error = values.std(ddof=1), np.sqrt(np.mean(errors**2))
             covered = np.mean(abs(values - exact) < 2 * errors)
@@ -69,7 +69,7 @@ def main() -> None:
     with args.file.open("a") as file:
         for seed in range(len(args.file.read_text().splitlines()), args.seeds):
             print(json.dumps(one_simulation(seed, args.pooled)), file=file, flush=True)
-    summarise([json.loads(line) for line in args.file.read_text().splitlines()])
+    print_coverage([json.loads(line) for line in args.file.read_text().splitlines()], EXACT)
 
 
 if __name__ == "__main__":
