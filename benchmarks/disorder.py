@@ -156,7 +156,7 @@ def report_sharing(seeds: int) -> None:
 
 def report_recognition(seeds: int) -> None:
     print_row("<x>: spread of samples / error of one", "samples", "steps / tau", "read as disorder")
-    cases = (0, 4, 200), (0, 50, 200), (0, 50, 20), (0.5, 50, 200), (1, 50, 200), (3, 4, 200)
+    cases = (0, 4, 200), (0, 50, 200), (0, 50, 20), (0.5, 50, 200), (1, 50, 200), (3, 8, 200)
     for spread, samples, length in cases:
         taken = []
         for rng in map(np.random.default_rng, range(FIRST_SEED, FIRST_SEED + seeds)):
@@ -165,6 +165,13 @@ def report_recognition(seeds: int) -> None:
             table = ts.measure_table(make_table(values), observables="a=<x>", discard=0)
             taken.append(np.isnan(table.tau).all())
         print_row(spread, samples, length, f"{np.mean(taken):.0%}")
+    for length in (2, 10, 30):
+        taken = []
+        for rng in map(np.random.default_rng, range(FIRST_SEED, FIRST_SEED + seeds)):
+            rows = make_table(make_noise(rng, 2, 6, 200 * length).reshape(2, 3, 100, -1))
+            table = ts.measure_table(rows | {"step": None}, observables="a=<x>", discard=0)
+            taken.append(np.isnan(table.tau).all())
+        print_row("bins of one run", 100, length, f"{np.mean(taken):.0%}")
 
 
 def report_time() -> None:

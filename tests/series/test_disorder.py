@@ -206,6 +206,13 @@ def test_runs_that_differ_only_in_their_sign_are_of_one_system(rng):
     assert "is not taken to label" in said(measure_table(rows, columns="m=x"))
 
 
+def test_labels_that_number_the_bins_of_one_run_are_no_samples(autoregressive):
+    for length in (4, 40):
+        run = {"L": 8, "T": 2, "m": autoregressive(5, 16_000)}
+        binned = run | {"sample": np.arange(16_000) // length}
+        assert measure_table(binned).rows() == measure_table(run).rows()
+
+
 def test_a_count_of_steps_changes_nothing_even_if_all_runs_start_alike(rng):
     runs = [{"L": 8, "T": 2, "m": np.append(9, rng.normal(size=200))} for _ in range(20)]
     counted = [run | {"sample": np.arange(201)} for run in runs]

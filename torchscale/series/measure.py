@@ -181,7 +181,7 @@ def _averages(sources: list[Any], request: _Request, reading: dict[str, Any]) ->
         verdict = Verdict()
     else:
         quantities = Quantities(request.wanted, request.dim)
-        verdict = recognise_disorder(reader, quantities, request.columns, request.discard)
+        verdict = recognise_disorder(reader, quantities, request.columns)
     table = (_average_samples if verdict.has_disorder else _average_in_time)(reader, request)
     return replace(
         table, notes=(*table.notes, *verdict.notes), warnings=(*verdict.warnings, *table.warnings)

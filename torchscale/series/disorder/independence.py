@@ -12,19 +12,25 @@ SIGNIFICANCE, LEAST_CORRELATION = 4.0, 0.1
 
 def follow_each_other(points: Sequence[Samples]) -> bool:
     """Tell whether consecutive labels are correlated, as the stretches of one run are."""
+    scores, error = _correlate([(own.values[:-1], own.values[1:]) for own in points])
     # Points may share their samples, so those of one size count as one piece of evidence.
     sizes = len({own.point.L for own in points})
-    pairs = [(own.values[:-1], own.values[1:]) for own in points]
-    return _are_correlated(pairs, repeats=len(points) / max(sizes, 1))
+    return _stands_out(scores, error * np.sqrt(max(len(points), 1) / max(sizes, 1)))
 
 
 def differ_beyond_noise(points: Sequence[Samples]) -> bool:
-    """Tell whether the first half of a sample's series foretells its second half."""
-    return _are_correlated([(own.halves[0], own.halves[1]) for own in points])
+    """Tell whether half of a sample's series foretells its other half, but not the next sample."""
+    within, error = _correlate([(own.halves[0], own.halves[1]) for own in points])
+    across, _ = _correlate([(own.halves[1, :-1], own.halves[0, 1:]) for own in points])
+    return _stands_out(within - across.clip(min=0), error)
 
 
-def _are_correlated(pairs: Sequence[tuple[np.ndarray, np.ndarray]], repeats: float = 1) -> bool:
-    """Tell whether pairs of arrays (samples, terms) are correlated in some term, by Fisher's z."""
+def _stands_out(scores: np.ndarray, error: float) -> bool:
+    return bool(scores.max() > max(SIGNIFICANCE * error, LEAST_CORRELATION))
+
+
+def _correlate(pairs: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, float]:
+    """Pool Fisher's z of each term over pairs of arrays (samples, terms), and give its error."""
     scores, weights = [], []
     for first, second in pairs:
         both = np.isfinite(first + second).all(axis=1)
@@ -35,6 +41,5 @@ def _are_correlated(pairs: Sequence[tuple[np.ndarray, np.ndarray]], repeats: flo
             scores.append(np.arctanh(np.nan_to_num(correlation).clip(-0.999, 0.999)))
             weights.append(count - 3)
     if not scores:
-        return False
-    score = np.average(scores, axis=0, weights=weights).max()
-    return bool(score > max(SIGNIFICANCE / np.sqrt(sum(weights) / repeats), LEAST_CORRELATION))
+        return np.zeros(1), np.inf
+    return np.average(scores, axis=0, weights=weights), 1 / np.sqrt(sum(weights))

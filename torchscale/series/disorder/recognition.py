@@ -37,7 +37,7 @@ class Verdict(NamedTuple):
 
 
 def recognise_disorder(
-    reader: SeriesReader, quantities: Quantities, columns: dict[str, str], discard: int | None
+    reader: SeriesReader, quantities: Quantities, columns: dict[str, str]
 ) -> Verdict:
     """Judge from the first rows. ``columns`` names the series, and what needs each."""
     first = reader.look_ahead(rows=0)[0]
@@ -52,7 +52,7 @@ def recognise_disorder(
     try:
         tables = _take_first_rows(reader, LOOKED_AT_IF_COUNTED if label.is_counter else LOOKED_AT)
         labelled = read_labelled_rows(reader, tables, columns)
-        points = [evaluate_samples(point, quantities, discard) for point in labelled.points]
+        points = [evaluate_samples(point, quantities, discard=0) for point in labelled.points]
     except InputError:  # the other reading may do, and reports its own faults
         points = []
     # Consecutive samples are independent, and consecutive stretches of one run are not.
