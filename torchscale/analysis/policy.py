@@ -11,6 +11,7 @@ DECAY = 0.5  # the ratio of each further term to the one before
 NOISE = -1.0, 1.0  # shift and sd of its logarithm; a wider prior is far from Gaussian at the errors
 ORDER, FIELD_ORDER = 3, 2
 TEMPERING = 0.2  # the power of the evidence in a weight, since the priors are only roughly right
+MOST_WITNESSES = 2  # the evidence of more systems counts as that of so many; benchmarks/systems.py
 LEAST_WEIGHT = 0.015  # a lighter member gets too few draws to be sampled, and costs time
 MOST_BINNED_MEMBERS = 4  # of a table so large that each costs seconds
 

@@ -68,6 +68,16 @@ def logarithmic_specification(posterior: LogPosterior) -> Specification:
     return replace(power, law=LogLaw, fix=fix, priors=priors)
 
 
+def choose_tempering(posterior: LogPosterior) -> float:
+    """Choose the power of the evidence in the members' weights.
+
+    Similar systems have similar corrections, and so mislead the evidence in the same way. Many of
+    them must not count as so many independent witnesses.
+    """
+    systems = len(posterior.data.systems)
+    return policy.TEMPERING * min(systems, policy.MOST_WITNESSES) / systems
+
+
 def given_names(specification: Specification) -> set[str]:
     """Name the parameters that are fixed, freed or given a prior."""
     return {*specification.fix, *specification.free, *specification.priors}

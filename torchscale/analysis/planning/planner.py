@@ -20,6 +20,7 @@ from torchscale.analysis.planning.assumed_models import (
     name_imposed,
 )
 from torchscale.analysis.planning.members import (
+    choose_tempering,
     default_specification,
     given_names,
     logarithmic_specification,
@@ -265,7 +266,7 @@ def _fit_other_models(best: Pool, given: Collection[str]) -> Iterator[tuple[str,
         if best.members[0].places:  # or each system with the strength that suits it
             members.append(remake_member(other, given, best.members[0]))
         starts = best.select([0] * len(members)).starts_for(other)
-        yield role, Pool.optimise(other, members, starts, tempering=policy.TEMPERING).best
+        yield role, Pool.optimise(other, members, starts, tempering=choose_tempering(other)).best
 
 
 def _keep_best_modes(pool: Pool) -> tuple[Pool, dict[str, Pool]]:

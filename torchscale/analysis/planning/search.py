@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchscale.analysis import policy
-from torchscale.analysis.planning.members import make_member, remake_member
+from torchscale.analysis.planning.members import choose_tempering, make_member, remake_member
 from torchscale.crosschecks.interpolation import find_crossings
 from torchscale.errors import AnalysisError
 from torchscale.fitting.plan import Member
@@ -96,7 +96,7 @@ def optimise_members(
     factors: Tensor | None = None,
 ) -> Pool:
     """Take the members to their modes, provided that the density can be evaluated at all."""
-    pool = Pool.optimise(posterior, members, starts, factors, tempering=policy.TEMPERING)
+    pool = Pool.optimise(posterior, members, starts, factors, tempering=choose_tempering(posterior))
     if not pool.modes.heights.isfinite().any():
         raise AnalysisError(
             "the likelihood could not be evaluated at any start, because the covariance matrix is "
@@ -165,7 +165,7 @@ def refit_members(
     """Fit the same members of a related model, each from its own mode and ``further`` values."""
     members = [remake_member(posterior, given, member) for member in pool.members]
     starts = pool.starts_for(posterior, further)
-    return Pool.optimise(posterior, members, starts, tempering=policy.TEMPERING)
+    return Pool.optimise(posterior, members, starts, tempering=choose_tempering(posterior))
 
 
 def refit_with_users_model(built_in: Pool, users: LogPosterior, given: Collection[str]) -> Pool:

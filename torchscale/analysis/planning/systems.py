@@ -17,7 +17,12 @@ from torch import Tensor
 
 from torchscale.analysis import policy
 from torchscale.analysis.planning import search
-from torchscale.analysis.planning.members import given_names, place_member, shared_by_members
+from torchscale.analysis.planning.members import (
+    choose_tempering,
+    given_names,
+    place_member,
+    shared_by_members,
+)
 from torchscale.analysis.request import Request
 from torchscale.data.scaling_data import ScalingData
 from torchscale.fitting.plan import Member
@@ -71,7 +76,8 @@ def join_pools(data: ScalingData, specification: Specification, alone: Sequence[
     shared = shared_by_members(specification, given) if alone[0].is_grid else specification
     posterior = _join_posteriors(data, shared, [pool.posterior for pool in alone])
     members, choices = [], []
-    for choice, log_count in _choose_combinations(alone, "c3" not in shared.separate):
+    power = choose_tempering(posterior) / policy.TEMPERING
+    for choice, log_count in _choose_combinations(alone, "c3" not in shared.separate, power):
         chosen = [pool.members[at] for pool, at in zip(alone, choice, strict=True)]
         member = Member()
         if alone[0].is_grid:
@@ -100,10 +106,13 @@ def _join_posteriors(
     return LogPosterior.of(data, replace(shared, free=shared.free | terms), rows, frames)
 
 
-def _choose_combinations(alone: Sequence[Pool], shares_c3: bool) -> Iterator[tuple[Choice, float]]:
+def _choose_combinations(
+    alone: Sequence[Pool], shares_c3: bool, power: float
+) -> Iterator[tuple[Choice, float]]:
     """Choose the joint members, each with the log of the number of combinations that it stands for.
 
-    Systems that share c3 are combined only at the same ratio c3/c1.
+    Systems that share c3 are combined only at the same ratio c3/c1. The joint weights hold those
+    of the systems alone to this ``power``.
     """
     tables = [_weigh_best_modes(pool) for pool in alone]
     groups = []
@@ -115,7 +124,7 @@ def _choose_combinations(alone: Sequence[Pool], shares_c3: bool) -> Iterator[tup
         if all(group):
             groups.append(group)
     for group in groups or [tables]:
-        yield from _combine_by_rank(group)
+        yield from _combine_by_rank(group, power)
 
 
 def _weigh_best_modes(pool: Pool) -> dict[int, float]:
@@ -130,7 +139,9 @@ def _weigh_best_modes(pool: Pool) -> dict[int, float]:
     return weights
 
 
-def _combine_by_rank(log_weights: Sequence[Mapping[int, float]]) -> Iterator[tuple[Choice, float]]:
+def _combine_by_rank(
+    log_weights: Sequence[Mapping[int, float]], power: float
+) -> Iterator[tuple[Choice, float]]:
     """Put every system at the same quantile of the weights that it gives its strengths alone.
 
     A clean system then need not share a dirty one's strength. And the pool keeps a member in
@@ -150,12 +161,15 @@ def _combine_by_rank(log_weights: Sequence[Mapping[int, float]]) -> Iterator[tup
             ranks = (np.searchsorted(total, (low + high) / 2) for total in totals)
             choice = tuple(list(own)[rank] for own, rank in zip(log_shares, ranks, strict=True))
             shares[choice] += high - low
+
+    def multiply_shares(choice: Choice) -> float:
+        return sum(own[at] for own, at in zip(log_shares, choice, strict=True))
+
     for choice, share in shares.items():
-        its_own = sum(own[at] for own, at in zip(log_shares, choice, strict=True))
-        yield choice, math.log(share) - its_own
+        yield choice, math.log(share) - power * multiply_shares(choice)
     # Other models are held against the best evidence, so that combination must be there too.
     if (best := tuple(max(own, key=own.__getitem__) for own in log_shares)) not in shares:
-        yield best, 0.0
+        yield best, (1 - power) * multiply_shares(best)
 
 
 def _swap_in_other_modes(alone: Sequence[Pool], choice: Choice) -> Iterator[Choice]:
