@@ -52,7 +52,7 @@ LEAST_SHARPENING = 1.12  # of the largest size's curve over the smallest's
 PRIOR_SHARE = 0.75  # of the prior's width that a posterior may keep
 MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.1, 100, 0.02  # R-hat is of chains of 100 draws or fewer
 MOST_RESCALING = 5.0  # of A or of its errors, before a replayed plan's priors no longer suit them
-SYSTEMS_APART = 3.0  # the tension of a shared exponent
+SYSTEMS_APART = 2.0  # the tension of a shared exponent, whose errors alone are cautious
 SETS_APART = 5.0  # that of tc; an observable far from scaling can be several errors off alone
 
 # The residuals.

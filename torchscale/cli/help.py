@@ -18,7 +18,7 @@ _GROUPS = {
     "Reading the files": READING_KEYS,
     "Model": (
         *("corrections", "order", "field_order", "paper", "start", "free", "priors", "separate"),
-        "control",
+        *("control", "shared"),
     ),
     "Checks": ("scan", "dim", "universality", "peaks"),
     "Computation": (

@@ -360,9 +360,11 @@ def specification_of_member(
     # A saved result has only a description of a torch distribution.
     priors = {name: prior for name, prior in shared.priors.items() if is_prior(prior)}
     shared = replace(shared, priors=priors)
-    declared = LogPosterior.of(data, shared, frames=plan.frames).declared
+    space = LogPosterior.of(data, shared, frames=plan.frames).space
+    learned = {parameter.name: parameter for parameter in space.free}
     for name, shift, width in member.priors:
-        parameter = declared[name]
+        if (parameter := learned.get(name)) is None:
+            continue
         centre = values[parameter.tied_to] if parameter.tied_to else parameter.centre
         location = math.log(centre) + shift if parameter.positive else centre + shift
         numbers = torch.tensor([location, width], dtype=torch.float64, device="cpu")

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchscale.data.rows import Part
 from torchscale.errors import AnalysisError, InputError, unknown_name
 from torchscale.fitting.pool import Pool
+from torchscale.model.definition.naming import split_name
 from torchscale.model.evaluation.conditioned import Conditioned
 from torchscale.model.posterior import LogPosterior
 from torchscale.results.findings import Findings
@@ -98,6 +99,8 @@ def suggest(
     system: str | None,
 ) -> list[Suggestion]:
     """Choose runs one after another, in the pool linearised at its modes."""
+    if system is None:  # tc_A is best measured in A
+        system = split_name(name, result.data.parts)[1].system or None
     number = find_part(result.data, observable, system)
     if not (isinstance(z, Real) and math.isfinite(z)):
         raise InputError(f"z must be a number, not {z!r}")

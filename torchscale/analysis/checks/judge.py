@@ -23,6 +23,7 @@ from torchscale.crosschecks.against_size import SizeFit
 from torchscale.results.result import Result
 from torchscale.warnings import (
     AssumptionRejectedWarning,
+    HeldValueWarning,
     LogarithmicCorrectionsWarning,
     PoorFitWarning,
     ScalingWarning,
@@ -59,11 +60,13 @@ def judge(fit: FinishedFit) -> list[ScalingWarning]:
         else:
             found += check(fit)
     # Slow corrections are how a fit makes up for a false assumption, so they are no further news.
-    if any(
-        isinstance(warning, AssumptionRejectedWarning | SystemsDisagreeWarning) for warning in found
-    ):
-        return [each for each in found if not isinstance(each, LogarithmicCorrectionsWarning)]
-    return found
+    symptoms: tuple[type[ScalingWarning], ...] = ()
+    if any(isinstance(warning, AssumptionRejectedWarning) for warning in found):
+        symptoms = (LogarithmicCorrectionsWarning,)
+    # A freed exponent would also take up some of the difference between two classes.
+    if any(isinstance(warning, SystemsDisagreeWarning) for warning in found):
+        symptoms = (LogarithmicCorrectionsWarning, HeldValueWarning)
+    return [warning for warning in found if not isinstance(warning, symptoms)]
 
 
 def judge_fit_against_size(fit: SizeFit) -> Result:

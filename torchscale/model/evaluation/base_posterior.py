@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError, unknown_name
+from torchscale.model.definition.naming import split_name
 from torchscale.model.definition.noise import links_systems
 from torchscale.model.definition.space import Variation
 from torchscale.model.evaluation.fitted_rows import (
@@ -114,9 +115,12 @@ class Posterior:
         known = self.declared | {p.name: p for p in self.declared.values()}
         for part in self.parts:
             known |= {key: p for p in part.declared.values() for key in part.spell(p.name)}
-        if name not in known:
-            raise InputError(unknown_name("parameter", name, known))
-        return known[name]
+        if name in known:
+            return known[name]
+        bare, labels = split_name(name, self.data.parts)
+        if labels.system and bare in self.parts[0].law.universal:
+            raise InputError(f"the systems share {bare}, so {name} needs --separate {bare}")
+        raise InputError(unknown_name("parameter", name, known))
 
     def check_settings(self, values: Mapping[str, float], names: Iterable[str] = ()) -> None:
         """Refuse names that the model does not have, and values that it cannot take."""
