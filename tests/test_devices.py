@@ -50,6 +50,13 @@ for device in (DEVICE, "cpu"):
     (out.value["c1"] + out.total["c1"]).sum().backward()
     report["the layer's gradient"].append(A.grad.cpu().norm().item())
 
+L, A, dA = (column.repeat(2) for column in (data.L, data.A, data.dA))
+pair = ts.ScalingData(L, torch.cat([data.T, data.T + 1]), A, dA, system=["a"] * len(data) + ["b"] * len(data))
+report["two systems"] = [
+    ts.fit(pair, fix={"c2": 0}, order=0, scan=False, draws=0, device=device).log_likelihood
+    for device in (DEVICE, "cpu")
+]
+
 for points in (175, 550):
     long = ts.artificial_data(1, points=points)
     both = [ts.LogPosterior(table, order=0) for table in (long.to(DEVICE), long)]
@@ -79,6 +86,6 @@ def test_a_device_gives_what_the_cpu_does(tmp_path):
     run = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr[-4000:]
     report = json.loads(run.stdout)
-    assert len(report) == 8 and (tmp_path / "collapse.png").stat().st_size > 1000
+    assert len(report) == 9 and (tmp_path / "collapse.png").stat().st_size > 1000
     for name, (on_device, on_cpu) in report.items():
         assert on_device == pytest.approx(on_cpu, abs=0.02), name

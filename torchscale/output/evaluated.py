@@ -82,4 +82,4 @@ def is_blurred(result: Result, label: str) -> bool:
     """
     average, at_map = (term(result, 0, label, at_map) for at_map in (False, True))
     blur = (average.mean - at_map.mean).abs() + (average.sd - at_map.sd)
-    return not float(blur.median()) <= _MOST_BLUR * float(np.ptp(at_map.mean.numpy()))
+    return not float(blur.mean()) <= _MOST_BLUR * float(np.ptp(at_map.mean.numpy()))

@@ -8,6 +8,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from torchscale.data.scaling_data import read_as_numbers
 from torchscale.errors import InputError
 from torchscale.model.laws import StiffnessLaw
 from torchscale.output import canvas, symbols
@@ -260,4 +261,7 @@ def _name_observable(ax: Axes, result: Result, label: str) -> None:
 
 def _name_system(result: Result) -> str:
     label = result.data.systems[0]
-    return f"{result.data.provenance.system_name} {label}" if label else ""
+    if not label:
+        return ""
+    link = " " if read_as_numbers((label,)) is None else " = "
+    return f"{result.data.provenance.system_name}{link}{label}"

@@ -66,6 +66,9 @@ def symbols_of(names: tuple[str, str, str]) -> dict[str, str]:
         text = symbol(name) or role
         # A word reads badly with an index or an exponent on it.
         symbols[role] = role if role != "A" and text.startswith(r"\mathrm") else text
+    above, _, below = (symbol(term) for term in names[2].partition("/"))
+    if above and below:  # as in xi/L
+        symbols["A"] = f"{above}/{below}"
     return {role: f"{{{text}}}" for role, text in symbols.items()}
 
 
