@@ -1,9 +1,9 @@
 """What fitting several systems together buys, how often a false sharing is warned of, and its time.
 
-    TORCHSCALE_DATA=FOLDER python benchmarks/systems.py [--only pairs sets time]
+    TORCHSCALE_DATA=FOLDER python benchmarks/systems.py [--only pairs copies sets time]
 
-The systems are the scoreboard's solvable models. Each fit is appended to --out as it ends, so the
-same command resumes.
+The systems are the scoreboard's solvable models. Each fit of a pair is appended to --out as it
+ends, so the same command resumes.
 """
 
 import argparse
@@ -19,9 +19,10 @@ from typing import Any
 import loky
 import numpy as np
 from scoreboard import BAD, load, markdown_table
-from tables import Table, join_tables, solvable_tables
+from tables import Table, exact_solutions, join_tables, solvable_tables, system_tables
 
 import torchscale as ts
+from torchscale.results.notation import with_errors
 
 Record = dict[str, Any]
 
@@ -34,6 +35,7 @@ CLASSES = {
 # Neighbouring classes, whose c1 differ by a fifth and by a third.
 RIVALS = (("Ising", "Potts"), ("mean field", "quantum mean field"))
 COUNTS = (1, 2, 4, 8, 12)
+COPIES = 6
 
 
 def list_pairs(seed: int) -> Iterator[Table]:
@@ -88,6 +90,45 @@ def summarise_pairs(records: list[Record]) -> str:
         rows.append([title, str(len(own)), str(warned), *cells])
     header = ["pairs of", "fits", "`systems-disagree`", "interval holds", "width", "narrower"]
     return markdown_table([*header, "unwarned bad fits"], rows)
+
+
+def list_lattices(records: list[Record], seed: int) -> str:
+    """Show c1 for the pairs that are on the scoreboard."""
+    by_name, rows = {record["table"]: record for record in records}, []
+    for table in system_tables(seed):
+        record = by_name[table.name]
+        estimates = [with_errors(*own) for own in (*record["alone"], record["c1"])]
+        tension, codes = f"{record['tension']['c1']:.1f}", ", ".join(record["warnings"])
+        rows.append([table.model, table.variant.split()[0], *estimates, tension, codes])
+    header = ["systems", "noise", "first alone", "second alone", "together", "tension", "warnings"]
+    return markdown_table(header, rows)
+
+
+def fit_copies(model: str) -> list[tuple[bool, float, float]]:
+    """Fit one table of a model, then several with other noise. Give c1's coverage, miss, error."""
+    seeds = range(200, 200 + COPIES)
+    tables = [next(solvable_tables(seed, (model,)))._replace(model=f"s{seed}") for seed in seeds]
+    found = []
+    for table in (tables[0], join_tables(tables)):
+        c1 = fit_quietly(table.data, draws=0, scan=False, **table.options).parameters["c1"]
+        exact = table.truth["c1"]
+        found.append((c1.interval[0] < exact < c1.interval[1], abs(c1.value - exact), c1.total))
+    return found
+
+
+def summarise_copies(outcomes: list[list[tuple[bool, float, float]]]) -> str:
+    """Summarise the worst case for a joint fit: systems that all have the same corrections."""
+    held, misses, errors = np.transpose(outcomes)
+    rows = [
+        [
+            str(count),
+            f"{held[at].sum():.0f} of {len(outcomes)}",
+            str((misses[at] > BAD * errors[at]).sum()),
+            f"{geometric_mean(errors[at] / errors[0]):.2f}",
+        ]
+        for at, count in enumerate((1, COPIES))
+    ]
+    return markdown_table(["copies", "interval holds c1", "misses by 3 errors", "width"], rows)
 
 
 def check_sets(seed: int) -> str:
@@ -146,7 +187,7 @@ def time_systems() -> Iterator[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--only", nargs="+", default=["pairs", "sets", "time"])
+    parser.add_argument("--only", nargs="+", default=["pairs", "copies", "sets", "time"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[2, 3])
     parser.add_argument("--workers", type=int, default=loky.cpu_count())
     parser.add_argument("--out", type=Path, default=Path("runs/systems.jsonl"))
@@ -158,7 +199,12 @@ def main() -> None:
         with loky.ProcessPoolExecutor(args.workers) as pool, args.out.open("a") as out:
             for record in pool.map(fit_pair, [t for name, t in tables.items() if name not in done]):
                 print(json.dumps(record), file=out, flush=True)
-        print(summarise_pairs([r for r in load(args.out) if r["table"] in tables]), end="\n\n")
+        records = [record for record in load(args.out) if record["table"] in tables]
+        print(list_lattices(records, args.seeds[0]), summarise_pairs(records), "", sep="\n\n")
+    if "copies" in args.only:
+        with loky.ProcessPoolExecutor(args.workers) as pool:
+            outcomes = pool.map(fit_copies, [model for model, _, _ in exact_solutions()])
+            print(summarise_copies(list(outcomes)), end="\n\n", flush=True)
     if "sets" in args.only:
         print(check_sets(args.seeds[0]), end="\n\n", flush=True)
     for line in time_systems() if "time" in args.only else ():

@@ -51,7 +51,8 @@ for device in (DEVICE, "cpu"):
     report["the layer's gradient"].append(A.grad.cpu().norm().item())
 
 L, A, dA = (column.repeat(2) for column in (data.L, data.A, data.dA))
-pair = ts.ScalingData(L, torch.cat([data.T, data.T + 1]), A, dA, system=["a"] * len(data) + ["b"] * len(data))
+labels = ["a"] * len(data) + ["b"] * len(data)
+pair = ts.ScalingData(L, torch.cat([data.T, data.T + 1]), A, dA, system=labels)
 report["two systems"] = [
     ts.fit(pair, fix={"c2": 0}, order=0, scan=False, draws=0, device=device).log_likelihood
     for device in (DEVICE, "cpu")
