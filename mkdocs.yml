@@ -13,6 +13,8 @@ nav:
   - How-to:
       - Say what you know: assumptions.md
       - Start from time series: series.md
+      - Average over disorder: disorder.md
+      - Fit several systems: systems.md
       - Cross-check a fit: crosschecks.md
       - Use it in torch and Pyro: training-loop.md
       - Write a scaling law: own-law.md
