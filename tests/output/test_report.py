@@ -51,7 +51,8 @@ def joint_page(joint, tmp_path_factory):
 def test_the_folder_holds_all_that_a_paper_needs(checked, tmp_path):
     page = write_report(checked, tmp_path).read_text(encoding="utf-8")
     names = {path.name for path in tmp_path.iterdir()}
-    assert names == {*possible_files([""]), "result.torchscale", "contents.torchscale"} - {
+    possible = possible_files(checked.data.parts)
+    assert names == {*possible, "result.torchscale", "contents.torchscale"} - {
         *("effective-exponent.png", "effective-exponent.pdf", "sizes.csv"),
         # This result was saved without a plan.
         *("influence.png", "influence.pdf", "assumptions.png", "assumptions.pdf"),

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from torchscale.data.rows import Part
 from torchscale.output import tables
 from torchscale.output.latex import parameters_latex
 from torchscale.output.names import suffixes
@@ -66,4 +67,4 @@ def test_a_label_is_no_tex(joint):
     ],
 )
 def test_labels_become_distinct_plain_file_names(labels, ends):
-    assert list(suffixes(labels).values()) == ends
+    assert list(suffixes([Part(label, "") for label in labels]).values()) == ends

@@ -22,7 +22,7 @@ from torchscale.series.diagnosis import diagnose, findings, mismatched_histogram
 from torchscale.series.disorder.averaging import average_over_samples
 from torchscale.series.disorder.labelled_rows import read_labelled_rows
 from torchscale.series.disorder.recognition import Verdict, recognise_disorder
-from torchscale.series.disorder.sharing import parse_shared
+from torchscale.series.disorder.shared_samples import parse_shared
 from torchscale.series.gathering import collect, control_of, points_of
 from torchscale.series.histograms import LogBins, density_of
 from torchscale.series.observables import FunctionOfMeans, adapt_to_disorder, parse_observables

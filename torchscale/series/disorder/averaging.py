@@ -11,7 +11,7 @@ from torchscale.series.disorder.labelled_rows import LabelledPoint
 from torchscale.series.disorder.sample_checks import Averaged
 from torchscale.series.disorder.sample_jackknife import BySample, join_points, leave_each_out
 from torchscale.series.disorder.sample_values import Samples, evaluate_samples
-from torchscale.series.disorder.sharing import group_points
+from torchscale.series.disorder.shared_samples import group_points
 from torchscale.series.observables import list_means
 from torchscale.series.quantities import Quantities
 from torchscale.series.tabulation import Block, tabulate

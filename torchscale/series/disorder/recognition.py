@@ -19,7 +19,7 @@ from torchscale.series.disorder.independence import (
 from torchscale.series.disorder.labelled_rows import read_labelled_rows
 from torchscale.series.disorder.labels import find_candidates
 from torchscale.series.disorder.sample_values import evaluate_samples
-from torchscale.series.disorder.sharing import FALSE_LINKS_IN_L, weigh_sharing_in_t
+from torchscale.series.disorder.shared_samples import FALSE_LINKS_IN_L, weigh_sharing_in_t
 from torchscale.series.quantities import Quantities
 from torchscale.series.splitting import SeriesReader
 from torchscale.warnings import SampleLabelsWarning, ScalingWarning
