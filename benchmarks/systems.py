@@ -99,7 +99,9 @@ def list_lattices(records: list[Record], seed: int) -> str:
         record = by_name[table.name]
         estimates = [with_errors(*own) for own in (*record["alone"], record["c1"])]
         tension, codes = f"{record['tension']['c1']:.1f}", ", ".join(record["warnings"])
-        rows.append([table.model, table.variant.split()[0], *estimates, tension, codes])
+        rows.append(
+            [" + ".join(table.data.systems), table.variant.split()[0], *estimates, tension, codes]
+        )
     header = ["systems", "noise", "first alone", "second alone", "together", "tension", "warnings"]
     return markdown_table(header, rows)
 

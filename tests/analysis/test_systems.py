@@ -253,3 +253,16 @@ def test_the_tension_is_as_unlikely_as_the_chi_square(count):
     chi2 = (((values - np.average(values, weights=errors**-2)) / errors) ** 2).sum()
     expected = stats.norm.isf(stats.chi2.sf(chi2, count - 1) / 2)
     assert measure_tension(estimates) == pytest.approx(expected)
+
+
+def test_systems_may_have_their_own_names_and_keep_their_labels_when_chosen(tmp_path):
+    *numbers, _, labels = tabulate(TWO | {"C": (1.0, 1.5)})
+    files = {"sq_site": "L p R dR", "sq_bond": "L K U dU", "tri_bond": "L K U dU"}
+    for label, (name, header) in zip("ABC", files.items(), strict=True):
+        rows = np.column_stack(numbers)[labels == label]
+        np.savetxt(tmp_path / f"{name}.dat", rows, header=header)
+    data = ts.read(tmp_path, columns="system=file", where="system=sq_site,sq_bond")
+    assert data.systems == ("sq_bond", "sq_site") and data.provenance.names == ("L", "T", "A")
+    assert any("are taken as one observable" in note for note in data.provenance.notes)
+    with pytest.raises(ts.InputError, match="name T differently.*system=file"):
+        ts.read(tmp_path)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import tempfile
 import warnings
 from json import dumps
@@ -38,8 +39,8 @@ _FLAGS = {key: flag for key, flag in reading.READING_FLAGS.items() if key not in
         list[str] | None,
         option(
             "m=..,e=..",
-            "Names, 1-based numbers or formulas; also sk, L, T or beta, and sample, which may be "
-            "a column, file, row or none.",
+            "Names, 1-based numbers or formulas; also sk, L, T or beta, system, and sample, which "
+            "may be a column, file, row or none.",
         ),
     ],
     "shared": Annotated[
@@ -121,7 +122,8 @@ def _write(table: MeasuredTable, out: Path) -> None:
 
 
 def _header(table: MeasuredTable) -> tuple[str, ...]:
-    return "set", "L", table.names[1], "A", "dA", "tau"
+    system = () if table.systems is None else (table.system_name,)
+    return *system, "set", "L", table.names[1], "A", "dA", "tau"
 
 
 def _as_csv(table: MeasuredTable) -> str:
@@ -129,9 +131,12 @@ def _as_csv(table: MeasuredTable) -> str:
 
 
 def _as_text(table: MeasuredTable) -> str:
-    rows = zip(table.labels, table.L, table.T, table.A, table.dA, table.tau, strict=True)
-    specs = ("", "g", ".10g", ".10g", ".3g", ".3g")
-    header, cells = _header(table), [tuple(map(format, row, specs)) for row in rows]
-    if all(row["tau"] is None for row in table.rows()):  # as for averages over samples
+    specs, rows = {"L": "g", "T": ".10g", "A": ".10g", "dA": ".3g", "tau": ".3g"}, table.rows()
+    header = _header(table)
+    cells = [
+        tuple(format(math.nan if v is None else v, specs.get(key, "")) for key, v in row.items())
+        for row in rows
+    ]
+    if all(row["tau"] is None for row in rows):  # as for averages over samples
         header, cells = header[:-1], [row[:-1] for row in cells]
     return blocks_as_text([Table(header, cells)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from torchscale.data.scaling_data import ScalingData
 
 FORMAT_KEY, FORMAT = "torchscale_table", 1
+FORMAT_WITH_SYSTEMS = 2  # a release that knows no systems must not merge them
 # Of a correlation matrix. In linear fits to 150 reweighted Ising runs, errors fall short of the
 # scatter by up to 4% with this floor, 8% with 1e-4 and 16% with 1e-6.
 SMALLEST_EIGENVALUE = 1e-2
@@ -30,6 +31,8 @@ class MeasuredTable:
         tau: Each row's integrated autocorrelation time, in samples; NaN if unknown.
         blocks: The rows and the covariance of each group of correlated rows.
         names: The user's names for L, T and A.
+        systems: Each row's system, if the role was given.
+        system_name: The user's name for what labels the systems.
     """
 
     labels: np.ndarray
@@ -42,6 +45,8 @@ class MeasuredTable:
     sources: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[ScalingWarning, ...] = ()
+    systems: np.ndarray | None = None
+    system_name: str = "system"
 
     @property
     def dA(self) -> np.ndarray:
@@ -56,7 +61,10 @@ class MeasuredTable:
         tau = [None if np.isnan(value) else value for value in self.tau.tolist()]
         columns = [column.tolist() for column in (self.labels, self.L, self.T, self.A, self.dA)]
         keys = ("set", "L", "T", "A", "dA", "tau")
-        return [dict(zip(keys, row, strict=True)) for row in zip(*columns, tau, strict=True)]
+        rows = [dict(zip(keys, row, strict=True)) for row in zip(*columns, tau, strict=True)]
+        if self.systems is None:
+            return rows
+        return [{"system": own} | row for own, row in zip(self.systems.tolist(), rows, strict=True)]
 
     def covariance(self) -> BlockCovariance:
         """The blocks, as ``ScalingData`` takes them."""
@@ -74,12 +82,15 @@ class MeasuredTable:
             self.A,
             observable=self.labels,
             covariance=self.covariance(),
-            provenance=Provenance(self.sources, self.names, self.notes, self.warnings),
+            provenance=Provenance(
+                self.sources, self.names, self.notes, self.warnings, system_name=self.system_name
+            ),
+            system=self.systems,
         )
 
     def save(self, file: str | IO[bytes]) -> None:
         """Write the .npz file. It holds plain arrays, so ``numpy.load`` opens it too."""
-        texts = {
+        texts: dict[str, Any] = {
             "set": self.labels,
             "names": self.names,
             "sources": self.sources,
@@ -87,8 +98,10 @@ class MeasuredTable:
             "warning_codes": [warning.code for warning in self.warnings],
             "warning_messages": [warning.message for warning in self.warnings],
         }
+        if self.systems is not None:
+            texts |= {"system": self.systems, "system_name": self.system_name}
         arrays: dict[str, Any] = {
-            FORMAT_KEY: FORMAT,
+            FORMAT_KEY: FORMAT if self.systems is None else FORMAT_WITH_SYSTEMS,
             **{name: getattr(self, name) for name in ("L", "T", "A", "dA", "tau")},
             **{name: np.array(values, dtype=str) for name, values in texts.items()},
             "block_sizes": [len(rows) for rows, _ in self.blocks],
@@ -102,7 +115,7 @@ def load_table(arrays: Mapping[str, np.ndarray], source: str) -> MeasuredTable |
     """The table in the arrays of an .npz file, or ``None`` if ``save`` did not write them."""
     if FORMAT_KEY not in arrays:
         return None
-    if (version := arrays[FORMAT_KEY].tolist()) != FORMAT:
+    if (version := arrays[FORMAT_KEY].tolist()) not in (FORMAT, FORMAT_WITH_SYSTEMS):
         raise InputError(
             f"{source}: this table has format {version}; upgrade torchscale to read it"
         )
@@ -136,6 +149,10 @@ def _unpacked(arrays: Mapping[str, np.ndarray]) -> MeasuredTable:
     warnings = map(ScalingWarning.from_code, texts("warning_codes"), texts("warning_messages"))
     described = (l_name, t_name, a_name), texts("sources"), texts("notes"), tuple(warnings)
     table = MeasuredTable(labels, L, T, A, tau, blocks, *described)
+    if arrays[FORMAT_KEY] == FORMAT_WITH_SYSTEMS:
+        if (systems := arrays["system"].astype(str)).shape != A.shape:
+            raise ValueError("it does not have a system for each row")
+        table = replace(table, systems=systems, system_name=str(arrays["system_name"]))
     if not np.allclose(arrays["dA"], table.dA, atol=0):
         raise ValueError("its dA is not the root of the diagonal of its covariance")
     return table

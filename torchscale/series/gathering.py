@@ -105,7 +105,8 @@ def _thermalised(run: Run, discard: int | None) -> Run:
         raise InputError(
             f"{run.source}: the run at L = {run.L:g}, {run.t_name or 'T'} = "
             f"{run.T:g} has {length} sample{'s' * (length != 1)}{less}; a time series needs at "
-            f"least {FEWEST_SAMPLES}. A table of averages goes straight to fit"
+            f"least {FEWEST_SAMPLES}. A table of averages goes straight to fit, and the average "
+            "over disorder samples is written [x]"
         )
     cut, drifts = discard or 0, False
     if discard is None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import groupby
 from numbers import Integral, Real
@@ -16,7 +16,7 @@ from torchscale.data.readers.joining import shared_notes
 from torchscale.data.readers.read_options import parse_columns
 from torchscale.data.rows import Bounds, parse_range
 from torchscale.data.table_file import MeasuredTable
-from torchscale.errors import InputError
+from torchscale.errors import InputError, about
 from torchscale.series import reweighting
 from torchscale.series.diagnosis import diagnose, findings, mismatched_histograms
 from torchscale.series.disorder.averaging import average_over_samples
@@ -28,6 +28,7 @@ from torchscale.series.histograms import LogBins, density_of
 from torchscale.series.observables import FunctionOfMeans, adapt_to_disorder, parse_observables
 from torchscale.series.quantities import Quantities
 from torchscale.series.runs import Run
+from torchscale.series.several_systems import join_systems, split_by_system
 from torchscale.series.splitting import SeriesReader, split_into_runs
 from torchscale.series.tabulation import Block, tabulate
 from torchscale.warnings import ScalingWarning
@@ -67,7 +68,8 @@ def measure(source: Any, *more_sources: Any, **options: Any) -> ScalingData:
         **options: Those below, and those of ``read`` but for ``average``, ``a_range`` and
             ``covariance``. The columns are m and e, per site, and sk, the structure factor.
             The role ``sample`` labels disorder samples. It goes by its usual names, and
-            ``columns`` may give it a column, ``"file"``, ``"row"`` or ``"none"``.
+            ``columns`` may give it a column, ``"file"``, ``"row"`` or ``"none"``. With the role
+            ``system``, each system is measured on its own.
 
     Keyword Args:
         observables (str | list | dict): Any of binder, m, m2, chi, heat, xi and e, as a list or
@@ -172,6 +174,23 @@ def _averages(sources: list[Any], request: _Request, reading: dict[str, Any]) ->
         )
     t_range = None if request.reweight else request.within
     reader = SeriesReader(sources, tuple(request.columns), t_range=t_range, **reading)
+    return _measure_each_system(reader, lambda own: _average_one_system(own, request))
+
+
+def _measure_each_system(
+    reader: SeriesReader, measure_one: Callable[[SeriesReader], MeasuredTable]
+) -> MeasuredTable:
+    if reader.system is None:
+        return measure_one(reader)
+    name, readers = split_by_system(reader)
+    tables = {}
+    for label in list(readers):
+        with about(f"{name} = {label}"):
+            tables[label] = measure_one(readers.pop(label))
+    return join_systems(name, tables)
+
+
+def _average_one_system(reader: SeriesReader, request: _Request) -> MeasuredTable:
     has_brackets = any(observable.over_samples for observable in request.wanted)
     if has_brackets or reader.sample is not None or request.shared is not None:
         if reader.has_no_samples:
@@ -255,6 +274,12 @@ def _distribution(
     reader = SeriesReader(sources, (name,), **reading | {"columns": columns})
     if reader.sample is not None:
         raise InputError("--histogram pools all events, and cannot go with --columns sample=...")
+    return _measure_each_system(reader, lambda own: _bin_events(own, name, discard, within))
+
+
+def _bin_events(
+    reader: SeriesReader, name: str, discard: int | None, within: Bounds
+) -> MeasuredTable:
     series = sorted(collect(split_into_runs(reader), {name: "--histogram"}), key=lambda run: run.L)
     if len({run.T for run in series}) > 1:
         raise InputError("a histogram is of one temperature or coupling: choose it with --where")

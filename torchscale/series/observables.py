@@ -133,7 +133,8 @@ def _definitions(given: Any) -> Iterable[tuple[str, Any]]:
         for text in filter(str.strip, given.split(",")):
             name, has_formula, formula = (part.strip() for part in text.partition("="))
             if not has_formula and name not in BUILT_IN:
-                own = "; or write your own, as in 'u=1-<m^4>/(3*<m^2>^2)'"
+                example = f"A={name}" if name[0] in "[<" else "u=1-<m^4>/(3*<m^2>^2)"
+                own = f"; or give a formula a name, as in '{example}'"
                 raise InputError(unknown_name("observable", name, BUILT_IN) + own)
             yield name, formula if has_formula else BUILT_IN[name]
     elif isinstance(given, Iterable):

@@ -1,5 +1,6 @@
 """Raw series, one run at a time, with L and T found as for any table."""
 
+import copy
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -13,10 +14,11 @@ from torchscale.data.readers.extract import Extract
 from torchscale.data.readers.layout import one_by_one, read_rows
 from torchscale.data.readers.read_options import ReadOptions, parse_columns
 from torchscale.data.readers.sources import gather
-from torchscale.data.readers.table import Column, RawTable
+from torchscale.data.readers.table import GUESSED, Column, RawTable
 from torchscale.data.repairs import Copies
 from torchscale.data.rows import codes, within
 from torchscale.errors import InputError, listing
+from torchscale.series.mixed_settings import advise_on_setting, refuse_rival_scans
 from torchscale.series.runs import Run
 
 _SHORTEST = 10  # rows, of what may be taken for a run of its own
@@ -35,6 +37,8 @@ class SeriesReader:
         t_name: The name that ``columns`` gives T; empty if it gives none.
         sample: The column that ``columns`` gives for the labels of samples, if it gives one.
         has_no_samples: Whether ``columns`` says that there are no such labels.
+        system: The column that ``columns`` gives for the labels of systems, if it gives one.
+        merges: Whether ``columns`` says, by ``set=none``, that all rows are of one experiment.
         notes: What was passed over so far.
     """
 
@@ -46,6 +50,11 @@ class SeriesReader:
         controls = (role for role in others if vocabulary.stem(role) in vocabulary.CONTROL)
         self.t_name = next(controls, "")
         given = {"T" if role == self.t_name else role: column for role, column in given.items()}
+        if given.get("set") is not None:
+            raise InputError(
+                "--columns: the sets of measure are its observables. For lattices or models, "
+                f"give system={given['set']}"
+            )
         options = replace(ReadOptions.of(keywords), columns=given, raw=True, series=tuple(roles))
         items, self.notes = gather(sources, options)
         self._tables = one_by_one(items, options, self.notes)
@@ -55,7 +64,16 @@ class SeriesReader:
         self.has_no_samples = str(sample or "").lower() == "none"
         self.sample = None if self.has_no_samples else sample
         series = {role: own for role, own in given.items() if role != "sample" or sample is None}
+        self.system, self.merges = series.pop("system", None), "set" in series
+        series.pop("set", None)
         self.options = replace(options, columns=series)
+
+    def narrow(self, tables: Iterable[RawTable], options: ReadOptions) -> "SeriesReader":
+        """Make a reader of only some tables, which are loaded already."""
+        reader = copy.copy(self)
+        reader._tables, reader._waiting = iter(()), deque(tables)
+        reader.options, reader.notes = options, list(self.notes)
+        return reader
 
     def look_ahead(self, rows: int) -> list[RawTable]:
         """Show the first tables, until they hold more than so many rows, and keep them waiting."""
@@ -102,6 +120,14 @@ def split_into_runs(reader: SeriesReader) -> Iterator[Run]:
         del rows  # before the next table is loaded
     if not copies:
         raise InputError("no run is within the ranges of L and T")
+    if not reader.merges:
+        refuse_rival_scans(settings)
+
+
+def set_column_aside(column: Column) -> Column:
+    """Keep a column of labels from being taken for L, for T or for a setting."""
+    stated = column.stated._replace(certainty=GUESSED, differs=False, fault="")
+    return replace(column, is_minor=True, is_setting=False, stated=stated)
 
 
 class _Settings(dict[tuple[str, float, float], str]):
@@ -120,7 +146,7 @@ class _Settings(dict[tuple[str, float, float], str]):
                 if len(values := dict.fromkeys([first, *ends])) > 1:
                     raise rows.table.error(
                         f"the runs at L = {L:g}, T = {T:g} are not one experiment: {column.name} "
-                        f"is {listing(values)}. Choose one value with the option --where"
+                        f"is {listing(values)}. {advise_on_setting(column.name)}"
                     )
 
 

@@ -20,7 +20,7 @@ from torchscale.data.readers import advice, vocabulary
 from torchscale.data.readers.extract import Assignment, Extract
 from torchscale.data.readers.paths import form_of, masked, name_parts, split_source
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import GIVEN, NAMED, Column, Decision, RawTable, spread
+from torchscale.data.readers.table import GIVEN, NAMED, Column, Decision, RawTable, spread, strings
 from torchscale.data.rows import LABELS, Values, codes, number_parts, take_rows
 from torchscale.errors import InputError, listing
 
@@ -73,16 +73,40 @@ def check_alike(parts: Sequence[Extract], options: ReadOptions) -> list[str]:
                 [advice.columns(f"{role}=none", "to ignore them, unless all files can have them")],
                 "Give them to all files",
             )
-    controls = [(part.layout.roles.get("T"), part.table.source) for part in parts]
-    named = {_control(T.name): f"{T.name!r} in {source}" for T, source in controls if T and T.name}
-    if len(named) > 1:
-        found = listing(named.values())
-        raise InputError(f"the files name T differently: {found}. Use one name and one variable")
+    notes = _compare_names(parts)
     if not (lacking := [part for part in parts if "T" not in part.layout.roles]):
-        return []
+        return notes
     if "T" not in options.columns:
         _check_no_scan(parts, lacking, options)
-    return ["there is no T, so it is taken as 0: A is read against L alone"]
+    return [*notes, "there is no T, so it is taken as 0: A is read against L alone"]
+
+
+def _compare_names(parts: Sequence[Extract]) -> list[str]:
+    """Refuse two names for the T of one system. A note says if the systems name A differently."""
+    controls: dict[str, dict[str, str]] = defaultdict(dict)
+    for part in parts:
+        if (T := part.layout.roles.get("T")) and T.name:
+            for system in set(part.values.get("system", [""])):
+                controls[system][_control(T.name)] = f"{T.name!r} in {part.table.source}"
+    for named in controls.values():
+        if len(named) > 1:
+            raise InputError(
+                f"the files name T differently: {listing(named.values())}. Use one name and one "
+                "variable, or give --columns system=file if they are different models"
+            )
+    names = list_names(parts, "A")
+    if "system" in parts[0].values and "set" not in parts[0].values and len(names) > 1:
+        return [
+            f"{listing(names)} are taken as one observable, so the systems share its c2; if they "
+            "are different quantities, give --separate c2"
+        ]
+    return []
+
+
+def list_names(parts: Sequence[Extract], role: str) -> list[str]:
+    """List the different names that the tables' headers give a role."""
+    names = (part.layout.name(role) for part in parts if part.table.has_header)
+    return list({vocabulary.stem(name): name for name in names}.values())
 
 
 def _control(name: str) -> str:
@@ -251,7 +275,7 @@ def _check_files(parts: Sequence[Extract], values: Values, members: list[np.ndar
 
 def _why_different(parts: Sequence[Extract]) -> str:
     """What in the names of files or columns shows different observables; empty if nothing."""
-    if len({vocabulary.stem(p.layout.name("A")) for p in parts if p.table.has_header}) > 1:
+    if len(list_names(parts, "A")) > 1:
         return "their columns for A have different names"
     names = (Path(p.table.source).name for p in parts if _in_path(p) and not p.table.listed_size)
     # A random identifier goes first, since its letters differ from file to file.
@@ -272,12 +296,24 @@ def set_labels(parts: Sequence[Extract]) -> list[str]:
     ]
 
 
+def label_systems(parts: list[Extract], options: ReadOptions) -> list[Extract]:
+    """Label each table's rows with its name, if that gives the system, and keep the chosen ones."""
+    if options.by_file != "system" or "system" in parts[0].values:
+        return parts
+    labelled = {
+        part: replace(part, values=part.values | {"system": strings([label] * len(part.table))})
+        for part, label in zip(parts, set_labels(parts), strict=True)
+    }
+    return [labelled[part] for part in chosen_sets(parts, options)]
+
+
 def chosen_sets(parts: list[Extract], options: ReadOptions) -> list[Extract]:
     """The tables that ``where`` asks for, if their names give the sets or the systems."""
     role = options.by_file
     if role is None or not (wanted := options.where.get(role)) or role in parts[0].values:
         return parts
     labels = set_labels(parts)
+    wanted = (*wanted, *(part.strip() for text in wanted for part in text.split(",")))
     if set(wanted).isdisjoint(labels):
         raise InputError(
             f"there is no {role} {wanted[0]!r}; the {role}s are {listing(dict.fromkeys(labels))}"

@@ -61,7 +61,7 @@ def _series_roles(table: RawTable, options: ReadOptions) -> dict[str, Assignment
     if not series:
         raise table.error(
             f"found no column for {' or '.join(options.series)}; {table.contents()}. Give the name "
-            "or number of each with the option --columns"
+            "or number of each with the option --columns, or other formulas with --observables"
         )
     stand_ins = {f" {name}" if i else "A": name for i, name in enumerate(series)}
     given = axes | {key: series[name] for key, name in stand_ins.items()}
@@ -125,6 +125,9 @@ def _given(table: RawTable, options: ReadOptions) -> tuple[RawTable, Roles, dict
     In the table that is returned, the columns in formulas are no candidates for other roles.
     """
     numbers = {c.name: c.number for c in table.every if c.stated.certainty == GIVEN}
+    # Only a table of measure says which of its columns labels the systems.
+    systems = {c.usual: c.number for c in table.columns if c.usual == "system"}
+    numbers |= systems
     formulas = {}
     for key, wanted in options.columns.items():
         if wanted is None or not (column := _find(table, key, wanted)):
@@ -140,7 +143,7 @@ def _given(table: RawTable, options: ReadOptions) -> tuple[RawTable, Roles, dict
         replace(c, is_minor=True, is_setting=False) if c.number in inputs else c
         for c in table.every
     )
-    keys = [key for key in numbers if key in ("L", "T", "set", *options.columns)]
+    keys = [key for key in numbers if key in ("L", "T", "set", *systems, *options.columns)]
     given: Roles = {key: table[numbers[key]] if numbers[key] else None for key in keys}
     given |= {key: Column(np.broadcast_to(np.nan, len(table))) for key in formulas}
     if "A" in formulas:

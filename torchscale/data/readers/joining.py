@@ -73,7 +73,7 @@ def join(read: list[Extract], total: int, options: ReadOptions, notes: list[str]
     name = listing(found.sources, most=3)
     if not (parts := [part for part in read if len(part.table)]):
         raise InputError(f"{name}: there are no rows without an empty cell or NaN in a used column")
-    parts = experiments.chosen_sets(parts, options)
+    parts = experiments.chosen_sets(experiments.label_systems(parts, options), options)
     notes += experiments.check_alike(parts, options)
     of_axes = {key: ends for key, ends in options.ranges.items() if key != "a_range"}
     with about(name):  # the range of A applies to the means of any samples
@@ -84,9 +84,9 @@ def join(read: list[Extract], total: int, options: ReadOptions, notes: list[str]
     if options.covariance is None and not by_file:
         parts = _without_copies(parts, notes)
     values = _concatenated(parts)
-    if by_file and by_file not in values:
+    if by_file == "set" and "set" not in values:
         labels = strings(experiments.set_labels(parts))
-        values[by_file] = np.repeat(labels, [len(part.table) for part in parts])
+        values["set"] = np.repeat(labels, [len(part.table) for part in parts])
     with advising_measure(parts, options):
         experiments.check_one_experiment(parts, values, options)
 
@@ -104,7 +104,10 @@ def join(read: list[Extract], total: int, options: ReadOptions, notes: list[str]
     found.values = {role: values[role] for role in ("L", "T", "A", "dA", *LABELS) if role in values}
     found.places = None if options.raw else _locate_rows(parts)
     layout = next((part.layout for part in parts if part.table.has_header), parts[0].layout)
-    found.names = (layout.name("L"), layout.name("T"), layout.name("A"))
+    names = {role: layout.name(role) for role in "LTA"}
+    if "system" in values:  # one system's name must not label the figures of another
+        names |= {role: role for role in "TA" if len(experiments.list_names(parts, role)) > 1}
+    found.names = (names["L"], names["T"], names["A"])
     found.system_name = layout.name("system")
     notes += _summary(values, total, found.names[1])
     listed, index = found.parts()

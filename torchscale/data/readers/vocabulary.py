@@ -31,7 +31,7 @@ LIKELY_CONTROL = _words(
 # What tells one experiment from another, whether or not it could be scanned.
 SETTING = (CONTROL | LIKELY_CONTROL) - _words("rate prob probability density") | _words(
     "eta η bias decoder model code noise noisemodel errormodel basis circuit lattice boundary bc "
-    "dim dimension aspect aspectratio anisotropy spin"
+    "dim dimension aspect aspectratio anisotropy spin dilution concentration doping"
 )
 OBSERVABLE = _words(
     "a y value mean avg average obs observable binder binderratio bindercumulant cumulant ratio "

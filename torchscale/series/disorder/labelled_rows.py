@@ -15,6 +15,7 @@ from torchscale.data.rows import Values, codes, take_rows, within
 from torchscale.errors import InputError, listing
 from torchscale.series.disorder import labels
 from torchscale.series.gathering import check_room, refuse_totals, require_columns
+from torchscale.series.mixed_settings import advise_on_setting, refuse_rival_scans
 from torchscale.series.runs import Run
 from torchscale.series.splitting import SeriesReader, find_clock, group_rows
 from torchscale.warnings import RowsDroppedWarning, ScalingWarning
@@ -47,6 +48,7 @@ class LabelledPoint:
         columns: The finite values of each role.
         counts_rows: Whether the labels look like a count of the steps of a run.
         explains_repeats: Whether a clock or a replica's number tells a sample's rows apart.
+        settings: The value of each setting that has no role, if all the rows agree in it.
     """
 
     L: float
@@ -56,6 +58,7 @@ class LabelledPoint:
     origins: list[Origin]
     counts_rows: bool
     explains_repeats: bool
+    settings: dict[str, str]
 
     def take(self, keep: np.ndarray) -> "LabelledPoint":
         """Keep the rows that a mask picks."""
@@ -139,6 +142,10 @@ def read_labelled_rows(
         )
     found.points = sorted(_split_into_points(parts, origins), key=lambda p: (p.L, p.T))
     refuse_totals([Run(p.get_origin(0).source, p.L, p.T, "", p.columns, ()) for p in found.points])
+    if not reader.merges:
+        refuse_rival_scans(
+            {(name, p.L, p.T): value for p in found.points for name, value in p.settings.items()}
+        )
     return found
 
 
@@ -235,6 +242,11 @@ def _split_into_points(parts: list[_Part], origins: list[Origin]) -> Iterator[La
             origins,
             counts_rows=bool(takes_turns and not is_clocked),
             explains_repeats=is_clocked or bool(own["replica"].any()),
+            settings={
+                name: str(values[group][0])
+                for name, values in settings.items()
+                if (values[group] == values[group][0]).all()
+            },
         )
         for name, values in settings.items():
             _refuse_mixed_settings(point, name, values[group][order])
@@ -271,5 +283,5 @@ def _refuse_mixed_settings(point: LabelledPoint, name: str, values: np.ndarray) 
         row = int((values != values[0]).argmax())
         raise InputError(
             f"{point.locate(row)}: the rows at L = {point.L:g}, T = {point.T:g} are not one "
-            f"experiment: {name} is {listing(distinct)}. Choose one value with the option --where"
+            f"experiment: {name} is {listing(distinct)}. {advise_on_setting(name)}"
         )

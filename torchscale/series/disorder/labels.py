@@ -9,9 +9,9 @@ from torchscale.data.readers.extract import Extract
 from torchscale.data.readers.implied_columns import likely_controls
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.sample_columns import find_sample_columns, find_scanned_column
-from torchscale.data.readers.table import GUESSED, Column, RawTable
+from torchscale.data.readers.table import Column, RawTable
 from torchscale.errors import InputError, listing
-from torchscale.series.splitting import group_rows
+from torchscale.series.splitting import group_rows, set_column_aside
 
 MISSING = -1
 EACH_FILE, EACH_ROW = "file", "row"
@@ -100,10 +100,7 @@ def choose_label_column(
 
 def set_label_aside(table: RawTable, label: Column | None, options: ReadOptions) -> RawTable:
     """Keep the labels from being taken for L or T, and point out T in the table of one sample."""
-    changed = {}
-    if label:
-        stated = label.stated._replace(certainty=GUESSED, differs=False, fault="")
-        changed[label] = replace(label, is_minor=True, is_setting=False, stated=stated)
+    changed = {label: set_column_aside(label)} if label else {}
     # In a series, the control parameter is known by its repeats. One sample has a row for each.
     is_one_sample = label is None or bool(label.stated.origin) or len(set(label.cells[:2])) == 1
     outside = [column for column in likely_controls(table, differing=True) if column is not label]

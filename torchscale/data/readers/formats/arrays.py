@@ -85,10 +85,15 @@ def nested(paths: Sequence[vocabulary.Keys], columns: Sequence[Column]) -> list[
 
 def from_measured(measured: MeasuredTable, source: str) -> RawTable:
     """The table that ``measure`` saved."""
+    roles, names = ["set", "L", "T", "A", "dA"], ["set", "L", measured.names[1], "A", "dA"]
     arrays = [measured.labels, measured.L, measured.T, measured.A, measured.dA]
-    table = from_columns(["set", "L", measured.names[1], "A", "dA"], arrays, source)
-    roles = zip(table.columns, ("set", "L", "T", "A", "dA"), strict=True)
-    return table.having((replace(column, usual=role) for column, role in roles), measured=measured)
+    if measured.systems is not None:
+        roles.append("system")
+        names.append(measured.system_name)
+        arrays.append(measured.systems)
+    table = from_columns(names, arrays, source)
+    pairs = zip(table.columns, roles, strict=True)
+    return table.having((replace(column, usual=role) for column, role in pairs), measured=measured)
 
 
 def from_mapping(
