@@ -74,7 +74,8 @@ def with_peaks() -> Iterator[tuple[str, np.ndarray, dict[str, float]]]:
 
 def cases(method: str, seeds: int) -> list[Table]:
     if method == "crossings":
-        return [t for t in all_tables(seeds) if t.options["law"] == "power" and t.group != "hard"]
+        single = (t for t in all_tables(seeds) if t.group not in ("hard", "systems"))
+        return [table for table in single if table.options["law"] == "power"]
     exact = at_tc() if method == "one T" else with_peaks()
     return [table for solution in exact for table in noisy(*solution, seeds)]
 

@@ -85,7 +85,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/sampler.jsonl"))
     args = parser.parse_args()
     done = {record["table"] for record in load(args.out)}
-    tables = [table for table in all_tables(1) if table.truth]
+    tables = [table for table in all_tables(1) if table.truth and table.group != "systems"]
     jobs = [
         (table, SEEDS if table.group == "real" or at % 3 == 0 else 1)
         for at, table in enumerate(tables)

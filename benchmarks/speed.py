@@ -111,7 +111,7 @@ def time_small_tables(unit: float, folder: Path, device: str) -> None:
     """
     arguments = {}
     for number, table in enumerate(all_tables(1)):
-        if len(data := table.data) < SMALL:
+        if len(data := table.data) < SMALL and table.group != "systems":
             path, law = folder / f"table{number}.dat", table.options["law"]
             np.savetxt(path, torch.stack([data.L, data.T, data.A, data.dA], -1).numpy())
             flags = [f"--fix={n}={value}" for n, value in table.options.get("fix", {}).items()]
