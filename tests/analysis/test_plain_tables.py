@@ -32,6 +32,7 @@ def test_close_sizes_that_cross_have_one():
     assert_holds(result, tc=0.9, c1=0.4)
 
 
+@pytest.mark.slow
 def test_an_exact_stiffness_gets_an_error():
     data = ts.read(INPUTS / "noise_free_stiffness.dat")
     result, warnings = fit(data, law="stiffness", fix={"jump": 2, "jump_power": 0})

@@ -78,6 +78,7 @@ def test_a_nonlinear_field_is_found():
     assert b1.value == pytest.approx(0.006, abs=3 * b1.total) and b1.total < 1e-3
 
 
+@pytest.mark.slow
 def test_a_fast_correction_does_not_hide_a_slow_one():
     """The 3D Ising susceptibility has both: its regular part, and that with omega."""
     data = ts.read(ts.example_path("ising3d-susceptibility"))

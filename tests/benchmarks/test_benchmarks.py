@@ -101,6 +101,7 @@ def test_a_hard_table_has_an_answer_or_needs_a_warning(script):
     assert all(table.must_warn != bool(table.truth) for table in tables)
 
 
+@pytest.mark.slow
 def test_a_seeded_part_of_the_scoreboard(script):
     """Fast, slow and vanishing corrections, with c2 held and free."""
     scoreboard = script("scoreboard")
@@ -122,6 +123,7 @@ def test_the_readmes_example_holds_the_known_values_and_raises_no_warning():
     assert result.warnings == () and result.undetermined == ()
 
 
+@pytest.mark.slow
 def test_no_table_of_the_power_law_is_told_to_try_another(script):
     tables = script("tables")
     designed = [t for t in tables.all_tables(1) if t.model not in tables.SET_ASIDE]

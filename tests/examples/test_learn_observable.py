@@ -35,6 +35,7 @@ def trained(example, seed, **options):
 
 
 @pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")
+@pytest.mark.slow
 def test_a_short_training_sharpens_tc(example):
     assert trained(example, 0, chains=64, steps=15) < 0.9
 

@@ -37,6 +37,7 @@ def misses(rows, model, parameter):
     return [abs(float(row["value"]) - float(row["truth"])) for row in own]
 
 
+@pytest.mark.slow
 def test_figure1_corrections_remove_the_bias_of_tc(draw, capsys):
     rows = draw(1)
     assert min(misses(rows, "paper, order 0", "tc")) > 0.15
@@ -44,6 +45,7 @@ def test_figure1_corrections_remove_the_bias_of_tc(draw, capsys):
     assert "Set 2: the correction is 0.0174" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_figure2_corrections_remove_the_bias_of_c2(draw, capsys):
     rows = draw(2)
     assert misses(rows, "paper, order 1", "c2")[0] < 0.5 * misses(rows, "paper, order 0", "c2")[0]
