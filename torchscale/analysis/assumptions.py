@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 
 from torchscale.analysis import policy
-from torchscale.data.binning import bin_evenly
+from torchscale.analysis.planning.stand_in import make_stand_in
 from torchscale.data.scaling_data import ScalingData
 from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.maxima import find_maxima
@@ -31,7 +31,7 @@ def compare_assumptions(data: ScalingData, plan: FitPlan) -> Comparison:
     """Estimate under each assumption of a plan. A large table is binned, as it was for planning."""
     if not plan.assumptions:
         return Comparison({}, ())
-    bins, bin_of_row = bin_evenly(data, policy.MOST_POINTS, policy.BINS)
+    bins, bin_of_row = make_stand_in(data)
     if len(bins) < len(data):
         fitted = torch.zeros_like(bins.L, dtype=torch.bool)
         fitted[bin_of_row[plan.rows.mask(data)]] = True

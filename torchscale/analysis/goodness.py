@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torchscale.analysis import policy
+from torchscale.data.scaling_data import ScalingData
+from torchscale.data.thinning import measure_distances
 from torchscale.fitting.pool import Pool
 from torchscale.fitting.uncertainty import judge_chi_square
 from torchscale.model.evaluation.chi_square import compute_chi_square, count_effective_parameters
@@ -31,7 +33,7 @@ def measure_goodness(pool: Pool, by_size: bool = False) -> Goodness:
     rows = torch.cat([process.rows for process in pool.processes])
     fields = zip(*(process.residuals for process in pool.processes), strict=True)
     left_out, _, noise, white = (torch.cat(field).cpu().numpy() for field in fields)
-    L, dA, part = (c[rows].cpu().numpy() for c in (data.L, data.dA, data.part))
+    dA = data.dA[rows].cpu().numpy()
     rms = float(np.sqrt(np.mean(left_out**2)))
 
     scatter, quoted = None, dA > 0
@@ -42,11 +44,28 @@ def measure_goodness(pool: Pool, by_size: bool = False) -> Goodness:
         tails = np.quantile(np.abs((white * noise)[quoted] / dA[quoted]), 0.8) / _NORMAL_QUANTILE
         scatter = float(max(typical, tails))
 
-    neighbours = (np.diff(L) == 0) & (np.diff(part) == 0)  # the rows come curve by curve
-    before, after = white[:-1][neighbours], white[1:][neighbours]
+    before, after = white[_pair_neighbours(data, rows)]
     smoothness = float(before @ after / max(np.linalg.norm(before) * np.linalg.norm(after), 1e-300))
     sizes = _held_out_sizes(pool) if by_size else ()
     return Goodness(rms, float(np.abs(left_out).max()), scatter, smoothness, sizes)
+
+
+def _pair_neighbours(data: ScalingData, rows: Tensor) -> np.ndarray:
+    """Pair each of some rows with the next of its size, and give their places, shape (2, pairs).
+
+    The rows come curve by curve. With a second variable, the next is the nearest of the later ones.
+    """
+    L, part = (column[rows].cpu().numpy() for column in (data.L, data.part))
+    ends = np.flatnonzero((np.diff(L) != 0) | (np.diff(part) != 0)) + 1
+    pairs = []
+    for own in np.split(np.arange(len(rows)), ends):
+        following = own[1:]
+        if data.scans_h:
+            distances = measure_distances(data, rows.cpu().numpy()[own])
+            distances[np.tril_indices(len(own))] = np.inf
+            following = own[distances[:-1].argmin(1)]
+        pairs.append([own[:-1], following])
+    return np.hstack(pairs)
 
 
 def compare_with_errors(fit: Pool, rows: Tensor | None = None) -> dict[str, float]:

@@ -63,6 +63,7 @@ def record_result(
     finished = FinishedFit(
         plan, estimated, estimates, goodness, sampling, compared.assumptions, alone, tension
     )
+    may_be_open = [*posterior.names_of("c3"), *posterior.names_of("ch")]
     critical = {part.critical_name for part in posterior.parts}
     ranks = {name: rank for rank, name in enumerate(LEADING)}
     ordered = sorted(pool.values, key=lambda n: ranks.get(posterior.declared[n].name, len(ranks)))
@@ -84,7 +85,7 @@ def record_result(
         # Flat priors give no evidence.
         models=() if posterior.space.flat else tuple(_scores(estimated, found.weights)),
         stability=tuple(_refits(estimated, found.weights, chi_square)) if plan.checks else (),
-        undetermined=tuple(n for n in find_undetermined(finished) if n in posterior.names_of("c3")),
+        undetermined=tuple(n for n in find_undetermined(finished) if n in may_be_open),
         warnings=(*judge(finished), *data.provenance.warnings),
         notes=(
             *(reason.text for reason in plan.reasons if reason.noted),

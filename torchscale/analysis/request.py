@@ -10,6 +10,7 @@ import torch
 from torchscale.analysis.exponent_names import use_own_names
 from torchscale.analysis.planning.members import specification_of
 from torchscale.analysis.replay import match_to_plan
+from torchscale.analysis.second_variable import check_second_variable
 from torchscale.crosschecks.against_size import is_against_size
 from torchscale.data.repairs import repaired
 from torchscale.data.rows import parse_range
@@ -72,6 +73,7 @@ def check_request(arguments: Mapping[str, Any]) -> Request:
     options = Options(
         **keywords, **({} if model is None else _options_of(model, {**keywords, **modules}))
     )
+    data = _add_notes(data, check_second_variable(data, options))
     if len(data.systems) > 1 and is_against_size(data, options):
         raise InputError(
             "a fit at one T, or of the peaks, takes one system at a time; choose one with --where"
@@ -111,10 +113,14 @@ def check_request(arguments: Mapping[str, Any]) -> Request:
 def _translate(data: ScalingData, options: Options) -> tuple[ScalingData, Options]:
     """Put the options in the model's own names. The table's notes say how they were read."""
     options, notes = use_own_names(data, options)
-    if notes:
-        origin = replace(data.provenance, notes=(*data.provenance.notes, *notes))
-        data = data.subset(torch.ones_like(data.L, dtype=torch.bool), origin)
-    return data, options
+    return _add_notes(data, notes), options
+
+
+def _add_notes(data: ScalingData, notes: list[str]) -> ScalingData:
+    if not notes:
+        return data
+    origin = replace(data.provenance, notes=(*data.provenance.notes, *notes))
+    return data.subset(torch.ones_like(data.L, dtype=torch.bool), origin)
 
 
 def _prepare_table(data: ScalingData, options: Options) -> ScalingData:
@@ -183,7 +189,9 @@ def _check_systems(data: ScalingData) -> None:
             f"{both[0]!r} labels both an observable and a system, so a name such as "
             f"noise_{both[0]} would be unclear; give one of them another label"
         )
-    varies = [len(data.T[data.part == at].unique()) > 1 for at in range(len(data.parts))]
+    # Along h, one observable may be at one T, since it shares the system's tc.
+    own = [data.mark_system(part.system) if data.scans_h else data.part == at for at, part in enumerate(data.parts)]
+    varies = [len(data.T[rows].unique()) > 1 for rows in own]
     if any(varies) and not all(varies):
         lacking = data.parts[varies.index(False)].describe()
         raise InputError(f"all rows of {lacking} have one T; leave them out with --where")

@@ -38,8 +38,8 @@ class SizeFit(NamedTuple):
 
 
 def is_against_size(data: ScalingData, options: Options) -> bool:
-    """Whether the peaks were asked for, or each observable has one T."""
-    return options.peaks or _at_one_t(data)
+    """Whether the peaks were asked for, or each observable has one T and each size one h."""
+    return options.peaks or (_at_one_t(data) and not data.scans_h)
 
 
 def _at_one_t(data: ScalingData) -> bool:

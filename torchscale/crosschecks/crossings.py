@@ -87,6 +87,8 @@ def crossings(
         )
     if len(data.systems) > 1:
         raise InputError("crossings takes one system at a time; choose one with --where")
+    if data.scans_h:
+        raise InputError("crossings takes one variable; leave h out, and keep its rows at h = 0")
     fix = Settings(Options(fix=fix or {}, seed=seed).fix, {}, (), {}).translate(ALIASES).fix
     data = repaired(data.detach().to("cpu")).select(sizes=sizes, t_range=t_range, a_range=a_range)
     held = held_c2(data, fix, "the crossings")

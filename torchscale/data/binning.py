@@ -17,8 +17,8 @@ _MOST_ROWS = 80  # of a curve that is left as it is
 def bin_evenly(data: ScalingData, most_rows: int, bins: int) -> tuple[ScalingData, Tensor]:
     """Average a table of more than ``most_rows`` in about ``bins``, and give each row's bin.
 
-    Both numbers are for each system. Models are compared on this smaller stand-in, whose bins are
-    narrow against any lengthscale that the data resolve. The final fit uses the rows themselves.
+    Both numbers are for each system. The bins are narrow against any lengthscale that the data
+    resolve. A size must have only one h.
     """
     counts = data.system.bincount().cpu().numpy()
     if counts.max() <= most_rows:
@@ -42,6 +42,7 @@ def bin_evenly(data: ScalingData, most_rows: int, bins: int) -> tuple[ScalingDat
         np.bincount(index, weights * T),
         torch.from_numpy(np.bincount(index, weights * A)).to(data.device),
         errors if data.has_errors and covariance is None else None,
+        h=data.get_h(first),
         covariance=covariance,
         **data.label_parts(part[first]),
     )

@@ -25,4 +25,6 @@ def give_nominal_errors(data: ScalingData, share: float, logged: Sequence[bool])
         span = span or spans[parts == curve.part].max()  # a size with one point
         least = share * span / 2 * (curve.A if logged[curve.part] else 1.0)
         dA[curve.rows] = np.maximum(curve.dA, least)
-    return ScalingData(data.L, data.T, data.A, dA, provenance=data.provenance, **data.label_parts())
+    return ScalingData(
+        data.L, data.T, data.A, dA, h=data.h, provenance=data.provenance, **data.label_parts()
+    )

@@ -12,6 +12,8 @@ from torchscale.data.scaling_data import ScalingData
 class MeasuredCurve(NamedTuple):
     """The measurements of one observable of one system at one size, by rising T.
 
+    In a table with a second variable, they are those at every h.
+
     Attributes:
         part: The index of that observable and system in ``data.parts``.
         L: The size.
@@ -27,9 +29,9 @@ class MeasuredCurve(NamedTuple):
 
 
 def canonical_order(data: ScalingData) -> Tensor:
-    """Sort the rows by part, L and T, so that not even round-off depends on their order."""
-    keys = (data.dA, data.A, data.T, data.L, data.part)
-    order = np.lexsort([key.detach().cpu().numpy() for key in keys])
+    """Sort the rows by part, L, T and h, so that not even round-off depends on their order."""
+    keys = (data.dA, data.A, data.h, data.T, data.L, data.part)
+    order = np.lexsort([key.detach().cpu().numpy() for key in keys if key is not None])
     return torch.from_numpy(order).to(data.device)
 
 

@@ -47,7 +47,8 @@ def repaired(data: ScalingData) -> ScalingData:
         return data
     columns = (data.part, data.L, data.T, data.A, data.dA)
     part, L, T, A, dA = (column.detach().cpu().numpy() for column in columns)
-    rows, donors, notes, warnings = find_repairs(part, L, T, A, dA if data.has_errors else None)
+    h = None if data.h is None else data.h.detach().cpu().numpy()
+    rows, donors, notes, warnings = find_repairs(part, L, T, A, dA if data.has_errors else None, h)
     if not notes and not warnings:
         return data
     origin = data.provenance
@@ -56,6 +57,7 @@ def repaired(data: ScalingData) -> ScalingData:
         data.T[rows.tolist()],
         data.A[rows.tolist()],
         data.dA[donors.tolist()] if data.has_errors else None,
+        h=data.get_h(rows.tolist()),
         **data.label_parts(part[rows]),
         provenance=replace(
             origin, notes=(*origin.notes, *notes), warnings=(*origin.warnings, *warnings)
@@ -64,11 +66,17 @@ def repaired(data: ScalingData) -> ScalingData:
 
 
 def find_repairs(
-    series: np.ndarray, L: np.ndarray, T: np.ndarray, A: np.ndarray, dA: np.ndarray | None
+    series: np.ndarray,
+    L: np.ndarray,
+    T: np.ndarray,
+    A: np.ndarray,
+    dA: np.ndarray | None,
+    h: np.ndarray | None = None,
 ) -> Repairs:
     """The repairs for these columns. Rows of different ``series`` have nothing in common."""
-    donors = np.arange(len(A)) if dA is None else _error_donors(series, L, T, A, dA)
-    point = codes(series, L, T)
+    h = np.zeros(len(A)) if h is None else h
+    donors = np.arange(len(A)) if dA is None else _error_donors(series, L, T, h, A, dA)
+    point = codes(series, L, T, h)
     rows = np.arange(len(A))
     while (copies := _copies(point[rows], A[rows], None if dA is None else dA[donors[rows]])).any():
         rows = rows[~copies]
@@ -102,18 +110,20 @@ class Copies(dict[int, str]):
 
 
 def _error_donors(
-    series: np.ndarray, L: np.ndarray, T: np.ndarray, A: np.ndarray, dA: np.ndarray
+    series: np.ndarray, L: np.ndarray, T: np.ndarray, h: np.ndarray, A: np.ndarray, dA: np.ndarray
 ) -> np.ndarray:
     """For a row without an error, the nearest that has one; for any other, the row itself."""
     donors = np.arange(len(A))
     # The spread of equal samples may come out as rounding noise instead of zero.
     zero = (dA == 0) | ((dA < 1e-14 * np.abs(A)) & (dA < 1e-6 * dA.max()))
-    curve = codes(series, L)
+    curve = codes(series, L, h)
     for code in np.unique(curve[zero]):
         lacking = np.flatnonzero(zero & (curve == code))
         having = np.flatnonzero(~zero & (series == series[lacking[0]]))
         if len(having):  # otherwise the observable is exact throughout
             distance = np.abs(np.log(L[having] / L[lacking[0]]))
+            having = having[distance == distance.min()]
+            distance = np.abs(h[having] - h[lacking[0]])
             having = having[distance == distance.min()]
             having = having[np.lexsort((dA[having], T[having]))]
             nearest = np.searchsorted((T[having][1:] + T[having][:-1]) / 2, T[lacking])

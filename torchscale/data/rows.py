@@ -106,15 +106,24 @@ def number_parts(values: Values) -> np.ndarray:
     return codes(np.zeros(len(values["L"])), *labels)
 
 
-def check_coverage(
-    L: np.ndarray, T: np.ndarray, A: np.ndarray, index: np.ndarray, parts: Sequence[Part]
-) -> None:
+def scans_h(values: Values, *curves: np.ndarray) -> bool:
+    """Say whether some size has several values of h, in rows that agree in any further columns.
+
+    With one h for each size, as in beta = L, a table has only one variable.
+    """
+    if "h" not in values:
+        return False
+    size = codes(values["L"], *curves)
+    return bool(codes(size, values["h"]).max() > size.max())
+
+
+def check_coverage(values: Values, index: np.ndarray, parts: Sequence[Part]) -> None:
     """Refuse a table with too few sizes or rows. ``index`` numbers each row's part."""
-    if len(L) == 0:
+    if len(index) == 0:
         raise InputError("there are no rows")
     for number, part in enumerate(parts):
-        own = index == number
-        _check_one(L[own], T[own], A[own], f" of {part.describe()}" if part.label else "")
+        own = take_rows(values, index == number)
+        _check_one(own, f" of {part.describe()}" if part.label else "")
 
 
 def list_parts(observable: np.ndarray, system: np.ndarray, index: np.ndarray) -> tuple[Part, ...]:
@@ -125,13 +134,14 @@ def list_parts(observable: np.ndarray, system: np.ndarray, index: np.ndarray) ->
     return tuple(map(Part, *shown))
 
 
-def _check_one(L: np.ndarray, T: np.ndarray, A: np.ndarray, whose: str) -> None:
+def _check_one(values: Values, whose: str) -> None:
+    L, T, A = (values[role] for role in "LTA")
     if L.min() == L.max():
         raise InputError(f"all rows{whose} have one size, L = {L[0]:g}; at least two are needed")
     against_size = T.min() == T.max() and len(np.unique(L)) >= MIN_SIZES_AT_ONE_T
     if len(L) < MIN_POINTS and not against_size:
         raise InputError(f"too few rows{whose}: {len(L)}; at least {MIN_POINTS} are needed")
-    if T.min() == T.max() and not against_size:
+    if T.min() == T.max() and not against_size and not scans_h(values):
         raise InputError(
             f"all rows{whose} have T = {T[0]:g}; it must vary, unless there are "
             f"{MIN_SIZES_AT_ONE_T} sizes or more"

@@ -18,6 +18,7 @@ from torchscale.data.rows import (
     list_parts,
     parse_ranges,
     rows_within,
+    scans_h,
 )
 from torchscale.data.tensors import as_tensor, resolve_device
 from torchscale.errors import InputError, unknown_name
@@ -37,6 +38,7 @@ class Provenance:
         warnings: What the reader left out. They become warnings of the result.
         places: The file and the line of each row, for messages. It is not saved.
         system_name: The user's name for what labels the systems.
+        h_name: The user's name for the second variable.
     """
 
     sources: tuple[str, ...] = ()
@@ -45,6 +47,7 @@ class Provenance:
     warnings: tuple[ScalingWarning, ...] = ()
     places: RowPlaces | None = field(default=None, compare=False, repr=False)
     system_name: str = "system"
+    h_name: str = "h"
 
 
 class ScalingData:
@@ -61,9 +64,12 @@ class ScalingData:
     Args:
         L: System sizes, shape (N,). Positive, with at least two distinct values.
         T: Temperatures, or any other control parameter, shape (N,). With three sizes or more it
-            may be constant, for a fit against L alone; ``None`` then stands for 0.
+            may be constant, for a fit against L alone, and so it may if ``h`` varies. ``None``
+            then stands for 0.
         A: The observable, shape (N,).
         dA: Standard errors of A, shape (N,) or one number. ``None`` has the noise learned.
+        h: A second scaling variable, shape (N,), that is zero at the critical point: a field, the
+            temperature of a quantum system, or the inverse of a bond dimension.
         observable: A label for each row. Rows with different labels are different quantities of
             one system. They are fitted jointly, with one critical point.
         system: A label for each row. Rows with different labels are different lattices, models
@@ -78,6 +84,7 @@ class ScalingData:
         observables: The distinct labels of the observables, sorted.
         systems: Those of the systems. Labels that are all numbers are sorted by their values.
         parts: Each observable of each system, system by system.
+        scans_h: Whether some size was measured at several values of h.
     """
 
     _columns: dict[str, Tensor]
@@ -88,6 +95,7 @@ class ScalingData:
     systems: tuple[str, ...]
     parts: tuple[Part, ...]
     provenance: Provenance
+    scans_h: bool = False
 
     def __init__(
         self,
@@ -96,6 +104,7 @@ class ScalingData:
         A: Any,
         dA: Any = None,
         *,
+        h: Any = None,
         observable: Any = None,
         system: Any = None,
         covariance: Any = None,
@@ -105,6 +114,8 @@ class ScalingData:
         device = values.device
         T = torch.zeros_like(values) if T is None else T
         columns = {"L": as_tensor("L", L, device), "T": as_tensor("T", T, device), "A": values}
+        if h is not None:
+            columns["h"] = as_tensor("h", h, device)
         blocks = None
         if covariance is not None:
             if dA is not None:
@@ -120,7 +131,7 @@ class ScalingData:
         index = codes(plain["system"], plain["observable"])
         labels = np.array(observables)[plain["observable"]], np.array(systems)[plain["system"]]
         parts = list_parts(*labels, index)
-        check_coverage(plain["L"], plain["T"], plain["A"], index, parts)
+        check_coverage(plain, index, parts)
         columns["part"] = torch.as_tensor(index, device=device)
         first = np.unique(index, return_index=True)[1]
         vars(self).update(
@@ -130,6 +141,7 @@ class ScalingData:
             observables=observables,
             systems=systems,
             parts=parts,
+            scans_h=scans_h(plain, index),
             _labels={"observable": labels[0][first], "system": labels[1][first]},
             provenance=provenance or Provenance(),
         )
@@ -155,6 +167,11 @@ class ScalingData:
     def T(self) -> Tensor:
         """Temperatures, shape (N,)."""
         return self._columns["T"].clone()
+
+    @property
+    def h(self) -> Tensor | None:
+        """The second scaling variable, shape (N,), if the table has one."""
+        return self._columns["h"].clone() if "h" in self._columns else None
 
     @property
     def A(self) -> Tensor:
@@ -216,6 +233,10 @@ class ScalingData:
         values = {role: self._columns[role].detach().cpu().numpy() for role in RANGES.values()}
         return self.subset(torch.from_numpy(rows_within(values, ranges)))
 
+    def get_h(self, rows: Any) -> Tensor | None:
+        """Give h at the rows that a mask or some indices pick, if the table has an h."""
+        return self._columns["h"][rows].clone() if "h" in self._columns else None
+
     def mark_system(self, label: Any) -> Tensor:
         """Mark the rows of one system."""
         if str(label) not in self.systems:
@@ -246,6 +267,7 @@ class ScalingData:
             T,
             A,
             dA if self.has_errors and covariance is None else None,
+            h=self._columns["h"][rows].to(device) if "h" in self._columns else None,
             covariance=covariance,
             provenance=provenance or self.provenance,
             **self.label_parts(index),

@@ -20,7 +20,7 @@ from torchscale.model.laws import LAWS, find_law, law_name
 from torchscale.model.parameters import is_prior
 from torchscale.plain_data import plain
 
-FORMAT = 1
+FORMAT = 2  # a table without h is written in format 1, which earlier releases read too
 _SAME_HEIGHT = 0.05  # of a log posterior; above the round-off of an ill-conditioned one
 
 
@@ -29,10 +29,11 @@ def encode_checkpoint(data: ScalingData, plan: FitPlan) -> Tensor:
     blocks = None if data.blocks is None else [[r.tolist(), m.tolist()] for r, m in data.blocks]
     own_law, own_model = plan.family.specification.law not in LAWS.values(), plan.model is not None
     record = {
-        "format": FORMAT,
+        "format": 1 if data.h is None else FORMAT,
         "table": {
             name: getattr(data, name).tolist() for name in ("L", "T", "A", "dA", "observable")
         },
+        "h": None if data.h is None else data.h.tolist(),
         "observables": data.observables,
         "systems": data.label_parts()["system"].tolist(),
         "has_errors": data.has_errors,
@@ -113,6 +114,7 @@ def _decode_table(record: dict[str, Any]) -> ScalingData:
         table["T"],
         table["A"],
         table["dA"] if record["has_errors"] and covariance is None else None,
+        h=record.get("h"),
         observable=np.array(record["observables"])[table["observable"]],
         system=record.get("systems"),
         covariance=covariance,

@@ -188,4 +188,4 @@ def _with_some_error(data: ScalingData, plan: FitPlan) -> ScalingData:
 
 
 def _with_columns(data: ScalingData, A: Tensor, dA: Tensor) -> ScalingData:
-    return ScalingData(data.L, data.T, A, dA, **data.label_parts())
+    return ScalingData(data.L, data.T, A, dA, h=data.h, **data.label_parts())

@@ -5,6 +5,7 @@ import textwrap
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,14 +34,18 @@ class Rows:
     Attributes:
         label: Which they are, in words.
         ranges: For each stretch of a curve, its part, its size and its lowest and highest T.
+        h: The h of each stretch, in a table that scans a second variable.
     """
 
     label: str
     ranges: tuple[tuple[str, float, float, float], ...] = field(repr=False)
+    h: tuple[float, ...] = field(default=(), repr=False)
 
     @classmethod
     def of(cls, data: ScalingData, mask: Tensor, label: str) -> "Rows":
         """Describe the rows from the first to the last masked one of each curve."""
+        if data.scans_h:
+            return cls.of_each(data, mask, label)
         names = _name_parts(data)
         ranges = tuple(
             (names[curve.part], curve.L, float(curve.T[0]), float(curve.T[-1]))
@@ -52,22 +57,25 @@ class Rows:
     def of_each(cls, data: ScalingData, mask: Tensor, label: str) -> "Rows":
         """Describe exactly the masked rows, and none that another table has between them."""
         names = _name_parts(data)
-        ranges = tuple(
-            (names[curve.part], curve.L, T, T)
+        h = np.zeros(len(data)) if data.h is None else data.h.cpu().numpy()
+        places = dict.fromkeys(
+            ((names[curve.part], curve.L, T, T), own_h)
             for curve in split_into_curves(data, mask)
-            for T in dict.fromkeys(curve.T.tolist())
+            for T, own_h in zip(curve.T.tolist(), h[curve.rows].tolist(), strict=True)
         )
-        return cls(label, ranges)
+        ranges, own_h = zip(*places, strict=True)
+        return cls(label, ranges, own_h if data.scans_h else ())
 
     def mask(self, data: ScalingData) -> Tensor:
         """Mark the rows of a table that are among these."""
-        L, T, part = data.L, data.T, data.part  # each is a copy, so take it once
-        mask, names = torch.zeros_like(L, dtype=torch.bool), _name_parts(data)
-        for label, size, low, high in self.ranges:
+        L, T, part = (column.detach().cpu().numpy() for column in (data.L, data.T, data.part))
+        h = None if data.h is None else data.h.detach().cpu().numpy()
+        mask, names = np.zeros(len(data), dtype=bool), _name_parts(data)
+        for at, (label, size, low, high) in enumerate(self.ranges):
             if label in names:
-                own = (part == names.index(label)) & (size == L)
-                mask |= own & (low <= T) & (high >= T)
-        return mask
+                own = (part == names.index(label)) & (size == L) & (low <= T) & (high >= T)
+                mask |= own & (h == self.h[at]) if self.h else own
+        return torch.from_numpy(mask).to(data.device)
 
 
 def _name_parts(data: ScalingData) -> tuple[str, ...]:
@@ -77,9 +85,10 @@ def _name_parts(data: ScalingData) -> tuple[str, ...]:
 
 
 def digest(data: ScalingData, mask: Tensor) -> str:
-    """Hash the L and T of some rows, so that a plan can tell them from any others."""
+    """Hash the L, T and any h of some rows, so that a plan can tell them from any others."""
     order = canonical_order(data)
-    places = torch.stack([data.L, data.T]).cpu()[:, order[mask[order]].cpu()] + 0.0  # not -0.0
+    columns = [column for column in (data.L, data.T, data.h) if column is not None]
+    places = torch.stack(columns).cpu()[:, order[mask[order]].cpu()] + 0.0  # not -0.0
     return f"{places.shape[1]}:{hashlib.sha256(places.numpy().tobytes()).hexdigest()[:16]}"
 
 

@@ -1,15 +1,23 @@
 """The constants that bring a table to order one, and the points that a law is evaluated at."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchscale.data.rows import scans_h
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 
 
-class Points(NamedTuple):
+class _PointsOfOneVariable(NamedTuple):
+    L: Tensor
+    T: Tensor
+    log_to_largest: Tensor
+    log_from_smallest: Tensor
+
+
+class Points(_PointsOfOneVariable):
     """Where a law is evaluated; each field has shape (N,).
 
     Attributes:
@@ -17,12 +25,50 @@ class Points(NamedTuple):
         T: Temperatures.
         log_to_largest: log(L / Lmax).
         log_from_smallest: log(Lmin / L).
+        h: The second variable, or ``None`` if the table has none. Only its name reaches it, so
+            the points always unpack into the four others.
     """
 
-    L: Tensor
-    T: Tensor
-    log_to_largest: Tensor
-    log_from_smallest: Tensor
+    h: Any = None
+
+    def __new__(cls, *columns: Tensor, h: Tensor | None = None, **named: Tensor) -> "Points":
+        points = super().__new__(cls, *columns, **named)
+        points.h = h
+        return points
+
+    def _replace(self, **changes: Any) -> "Points":  # type: ignore[override]
+        return Points(**{**self._asdict(), "h": self.h, **changes})
+
+    def select(self, rows: Tensor) -> "Points":
+        """Pick some of the points."""
+        h = None if self.h is None else self.h[rows]
+        return Points(*(column[rows] for column in self), h=h)
+
+
+@dataclass(frozen=True)
+class HRange:
+    """The values that a second variable h takes.
+
+    Attributes:
+        mid: The middle of its range on the largest size.
+        half: Half that range.
+        low: The lowest h of any size.
+        high: The highest h of any size.
+        typical: The median of its distinct nonzero moduli on the largest size.
+    """
+
+    mid: float
+    half: float
+    low: float
+    high: float
+    typical: float
+
+    @classmethod
+    def of(cls, L: Tensor, h: Tensor) -> "HRange":
+        """Measure the range of a column that varies."""
+        largest = L[h != 0].max()
+        moduli = h[(largest == L) & (h != 0)].abs().unique()
+        return cls(*_middle_and_half(L, h), float(h.min()), float(h.max()), float(moduli.median()))
 
 
 @dataclass(frozen=True)
@@ -42,6 +88,8 @@ class Frame:
         of_log_a: Those three for log A, if A is positive.
         sizes: All sizes, in ascending order.
         rises: Whether A tends to rise with T.
+        has_h: Whether the table has a second variable.
+        h: Its range, provided that some size has several values of it.
     """
 
     l_min: float
@@ -56,6 +104,8 @@ class Frame:
     of_log_a: tuple[float, float, float] | None = None
     sizes: tuple[float, ...] = ()
     rises: bool = False
+    has_h: bool = False
+    h: HRange | None = None
 
     @classmethod
     def of(cls, data: ScalingData, observable: int = 0) -> "Frame":
@@ -67,11 +117,18 @@ class Frame:
         temperatures = float(T[of_system].min()), float(T[of_system].max())
         L, T, A, dA = L[rows], T[rows], A[rows], dA[rows]
         sizes, largest = tuple(L.unique().tolist()), L.max() == L
+        h_range = None
+        if (h := data.get_h(rows)) is not None:
+            h = h.detach()
+            if scans_h({"L": L.cpu().numpy(), "h": h.cpu().numpy()}):
+                h_range = HRange.of(L, h)
         return cls(
             *(sizes[0], sizes[-1], t_mid, t_half, *temperatures, *_level(L, A, dA)),
             of_log_a=_level(L, A.log(), dA / A) if (A > 0).all() else None,
             sizes=sizes,
             rises=bool((T[largest] - T[largest].mean()) @ A[largest] > 0),
+            has_h=h is not None,
+            h=h_range,
         )
 
     def in_logarithms(self) -> "Frame":
@@ -86,9 +143,18 @@ class Frame:
         """The range of T over all sizes."""
         return self.t_high - self.t_low
 
-    def points(self, L: Tensor, T: Tensor) -> Points:
-        """Sizes and temperatures, with the logarithms that every law needs."""
-        return Points(L, T, (L / self.l_max).log(), (self.l_min / L).log())
+    @property
+    def scans_only_h(self) -> bool:
+        """Whether the table has one T, which is taken for tc, and h as its only variable."""
+        return self.h is not None and self.t_span == 0
+
+    def points(self, L: Tensor, T: Tensor, h: Tensor | None = None) -> Points:
+        """Sizes, temperatures and any h, with the logarithms that every law needs."""
+        return Points(L, T, (L / self.l_max).log(), (self.l_min / L).log(), h=h)
+
+    def points_of(self, data: ScalingData, rows: Tensor) -> Points:
+        """Give the points of some rows of a table."""
+        return self.points(data.L[rows], data.T[rows], data.get_h(rows))
 
 
 def _level(L: Tensor, A: Tensor, dA: Tensor) -> tuple[float, float, float]:

@@ -21,7 +21,7 @@ from torchscale.model.definition.specification import Observable, Specification
 from torchscale.model.definition.terms import kernel_parameters
 from torchscale.model.evaluation.base_posterior import Posterior
 from torchscale.model.evaluation.starts import first_values
-from torchscale.model.frame import Frame
+from torchscale.model.frame import Frame, Points
 from torchscale.model.kernel import CompositeKernel
 from torchscale.model.laws import ScalingLaw, find_law
 from torchscale.model.laws.base import Scaled
@@ -33,7 +33,7 @@ from torchscale.model.modules.exact import (
     condition_on_targets,
 )
 from torchscale.model.modules.locations import Location, numbered
-from torchscale.model.modules.process import Process
+from torchscale.model.modules.process import Process, stack_axes
 from torchscale.model.modules.training_data import (
     Description,
     extended,
@@ -56,7 +56,8 @@ class ScalingGP(gpytorch.models.ExactGP):
     of order one, and start at the best point of a coarse grid. They are relative to the table's
     ranges, so load a ``state_dict`` into a model that was built from the same table and options.
 
-    With several observables or systems, inputs have a third column, the index into ``data.parts``.
+    If the table has a second variable, inputs are (L, T, h), and the kernel sees (X1, Xh, X2).
+    With several observables or systems, inputs have a last column, the index into ``data.parts``.
     Each further part has its own copy of the modules: ``transform1``, ``covar_module1``, and so on.
     A parameter that parts share belongs to the first of them.
     Under a law with ``log_A``, the targets and the predictions are log A.
@@ -164,6 +165,8 @@ class ScalingGP(gpytorch.models.ExactGP):
         known = set(self._locations()) if hasattr(self, "prior") else set()
         self._own: dict[str, tuple[int, Parameter]] = {}
         for index, part in enumerate(self.parts):
+            if isinstance(kernel := self.module("covar_module", index), CompositeKernel):
+                kernel.set_h_axis(part.has_h_axis)
             part.declare(self._of_kernel(index))
             for own, parameter in zip(part.names, part.parameters, strict=True):
                 self._own.setdefault(parameter.name, (index, replace(parameter, name=own)))
@@ -336,6 +339,8 @@ class ScalingGP(gpytorch.models.ExactGP):
         if len(data.parts) != len(self.parts):
             built = "one observable" if len(self.parts) == 1 else f"{len(self.parts)} observables"
             raise InputError(f"this model has {built}, but the data have {len(data.parts)}")
+        if (data.h is not None) != self.parts[0].frame.has_h:
+            raise InputError("either this model or the data have a second variable h, but not both")
         self._set_targets(in_logarithms(data, [part.law.log_A for part in self.parts]))
 
     def _set_targets(self, data: ScalingData) -> None:
@@ -360,19 +365,17 @@ class ScalingGP(gpytorch.models.ExactGP):
         values = {name: value.unsqueeze(-1) for name, value in self.values().items()}
         found = []
         for index, part in enumerate(self.parts):
-            L, T, p = inputs[..., 0], inputs[..., 1], part.own_values(values)
-            own = inputs[..., 2] == index if len(self.parts) > 1 else L > 0
-            found.append((own, p, part.scale(part.frame.points(L, T), p)))
+            points, p = _take_points(part.frame, inputs), part.own_values(values)
+            own = inputs[..., -1] == index if len(self.parts) > 1 else points.L > 0
+            found.append((own, p, part.scale(points, p)))
         return found
 
     def forward(self, inputs: Tensor) -> ExactNormal:
-        """The prior of A at inputs of shape (..., N, 2), whose columns are L and T."""
+        """The prior of A at inputs of shape (..., N, columns), which begin with L and T."""
         means, covariances = [], []
         for index, (own, p, scaled) in enumerate(self._scaled(inputs)):
             frame, x1 = self.parts[index].level, scaled.x1
-            x2 = torch.zeros_like(x1) if scaled.x2 is None else scaled.x2
-            x = torch.stack(torch.broadcast_tensors(x1, x2), -1)
-            process = Process.of(self, index, p)
+            x, process = stack_axes(scaled), Process.of(self, index, p)
             kernel = process.covariance(x, x)
             kernel = kernel + torch.diag_embed(p["noise"].square() * torch.ones_like(x1))
             shape = frame.a_mid + frame.a_half * process.mean(x)
@@ -380,7 +383,7 @@ class ScalingGP(gpytorch.models.ExactGP):
             background = 0.0 if scaled.background is None else scaled.background * own
             means.append(scale * shape + background)
             covariance = frame.a_half**2 * scale.unsqueeze(-1) * kernel * scale.unsqueeze(-2)
-            points = frame.points(inputs[..., 0], inputs[..., 1])
+            points = _take_points(frame, inputs)
             if (roughness := self.parts[index].law.roughness(points, p)) is not None:
                 covariance = covariance + torch.diag_embed((roughness * own).square())
             covariances.append(covariance)
@@ -419,6 +422,12 @@ class ScalingGP(gpytorch.models.ExactGP):
         """Call ``forward``, and evaluate a subclass's lazy kernel while its parameters hold."""
         prior = self.forward(inputs, **kwargs)
         return ExactNormal(prior.mean, to_linear_operator(prior.covariance_matrix))
+
+
+def _take_points(frame: Frame, inputs: Tensor) -> Points:
+    if frame.has_h and inputs.shape[-1] < 3:
+        raise InputError("this model has a second variable, so its inputs are L, T and h")
+    return frame.points(inputs[..., 0], inputs[..., 1], inputs[..., 2] if frame.has_h else None)
 
 
 def _names_in(kernel: Kernel) -> list[str]:

@@ -18,6 +18,7 @@ from torchscale.errors import InputError
 from torchscale.model.parameters import Parameter, store
 
 _KINDS = ("amplitude", "lengthscale")
+_OF_H = "lengthscale_h"
 
 
 class CompositeKernel(Kernel):
@@ -27,6 +28,9 @@ class CompositeKernel(Kernel):
     in the thermodynamic limit, X2 = 0. The parameters ``raw_amplitude<n>`` and
     ``raw_lengthscale<n>`` are logarithms, unless constrained, and each can be frozen on its own.
 
+    With ``h_axis``, the second column is a further scaling variable Xh, which every term divides
+    by ``lengthscale_h``. The columns are then (X1, Xh, X2), or (X1, Xh) in the thermodynamic limit.
+
     Args:
         order: The number of correction terms, the paper's M.
         base_kernel: The kernel k, which is copied; by default an RBF. The terms share its
@@ -34,10 +38,13 @@ class CompositeKernel(Kernel):
             prior and constraint.
         tied: Whether all terms have ``lengthscale0``, and all corrections the amplitude
             ``amplitude0 * amplitude1``.
+        h_axis: Whether there is an Xh. A ``ScalingGP`` sets this to suit its table.
         lengthscale_prior: A GPyTorch prior of each lengthscale.
         lengthscale_constraint: A GPyTorch constraint of each lengthscale.
         **kwargs: Those of any GPyTorch kernel, such as ``batch_shape`` and ``active_dims``.
     """
+
+    h_axis = False
 
     def __init__(
         self,
@@ -45,6 +52,7 @@ class CompositeKernel(Kernel):
         *,
         base_kernel: Kernel | None = None,
         tied: bool = False,
+        h_axis: bool = False,
         lengthscale_prior: Prior | None = None,
         lengthscale_constraint: Interval | None = None,
         **kwargs: Any,
@@ -70,6 +78,19 @@ class CompositeKernel(Kernel):
             if lengthscale_constraint is None:
                 lengthscale_constraint = constraint
         self._restrict_lengthscales(lengthscale_prior, lengthscale_constraint, start)
+        self.set_h_axis(h_axis)
+
+    def set_h_axis(self, wanted: bool) -> None:
+        """Add or remove the axis Xh. Its lengthscale starts as a copy of ``lengthscale0``."""
+        if wanted and not self.h_axis:
+            self.names = [*self.names, _OF_H]
+            self.register_parameter(f"raw_{_OF_H}", nn.Parameter(self.raw_lengthscale0.data.clone()))
+            if (constraint := self._constraint("lengthscale0")) is not None:
+                self.register_constraint(f"raw_{_OF_H}", constraint)
+        elif self.h_axis and not wanted:
+            self.names = self.names[:-1]
+            delattr(self, f"raw_{_OF_H}")
+        self.h_axis = wanted
 
     def _restrict_lengthscales(
         self, prior: Prior | None, constraint: Interval | None, start: float
@@ -90,7 +111,7 @@ class CompositeKernel(Kernel):
 
     @amplitudes.setter
     def amplitudes(self, values: Any) -> None:
-        self._assign_all("amplitude", values)
+        self._assign_all(self._of_kind("amplitude"), values)
 
     @property
     def lengthscales(self) -> Tensor:
@@ -99,7 +120,16 @@ class CompositeKernel(Kernel):
 
     @lengthscales.setter
     def lengthscales(self, values: Any) -> None:
-        self._assign_all("lengthscale", values)
+        self._assign_all(self._of_kind("lengthscale"), values)
+
+    @property
+    def lengthscale_h(self) -> Tensor:
+        """That of Xh, shape (..., 1); can be assigned to."""
+        return self.value_of(_OF_H, self.raw_lengthscale_h)
+
+    @lengthscale_h.setter
+    def lengthscale_h(self, value: Any) -> None:
+        self._assign_all([_OF_H], value)
 
     def values(self) -> dict[str, Tensor]:
         """The kernel's own parameters by name, each of shape (..., 1)."""
@@ -139,13 +169,13 @@ class CompositeKernel(Kernel):
         store(self, f"raw_{name}", raw, isinstance(self, RandomModuleMixin))
 
     def _of_kind(self, kind: str) -> list[str]:
-        return [name for name in self.names if name.startswith(kind)]
+        return [name for name in self.names if name.startswith(kind) and name != _OF_H]
 
     def _constraint(self, name: str) -> Interval | None:
         return self.constraint_for_parameter_name(f"raw_{name}")
 
-    def _assign_all(self, kind: str, values: Any) -> None:
-        names, values = self._of_kind(kind), torch.as_tensor(values, dtype=torch.float64)
+    def _assign_all(self, names: list[str], values: Any) -> None:
+        values = torch.as_tensor(values, dtype=torch.float64)
         values = values.expand(*values.shape[:-1], len(names))
         for name, value in zip(names, values.split(1, -1), strict=True):
             parameter = self._bounded.get(name, Parameter(name, 1.0, positive=True))
@@ -157,7 +187,9 @@ class CompositeKernel(Kernel):
         """The kernel between rows of ``x1``, shape (..., n, d), and of ``x2``, (..., m, d)."""
         if params.get("last_dim_is_batch"):
             raise InputError("CompositeKernel couples its columns, so they cannot be a batch")
-        columns = max(x1.shape[-1] - 1, 1)
+        if self.h_axis and x1.shape[-1] not in (2, 3):
+            raise InputError(f"the columns must be X1, Xh and perhaps X2, but are {x1.shape[-1]}")
+        columns = 2 if self.h_axis else max(x1.shape[-1] - 1, 1)
         left, right = (x1, x2) if diag else (x1.unsqueeze(-2), x2.unsqueeze(-3))
         product = (left[..., columns:] * right[..., columns:]).sum(-1)
         amplitudes, lengthscales = self.shapes(self.values())
@@ -172,6 +204,10 @@ class CompositeKernel(Kernel):
         return total
 
     def _shape(self, x1: Tensor, x2: Tensor, lengthscale: Tensor, diag: bool) -> Tensor:
+        if self.h_axis:  # in the units of X1, so that one lengthscale serves both
+            ratio = lengthscale / self.lengthscale_h.unsqueeze(-1)
+            factors = torch.cat([torch.ones_like(ratio), ratio], -1)
+            x1, x2 = x1 * factors, x2 * factors
         if (base := self.base_kernel) is not None:
             stretch = (base.lengthscale if base.has_lengthscale else 1.0) / lengthscale
             return evaluate_kernel(base, x1 * stretch, x2 * stretch, diag)
@@ -228,8 +264,10 @@ def _take_lengthscale(base: Kernel) -> tuple[Prior | None, Interval | None, floa
 
 # Functions of the module, not lambdas, so that the kernel can be pickled.
 def _lengthscales(kernel: CompositeKernel) -> Tensor:
+    if kernel.h_axis:
+        return torch.cat([kernel.lengthscales, kernel.lengthscale_h], -1)
     return kernel.lengthscales
 
 
 def _set_lengthscales(kernel: CompositeKernel, values: Tensor) -> None:
-    kernel.lengthscales = values
+    kernel._assign_all([name for name in kernel.names if name.startswith("lengthscale")], values)

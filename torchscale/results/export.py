@@ -66,7 +66,9 @@ def as_arviz(result: Findings) -> Any:
     if result.diverged is not None:
         diverging = result.diverged.reshape(chains, -1).numpy().copy()
         groups["sample_stats"] = {"diverging": diverging}
-    dims = {name: ["point"] for name in ("L", "T", "A", "dA")}
+    if data.h is not None:
+        groups["constant_data"]["h"] = data.h[used].numpy()
+    dims = {name: ["point"] for name in ("A", *groups["constant_data"])}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, dims=dims)
     return arviz.from_dict(groups, dims=dims)

@@ -13,11 +13,13 @@ from torchscale.errors import AnalysisError, InputError, unknown_name
 from torchscale.fitting.estimates import Z95
 from torchscale.inference.threads import one_thread
 from torchscale.model.evaluation.conditioned import Conditioned
+from torchscale.model.evaluation.fitted_rows import ObservableRows
 from torchscale.model.posterior import LogPosterior
 
 _MOST_DRAWS, _FEWEST_DRAWS = 64, 16
 _POINT_BUDGET = 100_000  # rows times draws, beyond which fewer draws are used
-_GRID = 200
+_GRID, _SURFACE_GRID = 200, (31, 21)
+_ON_THE_PATH = 0.05  # in log h, which allows for an inverse temperature that was rounded
 
 
 @dataclass(frozen=True)
@@ -28,11 +30,13 @@ class Curve:
         x: Its argument: the scaling variable, or T for a prediction.
         mean: The posterior mean.
         sd: The posterior standard deviation.
+        xh: The second argument of a surface, or h for a prediction; else ``None``.
     """
 
     x: Tensor
     mean: Tensor
     sd: Tensor
+    xh: Tensor | None = None
 
     @property
     def low(self) -> Tensor:
@@ -50,16 +54,19 @@ class Collapse:
     """The rows of a table in scaled variables; each field has shape (N,).
 
     Attributes:
-        x: The scaling variable: (T - tc) L^c1 for the power law, with any nonlinear terms.
+        x: The scaling variable: (T - tc) L^c1 for the power law, with any nonlinear terms. In a
+            table with one T, it is h L^ch.
         y: A / L^c2, with any background and analytic factor taken out.
         dy: Its error.
         corrected: y less the corrections to scaling, which leaves the scaling function.
+        xh: The second scaling variable, h L^ch, if both T and h vary; else ``None``.
     """
 
     x: Tensor
     y: Tensor
     dy: Tensor
     corrected: Tensor
+    xh: Tensor | None = None
 
 
 class Curves:
@@ -89,32 +96,59 @@ class Curves:
         number = find_part(self.posterior.data, observable, self.system)
         return Conditioned(self.posterior, number, self.at_mode)
 
-    def term(self, n: int, x: Any, observable: str | None) -> Curve:
-        """f_n against the scaling variable."""
-        if x is None:
-            process = self.at_map(observable)
-            low, high = process.scaled.x1.aminmax()
-            x1 = low.new_tensor(np.linspace(float(low), float(high), _GRID))
-            x = process.part.scaling_variable(x1, process.p)
-        x = _as_numbers("x", x)
-        return self._averaged(observable, x, lambda process: process.term(n, x.flatten()))
+    def term(self, n: int, x: Any, xh: Any, observable: str | None) -> Curve:
+        """f_n against the scaling variables."""
+        number = find_part(self.posterior.data, observable, self.system)
+        if self.posterior.parts[number].has_h_axis:
+            x, xh = self._span_surface(x, xh, observable)
+        elif xh is not None:
+            raise InputError("this scaling function has one argument, so leave xh out")
+        else:
+            x = self._span_x(observable, _GRID) if x is None else _as_numbers("x", x)
+        places = x.flatten(), None if xh is None else xh.flatten()
+        return self._averaged(observable, x, xh, lambda process: process.term(n, *places))
 
-    def predict(self, L: Any, T: Any, observable: str | None) -> Curve:
-        """A against T."""
-        L, T = as_points(L, T)
+    def _span_x(self, observable: str | None, count: int) -> Tensor:
+        process = self.at_map(observable)
+        low, high = process.scaled.x1.aminmax()
+        x1 = low.new_tensor(np.linspace(float(low), float(high), count))
+        return process.part.scaling_variable(x1, process.p).detach()
+
+    def _span_surface(self, x: Any, xh: Any, observable: str | None) -> list[Tensor]:
+        """Broadcast the two variables. One that is not given spans the rows, on a new axis."""
+        is_grid = x is None or xh is None
+        x = self._span_x(observable, _SURFACE_GRID[0]) if x is None else _as_numbers("x", x)
+        if xh is None:
+            process = self.at_map(observable)
+            assert process.scaled.xh is not None
+            fitted = process.scaled.xh * process.part.law.h_unit(process.p)
+            xh = np.quantile(fitted.unique().numpy(), np.linspace(0, 1, _SURFACE_GRID[1]))
+        xh = _as_numbers("xh", xh)
+        return _broadcast(x=x.reshape(x.shape + (1,) * xh.ndim) if is_grid else x, xh=xh)
+
+    def predict(self, L: Any, T: Any, h: Any, observable: str | None) -> Curve:
+        """A against T, and against any h."""
+        own = self.posterior.observables[find_part(self.posterior.data, observable, self.system)]
+        frame = own.part.frame
+        L, T = as_points(L, frame.t_mid if T is None and frame.scans_only_h else T)
+        if frame.scans_only_h and (frame.t_mid != T).any():
+            raise InputError(f"the table has only T = {frame.t_mid:g}, so it predicts no other T")
+        if frame.has_h or h is not None:
+            L, T, h = _broadcast(L=L, T=T, h=_check_h(own, L, h))
         if self.posterior.parts[0].law.log_x and (T <= 0).any():
             raise InputError(
                 f"this law is one in log T, so it predicts only at T > 0, not at T = {T.min():g}"
             )
+        flat_h = None if h is None else h.flatten()
         return self._averaged(
-            observable, T, lambda process: process.observable(L.flatten(), T.flatten())
+            observable, T, h, lambda process: process.observable(L.flatten(), T.flatten(), h=flat_h)
         )
 
     @one_thread()
     def collapse(self) -> Collapse:
         """All rows at the mode, those that were not fitted included."""
         data = self.posterior.data
-        columns = data.A.new_empty(4, len(data))
+        columns, has_h_axis = data.A.new_zeros(5, len(data)), False
         for index, part in enumerate(self.posterior.parts):
             if self.system not in (None, part.labels.system):
                 continue
@@ -122,14 +156,17 @@ class Curves:
                 data.part == index,
                 Conditioned(self.posterior, index, self.at_mode),
             )
-            scaled = part.law(part.frame.points(data.L[rows], data.T[rows]), process.p)
+            scaled = part.law(part.frame.points_of(data, rows), process.p)
+            xh = None if scaled.xh is None else scaled.xh * part.law.h_unit(process.p)
             x = part.scaling_variable(scaled.x1, process.p)
             scale = scaled.log_scale.exp() * process.scale_unit
             y = (data.A[rows] - (0.0 if scaled.background is None else scaled.background)) / scale
-            corrected = y if scaled.x2 is None else process.corrected(y, x, scaled.x2)
-            columns[:, rows] = torch.stack([x, y, data.dA[rows] / scale, corrected])
+            corrected = y if scaled.x2 is None else process.corrected(y, x, xh, scaled.x2)
+            columns[:4, rows] = torch.stack([x, y, data.dA[rows] / scale, corrected])
+            if xh is not None:
+                columns[4, rows], has_h_axis = xh, True
         own = slice(None) if self.system is None else data.mark_system(self.system)
-        return Collapse(*columns[:, own])
+        return Collapse(*columns[: 5 if has_h_axis else 4, own])
 
     def _processes(self, observable: str | None) -> Iterator[Conditioned]:
         number, total = (
@@ -147,6 +184,7 @@ class Curves:
         self,
         observable: str | None,
         x: Tensor,
+        xh: Tensor | None,
         evaluate: Callable[[Conditioned], tuple[Tensor, Tensor]],
     ) -> Curve:
         moments = torch.stack([torch.stack(evaluate(p)) for p in self._processes(observable)])
@@ -154,7 +192,7 @@ class Curves:
         if len(means) == 0:
             raise AnalysisError("the model cannot be evaluated there at any posterior draw")
         variance = variances.mean(0) + means.var(0, correction=0)
-        return Curve(x, means.mean(0).reshape(x.shape), variance.sqrt().reshape(x.shape))
+        return Curve(x, means.mean(0).reshape(x.shape), variance.sqrt().reshape(x.shape), xh)
 
 
 def find_part(data: ScalingData, observable: str | None, system: Any = None) -> int:
@@ -177,13 +215,43 @@ def as_points(L: Any, T: Any) -> tuple[Tensor, Tensor]:
     L, T = _as_numbers("L", L), _as_numbers("T", T)
     if (L <= 0).any():
         raise InputError("L must be positive")
+    L, T = _broadcast(L=L, T=T)
+    return L, T
+
+
+def _check_h(own: ObservableRows, L: Tensor, h: Any) -> Tensor:
+    """Give the h to predict at. A table with one h for each size knows A only along that path."""
+    if own.points.h is None:
+        raise InputError("this fit has no second variable, so leave h out")
+    if own.part.frame.h is not None:
+        if h is None:
+            raise InputError("this fit has a second variable, so give h too: predict(L, T, h)")
+        return _as_numbers("h", h)
+    path = torch.zeros_like(L)
+    if own.points.h.all():
+        logs = (column.abs().log().numpy() for column in (own.points.L, own.points.h))
+        power, level = np.polyfit(*logs, 1)
+        path = own.points.h[0].sign() * np.exp(level) * L**power
+    if h is not None:
+        given, path = _broadcast(h=_as_numbers("h", h), L=path)
+        is_fitted = (L[..., None] == own.points.L) & (given[..., None] == own.points.h)
+        if not (is_fitted.any(-1) | ((given - path).abs() <= _ON_THE_PATH * path.abs())).all():
+            raise InputError("each size has only one h, so the fit predicts no other; leave h out")
+    return path if h is None else given
+
+
+def _broadcast(**columns: Tensor) -> list[Tensor]:
     try:
-        return torch.broadcast_tensors(L, T)
+        return list(torch.broadcast_tensors(*columns.values()))
     except RuntimeError:
-        raise InputError(f"L has shape {tuple(L.shape)}, but T has {tuple(T.shape)}") from None
+        first, *others = ((name, tuple(column.shape)) for name, column in columns.items())
+        rest = " and ".join(f"{name} has {shape}" for name, shape in others)
+        raise InputError(f"{first[0]} has shape {first[1]}, but {rest}") from None
 
 
 def _as_numbers(name: str, values: Any) -> Tensor:
+    if values is None:
+        raise InputError(f"{name} must be given")
     numbers = torch.as_tensor(values, dtype=torch.float64, device="cpu").detach()
     if numbers.numel() == 0 or not numbers.isfinite().all():
         raise InputError(f"{name} must hold one or more finite numbers")

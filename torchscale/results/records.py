@@ -6,7 +6,7 @@ from typing import Literal
 from torchscale.fitting.estimates import Estimate as Estimate  # its released path
 
 # The critical point and the exponents, in the order in which they are listed.
-LEADING = ("tc", "c1", "b", "z", "tau", "D", "c2", "c3")
+LEADING = ("tc", "hc", "c1", "ch", "b", "z", "tau", "D", "c2", "c3")
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,7 @@ class Result(Findings):
     def scaling_function(
         self,
         x: Any = None,
+        xh: Any = None,
         *,
         observable: str | None = None,
         system: str | None = None,
@@ -65,18 +66,21 @@ class Result(Findings):
 
         Args:
             x: Where to evaluate it; by default 200 values across the fitted rows.
+            xh: The second argument h L^ch, if F is a surface. It broadcasts with ``x``. If either
+                is left out, it spans the fitted rows, and F has the shape (*x.shape, *xh.shape).
             observable: Which one, in a joint fit.
             system: Which one, in a fit of several systems.
             at_map: Hold the parameters at the MAP, as ``collapse`` does, in place of averaging
                 over the posterior. The band is then the Gaussian process's alone.
         """
         curves = self._curves_at_map if at_map else self._curves
-        return curves.of_system(system).term(0, x, observable)
+        return curves.of_system(system).term(0, x, xh, observable)
 
     def correction(
         self,
         n: int = 1,
         x: Any = None,
+        xh: Any = None,
         *,
         observable: str | None = None,
         system: str | None = None,
@@ -90,13 +94,22 @@ class Result(Findings):
         if not 1 <= n <= self.model.order:
             raise InputError(f"a model of order {self.model.order} has no correction term {n}")
         curves = self._curves_at_map if at_map else self._curves
-        return curves.of_system(system).term(n, x, observable)
+        return curves.of_system(system).term(n, x, xh, observable)
 
     def predict(
-        self, L: Any, T: Any, *, observable: str | None = None, system: str | None = None
+        self,
+        L: Any,
+        T: Any = None,
+        h: Any = None,
+        *,
+        observable: str | None = None,
+        system: str | None = None,
     ) -> Curve:
-        """A, without noise, at any sizes and temperatures, which broadcast together."""
-        return self._curves.of_system(system).predict(L, T, observable)
+        """A, without noise, at any sizes, temperatures and h, which broadcast together.
+
+        ``h`` is for a fit with a second variable. ``T`` may be left out if only h was varied.
+        """
+        return self._curves.of_system(system).predict(L, T, h, observable)
 
     def collapse(self) -> Collapse:
         """Every row of ``data`` in scaled variables, at the MAP."""
@@ -135,6 +148,8 @@ class Result(Findings):
         Raises:
             AnalysisError: The target is out of reach, and there is no budget.
         """
+        if self.data.scans_h:
+            raise InputError("suggest plans measurements in L and T alone, but this fit also has h")
         goal = Goal(count, budget, target)
         with one_thread(), torch.inference_mode(False):
             pool = self._find_pool_behind_error(parameter)

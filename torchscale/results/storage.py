@@ -84,11 +84,13 @@ def encode(result: Findings) -> bytes:
             "has_errors": data.has_errors,
             **{name: getattr(origin, name) for name in ("sources", "names", "notes")},
             "system_name": origin.system_name,
+            "h_name": origin.h_name,
             "warnings": origin.warnings,
         },
     }
     tensors = {
         **{name: getattr(data, name) for name in ("L", "T", "A", "dA", "observable", "system")},
+        "h": data.h,
         **_covariance_arrays(data),
         "diverged": result.diverged,
         "used": result.used,
@@ -167,6 +169,7 @@ def _data(saved: dict[str, Any], arrays: dict[str, np.ndarray]) -> ScalingData:
         arrays["T"],
         arrays["A"],
         arrays["dA"] if saved["has_errors"] and covariance is None else None,
+        h=arrays.get("h"),
         observable=np.array(rebuild(_TEXTS, saved["observables"]))[arrays["observable"]],
         system=system,
         covariance=covariance,
@@ -176,6 +179,7 @@ def _data(saved: dict[str, Any], arrays: dict[str, np.ndarray]) -> ScalingData:
             notes=rebuild(_TEXTS, saved["notes"]),
             warnings=_warnings(saved["warnings"]),
             system_name=rebuild(str, saved.get("system_name", "system")),
+            h_name=rebuild(str, saved.get("h_name", "h")),
         ),
     )
 

@@ -13,12 +13,17 @@ from torchscale.results.text_tables import Table
 NOT_DETERMINED = "not determined"
 _OF_THE_PROCESS = (
     *("noise", "amplitude", "lengthscale", "warp", "error_scale", "correlation"),
+    *("lengthscale_h", "warp_h"),
     *("drift", "decay", "roughness", "roughness_decay", *DRIFTS, *FASTER_DRIFTS),
 )
 _MEANINGS = {
     "c1": "1/nu",
     "c2": "A ~ L^c2 at tc",
     "c3": "omega",
+    "ch": "h ~ L^-ch; it is z if h is a temperature",
+    "ch/c1": "h ~ |t|^(ch/c1)",
+    "c2/ch": "A ~ |h|^-(c2/ch) at tc",
+    "delta": "m ~ |h|^(1/delta) at tc",
     "nu": "xi ~ |t|^-nu",
     "c2/c1": "A ~ |t|^-(c2/c1)",
     "eta": "G(r) ~ r^-(D - 2 + eta)",
@@ -27,13 +32,17 @@ _MEANINGS = {
     "critical_value": "A / L^c2 at tc and infinite size",
     "b": "xi ~ exp(b |t|^-sigma)",
     "c1_hat": "power of ln L in 1/nu",
+    "ch_hat": "power of ln L in ch",
     "c2_hat": "power of ln L in A",
 }
 # Laws whose answers are just these, with their meanings. Their other parameters are nuisances.
 _ANSWERS = {
     "dynamic": {"z": "T ~ L^z", "c2": "A ~ L^c2 at fixed T / L^z", "c2/z": "A ~ T^(c2/z) early"},
     "distribution": {"tau": "P ~ s^-tau", "D": "cut-off ~ L^D"},
-    "offset": {"tc": "", "c1": "1/nu", "nu": "xi ~ |t|^-nu", "log_term": "A ~ log_term ln L at tc"},
+    "offset": {
+        **{name: _MEANINGS.get(name, "") for name in ("tc", "hc", "c1", "nu", "ch")},
+        "log_term": "A ~ log_term ln L at tc",
+    },
     "stiffness": {"tc": "", "jump": "height of the jump, over the temperature"},
 }
 _AGAINST_SIZE = {
@@ -47,7 +56,7 @@ _AGAINST_SIZE = {
         "amplitude": "the coefficient of L^-c3",
     },
 }
-_OF_REGULAR_PARTS = r"a|[bg]\d+|background|log_term"
+_OF_REGULAR_PARTS = r"a|[bg]\d+|bh|h[ht]|background|log_term"
 
 
 def bare_name(result: Findings, name: str) -> tuple[str, str]:
@@ -118,7 +127,7 @@ def answers(result: Findings) -> dict[str, str]:
     derived = [
         name
         for name, estimate in result.derived.items()
-        if name in listed and estimate.total and not bare_name(result, name)[0].endswith("/c1")
+        if name in listed and estimate.total and not bare_name(result, name)[0].endswith(("/c1", "/ch"))
     ]
     estimates = result.parameters | result.derived
     names = key_quantities(result)
@@ -172,9 +181,9 @@ def form_against_size(result: Findings) -> str:
 def _explain(result: Findings, name: str) -> str:
     """Say in a few words what a quantity means."""
     bare, label = bare_name(result, name)
-    if bare == "tc":
-        system = find_system(result, name)
-        return f"critical {result.data.provenance.names[1]}" + (f" of {system}" if system else "")
+    if bare in ("tc", "hc"):
+        system, origin = find_system(result, name), result.data.provenance
+        return f"critical {origin.names[1] if bare == 'tc' else origin.h_name}" + (f" of {system}" if system else "")
     if bare == "c3" and result.model.law != "log" and is_effective_omega(result):
         return "effective omega"
     if result.growth and bare == "c2":

@@ -119,6 +119,8 @@ def _hashed(task: Task, software: list[str], covariance: Any, options: Mapping[s
     }
     if len(data.systems) > 1:  # a table of one system keeps the name that the releases gave it
         described["systems"] = [data.system, data.systems]
+    if data.h is not None:
+        described["h"] = data.h
     text = json.dumps(_describe(described, ()), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 

@@ -35,6 +35,8 @@ def _check_one_system(result: Result) -> Result:
     is_wrong = any(isinstance(w, WrongLawWarning | SetsDisagreeWarning) for w in result.warnings)
     if critical and not (result.growth or is_wrong):
         result = _with_crossings(result)
+    if result.data.scans_h:  # the signs of a discontinuity are those of curves in one variable
+        return result
     if critical and dim is not None and (warning := check_first_order(result, dim)):
         result = replace(result, warnings=(warning, *result.warnings))
     return result
@@ -83,6 +85,8 @@ def _crossings(result: Result) -> Crossings:
     if result.model.law != "power" or not {"tc", "c1"} <= set(result.parameters):
         raise AnalysisError("they are extrapolated only for the power law")
     data, parameters = result.data, result.parameters
+    if data.scans_h:
+        raise AnalysisError("they need a table with one variable")
     c2 = {
         label: parameters[c2_name(data, label)]
         for index, label in enumerate(data.observables)

@@ -33,6 +33,13 @@ def check_priors(fit: FinishedFit) -> Warnings:
     asked_for_c3 = fit.plan.options.order != "auto" or fit.pool.posterior.space.flat
     of_c3 = fit.pool.posterior.names_of("c3")
     names = [name for name in find_undetermined(fit) if name not in of_c3 or asked_for_c3]
+    if not fit.pool.posterior.data.scans_h and (of_h := fit.pool.posterior.names_of("ch")):
+        names = [name for name in names if name not in of_h]
+        yield kinds.PriorDominatedWarning(
+            "The data do not determine ch, since each size has only one h; do not quote it. The "
+            "other estimates hold if h L^ch is the same for all sizes. Measure at several h for "
+            "each size, or fix ch if it is known."
+        )
     if names == ["c3"]:
         yield kinds.PriorDominatedWarning(
             "The data do not determine c3; its value is the prior's, so do not quote it. Add "

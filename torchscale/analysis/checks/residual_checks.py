@@ -51,6 +51,7 @@ def _name_worst_rows(fit: FinishedFit) -> str:
         named.append(
             (f"{label} at " if label else "")
             + f"{l_name} = {L:g}, {t_name} = {T:.8g}"
+            + ("" if data.h is None else f", {data.provenance.h_name} = {data.h[row]:.8g}")
             + (f" ({place})" if place else "")
             + f", off by {misses[row]:.1f} standard deviations"
         )

@@ -12,8 +12,8 @@ from torchscale.analysis.planning.members import (
     given_names,
     shared_by_members,
 )
+from torchscale.analysis.planning.stand_in import make_stand_in
 from torchscale.analysis.sharing import measure_tension
-from torchscale.data.binning import bin_evenly
 from torchscale.errors import AnalysisError, InputError, listing
 from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.pool_summary import estimate_by_laplace
@@ -67,11 +67,13 @@ def check_sets(fit: FinishedFit) -> Warnings:
 def _estimate_tc_alone(posterior: LogPosterior, number: int) -> Estimate:
     """Fit one observable with strong corrections, whose wide errors show only what is plain."""
     data, part = posterior.data, posterior.parts[number]
-    own = data.subset(data.part == number)
-    own = bin_evenly(own, policy.MOST_POINTS, policy.BINS)[0]
+    own = make_stand_in(data.subset(data.part == number))[0]
+    if own.scans_h and own.T.min() == own.T.max():
+        raise InputError("this set has one T, and so no critical point of its own")
     fix = {bare: part.fixed[name] for bare, name in part.names.items() if name in part.fixed}
     fix = {name: value for name, value in fix.items() if name in part.law.key_parameters}
-    bare = replace(posterior.specification, fix=fix, free=frozenset(), priors={}, paper=False)
+    free = frozenset({"hc"} if part.names.get("hc") in posterior.names else ())
+    bare = replace(posterior.specification, fix=fix, free=free, priors={}, paper=False)
     default = default_specification(bare)
     given = given_names(default)
     target = LogPosterior.of(own, shared_by_members(default, given))

@@ -17,12 +17,37 @@ from torchscale.warnings import NoTransitionWarning
 
 def check_transition(fit: FinishedFit) -> Warnings:
     """Warn if the curves neither cross nor sharpen with size."""
+    if fit.pool.posterior.data.scans_h:
+        yield from _check_both_variables(fit)
+        return
     if "tc" not in fit.estimates:
         return
     if not _shows_transition(fit.pool, fit.estimates.get("c1"), fit.goodness):
         yield NoTransitionWarning(
             "The curves neither cross nor sharpen with size, so the data show no transition and "
             "the estimates mean nothing. Look at the raw data, and widen the range of T or of L."
+        )
+
+
+def _check_both_variables(fit: FinishedFit) -> Warnings:
+    """Surfaces have no crossings to look for, so their exponents must show that they sharpen."""
+    frame, origin = fit.pool.processes[0].frame, fit.pool.posterior.data.provenance
+    # Sizes that lie close together sharpen by little, even at a transition.
+    least = math.log(policy.LEAST_SHARPENING) / math.log(max(frame.l_max / frame.l_min, 2))
+    c1, ch = (fit.estimates.get(name) for name in ("c1", "ch"))
+    if c1 is not None and not c1.fixed and c1.value < max(least, policy.LEAST_STEEPENING):
+        yield NoTransitionWarning(
+            f"The data do not sharpen with size along {origin.names[1]}, so they show no "
+            "transition and the estimates mean nothing. Look at the raw data, and widen the range "
+            "of T or of L."
+        )
+    elif ch is not None and not ch.fixed and ch.value < max(least, policy.LEAST_STEEPENING):
+        name = origin.h_name
+        yield NoTransitionWarning(
+            f"The effect of {name} does not grow with size, so it does not scale and the "
+            "estimates are in doubt. It must vanish at the critical point: for an inverse "
+            f"temperature or a bond dimension, give --columns h=1/{name}, and for another critical "
+            "value, --free hc. If it only moves tc, give it the role system."
         )
 
 

@@ -20,6 +20,8 @@ _MOST_ROWS = 300
 
 def check_law(fit: FinishedFit) -> Warnings:
     """Warn if the table plainly calls for another scaling law."""
+    if fit.pool.posterior.data.scans_h:  # the signs are those of curves in one variable
+        return
     if fit.plan.family.law == "power":
         tc, c1 = (fit.estimates[name].value for name in ("tc", "c1"))
         yield from wrong_law(fit.pool.posterior.data, tc, c1)

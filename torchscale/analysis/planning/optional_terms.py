@@ -16,7 +16,7 @@ from torchscale.model.laws import DistributionLaw
 
 _OF_THE_ERRORS = ("error_scale", "correlation")
 # The drifts include a, the warp is always on, and the others come with the user's assumptions.
-_NEVER_TRIED = ("a", "warp", CRITICAL_VALUE, *FASTER_DRIFTS)
+_NEVER_TRIED = ("a", "warp", "warp_h", CRITICAL_VALUE, *FASTER_DRIFTS)
 
 
 def choose_terms(best: Pool, given: Collection[str]) -> tuple[Pool, list[Reason]]:

@@ -35,9 +35,9 @@ from torchscale.analysis.planning.optional_terms import (
     measure_excess_of_errors,
 )
 from torchscale.analysis.planning.row_choice import Cut, list_cuts
+from torchscale.analysis.planning.stand_in import make_stand_in
 from torchscale.analysis.planning.survey import Survey, survey_as_stated, survey_from_data
 from torchscale.analysis.request import Request
-from torchscale.data.binning import bin_evenly
 from torchscale.data.nominal_errors import give_nominal_errors
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import AnalysisError, about
@@ -84,7 +84,7 @@ def make_plan(request: Request) -> FitPlan:
         assumed = _keep_best_modes(impose_assumptions(pool, narrow))[0]
         alone[label] = _write_plan(narrow, own, _Models(assumed, {}), bin_of_own_row)
     plan = replace(plan, nominal_error=nominal_error, systems=alone)
-    on_rows = reasons.on_rows(plan, len(data), len(bins), survey.swept, bool(survey.wider))
+    on_rows = reasons.on_rows(plan, data, len(bins), survey.swept, bool(survey.wider))
     on_models = reasons.on_models(plan, models.pool, survey.terms)
     return replace(plan, reasons=(*on_rows, *on_models))
 
@@ -123,7 +123,7 @@ def _write_plan(request: Request, survey: Survey, models: _Models, bin_of_row: T
 def _take_survey(request: Request) -> tuple[Survey, ScalingData, Tensor]:
     """Survey the table, or its bins if it is large. Those and each row's bin are given too."""
     request = _reduce_to_survey(request)
-    bins, bin_of_row = bin_evenly(request.data, policy.MOST_POINTS, policy.BINS)
+    bins, bin_of_row = make_stand_in(request.data)
     survey = _survey_systems if len(bins.systems) > 1 else _survey_one_system
     return survey(request, bins), bins, bin_of_row
 
@@ -244,13 +244,16 @@ def _fit_default_family(survey: Survey, request: Request) -> tuple[Pool, list[Po
 def _fit_other_models(best: Pool, given: Collection[str]) -> Iterator[tuple[str, Pool]]:
     """Fit the law with logarithms, and the model without its held values or without its priors."""
     posterior, specification = best.posterior, best.posterior.specification
-    others, keys = {}, posterior.parts[0].law.key_parameters
-    if specification.law is PowerLaw and posterior.data.sizes[0] > 2:
+    others, keys = {}, set(posterior.parts[0].law.key_parameters)
+    if not any(name.startswith("hc") for name in specification.fix):
+        keys.discard("hc")  # which is zero by its nature, unless the user has said otherwise
+    has_tc = not posterior.parts[0].frame.scans_only_h
+    if specification.law is PowerLaw and has_tc and posterior.data.sizes[0] > 2:
         others["logarithms"] = posterior.variant(**vars(logarithmic_specification(posterior)))
     held = {name for part in posterior.parts for key in keys for name in part.spell(key)}
     if held & posterior.space.fixed.keys():  # by the user, or by the law
         fix = {name: value for name, value in specification.fix.items() if name not in held}
-        others["freed"] = posterior.variant(fix=fix, free=specification.free | set(keys))
+        others["freed"] = posterior.variant(fix=fix, free=specification.free | keys)
     of_law = {name for part in posterior.parts for name in part.law_names}
     bare = {posterior.declared[name].name for name in of_law}
     of_law = {name for part in posterior.parts for key in bare for name in part.spell(key)}

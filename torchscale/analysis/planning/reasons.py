@@ -18,12 +18,16 @@ def rows_in_words(data: ScalingData, mask: Tensor) -> str:
     sizes = f"L from {L.min():g} to {L.max():g}"
     if len(data.systems) > 1:
         return f"{sizes} in {len(data.systems)} systems"
-    return f"{sizes} and {name} from {T.min():g} to {T.max():g}"
+    ranges = f"{name} from {T.min():g} to {T.max():g}"
+    if not data.scans_h or (h := data.get_h(mask)) is None:
+        return f"{sizes} and {ranges}"
+    of_h = f"{data.provenance.h_name} from {h.min():g} to {h.max():g}"
+    return f"{sizes}, {ranges} and {of_h}" if T.min() < T.max() else f"{sizes} and {of_h}"
 
 
-def on_rows(plan: FitPlan, total: int, bins: int, swept: bool, narrower: bool) -> Iterator[Reason]:
+def on_rows(plan: FitPlan, data: ScalingData, bins: int, swept: bool, narrower: bool) -> Iterator[Reason]:
     """Why these rows are fitted."""
-    count = int(plan.grid.partition(":")[0])
+    count, total = int(plan.grid.partition(":")[0]), len(data)
     if swept:
         text = (
             f"The sweep is far wider than the critical region, so the fit uses the {count} of "
@@ -44,7 +48,9 @@ def on_rows(plan: FitPlan, total: int, bins: int, swept: bool, narrower: bool) -
             f"{plan.nominal_error:g} of half its curve's range, for the model's own inaccuracy."
         )
         yield Reason("rows", text, True)
-    if bins < total:
+    if bins < total and data.scans_h:
+        yield Reason("rows", f"Models were compared on {bins} points that cover the same range.", True)
+    elif bins < total:
         yield Reason("rows", f"Models were compared on {bins} bins of neighbouring points.", True)
 
 

@@ -11,6 +11,7 @@ from torchscale.analysis import policy
 from torchscale.analysis.goodness import measure_goodness, misses_smoothly
 from torchscale.analysis.planning.search import refit_members
 from torchscale.data.ordering import split_into_curves
+from torchscale.data.rows import scans_h
 from torchscale.data.scaling_data import ScalingData
 from torchscale.fitting.plan import Rows
 from torchscale.fitting.pool import Pool
@@ -78,11 +79,11 @@ def list_cuts(pool: Pool) -> list[Cut]:
 
     Several systems are cut together, each as far as it leaves that system enough rows.
     """
-    posterior, data, x = pool.posterior, pool.posterior.data, scaling_variable(pool)
+    posterior, data, (x, xh) = pool.posterior, pool.posterior.data, _scale_both_variables(pool)
     by_system = []
     for label in data.systems:
         own = posterior.rows & data.mark_system(label)
-        found = [*_size_cuts(data.L, own), *_windows(posterior, x, own)]
+        found = [*_size_cuts(data.L, own), *_windows(posterior, x, xh, own)]
         whole = [cut._replace(mask=cut.mask | (posterior.rows & ~own)) for cut in found]
         by_system.append(
             [c for c in whole if _leaves(posterior, c.mask, *policy.FEWEST_TO_COMPARE)]
@@ -104,13 +105,20 @@ def _cut_together(by_system: list[list[Cut]]) -> Iterator[Cut]:
 
 def scaling_variable(pool: Pool) -> Tensor:
     """Compute the modulus of the best member's scaling variable at every row, in user units."""
+    return _scale_both_variables(pool)[0]
+
+
+def _scale_both_variables(pool: Pool) -> tuple[Tensor, Tensor]:
+    """Compute the moduli of x and of xh. The second is zero where F has no such argument."""
     data, values = pool.posterior.data, pool.values_of(pool.ranking[0])
-    x = torch.empty_like(data.T)
+    x, xh = torch.empty_like(data.T), torch.zeros_like(data.T)
     for number, part in enumerate(pool.posterior.parts):
         rows, p = data.part == number, part.own_values(values)
-        points = part.frame.points(data.L[rows], data.T[rows])
-        x[rows] = part.scaling_variable(part.law(points, p).x1, p).abs()
-    return x
+        scaled = part.law(part.frame.points_of(data, rows), p)
+        x[rows] = part.scaling_variable(scaled.x1, p).abs()
+        if scaled.xh is not None:
+            xh[rows] = (scaled.xh * part.law.h_unit(p)).abs()
+    return x, xh
 
 
 def _excess_noise(pool: Pool) -> float:
@@ -124,7 +132,16 @@ def _leaves(posterior: LogPosterior, rows: Tensor, sizes: int, points: int) -> b
     is_cut = torch.isin(data.system, data.system[posterior.rows & ~rows])
     kept = [data.L[rows & (data.part == index)] for index in data.part[is_cut].unique()]
     enough = all(len(L.unique()) >= sizes and len(L) >= points for L in kept)
+    for index in data.part[is_cut].unique().tolist():
+        own = rows & (data.part == index)
+        if enough and posterior.parts[index].frame.h is not None:
+            enough = _scans_h(data, own)
     return enough and int(rows.sum()) < posterior.points
+
+
+def _scans_h(data: ScalingData, rows: Tensor) -> bool:
+    h = data.get_h(rows)
+    return h is not None and scans_h({"L": data.L[rows].cpu().numpy(), "h": h.cpu().numpy()})
 
 
 def _size_cuts(L: Tensor, rows: Tensor) -> Iterator[Cut]:
@@ -135,7 +152,7 @@ def _size_cuts(L: Tensor, rows: Tensor) -> Iterator[Cut]:
         yield Cut("sizes", f"L >= {size:g}", rows & (size <= L))
 
 
-def _windows(posterior: LogPosterior, x: Tensor, rows: Tensor) -> Iterator[Cut]:
+def _windows(posterior: LogPosterior, x: Tensor, xh: Tensor, rows: Tensor) -> Iterator[Cut]:
     data = posterior.data
     if posterior.parts[0].law.log_x:  # there it is the smallest T that scale worst
         for share in policy.WINDOWS:
@@ -144,7 +161,20 @@ def _windows(posterior: LogPosterior, x: Tensor, rows: Tensor) -> Iterator[Cut]:
                 "window", f"{data.provenance.names[1]} >= {limit:g}", rows & (limit <= data.T)
             )
         return
+    if xh[rows].any():
+        yield from _windows_in_both(x, xh, rows)
+        return
     ordered = x[rows].sort().values
     for share in policy.WINDOWS:
         limit = float(ordered[int(share * (len(ordered) - 1))])
         yield Cut("window", f"|x| <= {limit:.3g}", rows & (x <= limit))
+
+
+def _windows_in_both(x: Tensor, xh: Tensor, rows: Tensor) -> Iterator[Cut]:
+    """Narrow both scaling variables alike, each to the same quantile of its own values."""
+    for share in policy.WINDOWS:
+        limit, h_limit = (
+            float(axis[rows].quantile(share**0.5, interpolation="lower")) for axis in (x, xh)
+        )
+        label = f"|x| <= {limit:.3g} and |xh| <= {h_limit:.3g}"
+        yield Cut("window", label, rows & (x <= limit) & (xh <= h_limit))

@@ -48,11 +48,16 @@ def find_starts(
 
 
 def _best_guesses(posterior: LogPosterior) -> list[Tensor]:
-    """Pick the best start in each third of the guesses for the first parameter, usually tc."""
+    """Pick the best start in each third of the guesses for the first parameter, usually tc.
+
+    A table with one T is divided by ch.
+    """
     ranked = ranked_starts(posterior, {})
     if ranked.shape[-1] == 0:
         return [ranked[0]]
-    guesses, place = ranked[:, 0].unique(return_inverse=True)
+    has_only_ch = posterior.parts[0].frame.scans_only_h and "ch" in posterior.names
+    first = posterior.names.index("ch") if has_only_ch else 0
+    guesses, place = ranked[:, first].unique(return_inverse=True)
     thirds = (3 * place // len(guesses)).tolist()
     return [ranked[thirds.index(third)] for third in dict.fromkeys(thirds)]
 
@@ -60,6 +65,8 @@ def _best_guesses(posterior: LogPosterior) -> list[Tensor]:
 def crossing_of_largest(posterior: LogPosterior, values: Values) -> float | None:
     """Find where the two largest sizes of the first observable cross as at a critical point."""
     own = posterior.observables[0]
+    if own.part.frame.h is not None:  # curves at the same h L^ch would cross, but there are none
+        return None
     sizes = own.points.L.unique().tolist()
     c2 = float(values.get(own.part.names.get("c2", ""), 0.0))
     for pair in (sizes[-2:], [sizes[0], sizes[-1]]):
@@ -71,7 +78,7 @@ def crossing_of_largest(posterior: LogPosterior, values: Values) -> float | None
 
 def _crossing(plain: LogPosterior, values: Values) -> dict[str, float]:
     """Read tc from where the sizes cross, and c1 from their slopes there."""
-    if not {"tc", "c1"} <= set(values):
+    if not {"tc", "c1"} <= set(values) or plain.data.scans_h:
         return {}
     own = plain.observables[0]
     L, T, A = (c.cpu().numpy() for c in (own.points.L, own.points.T, plain.data.A[own.rows]))

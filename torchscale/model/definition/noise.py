@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchscale.data.covariance import BlockCovariance, BlockGroup
+from torchscale.data.rows import codes
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 
@@ -30,8 +31,12 @@ def quoted_blocks(data: ScalingData, rows: Tensor, correlated: Sequence[bool]) -
     if not any(correlated):
         return ()
     L, T, index = (c[rows].detach().cpu().numpy() for c in (data.L, data.T, data.part))
-    order = np.lexsort((T, L, index))
-    ends = np.flatnonzero((np.diff(L[order]) != 0) | (np.diff(index[order]) != 0)) + 1
+    # Errors are correlated along T, within one h, unless h is the only variable.
+    h = data.get_h(rows)
+    h = np.zeros(len(L)) if h is None or np.ptp(T) == 0 else h.detach().cpu().numpy()
+    curve_of_row = codes(index, L, h)
+    order = np.lexsort((T, curve_of_row))
+    ends = np.flatnonzero(np.diff(curve_of_row[order])) + 1
     runs = [
         run
         for curve in np.split(order, ends)

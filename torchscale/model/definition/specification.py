@@ -17,13 +17,16 @@ from torchscale.model.definition.naming import Naming
 from torchscale.model.definition.space import Coupling, Shear
 from torchscale.model.definition.terms import (
     CRITICAL_VALUE,
+    H_DRIFTS,
+    T_DRIFTS,
     declare_critical_value,
+    declare_h_warp,
     hidden_exponent,
     process_parameters,
     with_terms,
 )
 from torchscale.model.frame import Frame, Points
-from torchscale.model.laws import PowerLaw, ScalingLaw
+from torchscale.model.laws import PowerLaw, ScalingLaw, has_h_axis
 from torchscale.model.laws.base import Scaled, Values
 from torchscale.model.parameters import Parameter, as_prior
 
@@ -92,15 +95,18 @@ class Observable:
         fixed: The values of the fixed ones.
         declared: Every parameter, optional terms that are left out included.
         critical_name: What the whole model calls F at tc, if the law has such a value.
+        has_h_axis: Whether F has the second argument xh.
     """
 
     critical_name: str | None = None
+    has_h_axis = False
 
     def __init__(self, labels: Part, frame: Frame, specification: Specification) -> None:
         self.labels = labels
         self._naming = Naming.of(labels, specification.law.universal, specification.separate)
         self._is_shared: dict[str, bool] = {}
         self.frame, self.specification, self.order = frame, specification, specification.order
+        self.has_h_axis = has_h_axis(specification.law, frame)
         dimensionless = self.lookup(specification.fix, "c2") == 0
         self.law = specification.law(frame, self.order, specification.field_order, dimensionless)
         self.law.control = specification.control
@@ -141,9 +147,15 @@ class Observable:
         self.parameters: list[Parameter] = []
         self.fixed: dict[str, float] = {}
         self.declared: dict[str, Parameter] = {}
-        of_process = process_parameters(self.level, self.order, specification.pooled)
+        of_process = process_parameters(
+            self.level, self.order, specification.pooled, self._name_drifts()
+        )
         # Raw vectors of the first release have the factor a after the leading term of the kernel.
         every = [*of_process[:4], *of_kernel[:2], *of_process[4:], *of_kernel[2:]]
+        if self.frame.scans_only_h:
+            every = [parameter for parameter in every if parameter.name != "warp"]
+        if self.frame.h is not None and (self.has_h_axis or self.frame.scans_only_h):
+            every.append(declare_h_warp(self.frame.h, self.is_named("warp", specification.free)))
         for parameter in [*self._of_law, *every]:
             self._is_shared[parameter.name] = parameter.shared
             name = self.spell(parameter.name)[0]
@@ -170,6 +182,17 @@ class Observable:
                     prior=parameter.prior if prior is None else as_prior(name, prior),
                 )
             )
+
+    def _name_drifts(self) -> list[str]:
+        """Name the drifts of each scaling variable that there is, and of the prefactor."""
+        drifts = ["drift_c2"] if self.frame.scans_only_h else [*T_DRIFTS, "drift_c2"]
+        if not (self.has_h_axis or self.frame.scans_only_h):
+            return drifts
+        # A zero field or temperature is critical at every size, so corrections cannot shift it.
+        stated = self.specification
+        is_learned = self.is_named("hc", stated.free) or self.is_named("hc", stated.priors)
+        may_shift = is_learned or bool(self.lookup(stated.fix, "hc"))
+        return [*drifts, *H_DRIFTS] if may_shift else [*drifts, "drift_ch"]
 
     @property
     def law_names(self) -> list[str]:
@@ -244,4 +267,5 @@ class Observable:
             return scaled
         if scaled.background is not None:
             raise InputError("a law that describes log A can have no background")
-        return Scaled(scaled.x1, scaled.x2, torch.zeros_like(scaled.log_scale), scaled.log_scale)
+        zero = torch.zeros_like(scaled.log_scale)
+        return scaled._replace(log_scale=zero, background=scaled.log_scale)

@@ -5,6 +5,7 @@ Gaussian process, the fast likelihoods and the curves all take it from there.
 """
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -12,11 +13,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchscale.model.frame import Frame
+from torchscale.model.frame import Frame, HRange
 from torchscale.model.laws.base import Scaled, Values
 from torchscale.model.parameters import Parameter, as_prior
 
-DRIFTS = ("drift_tc", "drift_c1", "drift_c2")
+# The shift and the stretch of each scaling variable, which mimic its critical value and exponent.
+T_DRIFTS, H_DRIFTS = ("drift_tc", "drift_c1"), ("drift_hc", "drift_ch")
+DRIFTS = (*T_DRIFTS, "drift_c2", *H_DRIFTS)
 # The same drifts for two faster corrections, each with the drift that it adds to and its power of
 # x2. The second touches little but the smallest size.
 FASTER_DRIFTS = {
@@ -25,11 +28,13 @@ FASTER_DRIFTS = {
 CRITICAL_VALUE = "critical_value"
 
 
-def process_parameters(frame: Frame, order: int, pooled: bool) -> list[Parameter]:
+def process_parameters(
+    frame: Frame, order: int, pooled: bool, drifts: Sequence[str]
+) -> list[Parameter]:
     """Those of the noise and of the terms, in the paper's normalised units.
 
     The first three are optional: a warp of x1, a factor on the quoted errors, and the range in x1
-    over which the errors of one size are correlated.
+    over which the errors of one size are correlated. A pooled model has the ``drifts``.
     """
     parameters = [
         Parameter("warp", *((1.0, 1.0) if pooled else (3.0, 1.5)), True, held=0.0, optional=True),
@@ -43,14 +48,21 @@ def process_parameters(frame: Frame, order: int, pooled: bool) -> list[Parameter
         parameters.append(Parameter("a", 0.0, 0.3, held=0.0, optional=True))
     if pooled:
         # Real corrections lie largely along F', x1 F' and F, which mimic tc, c1 and c2.
-        parameters += [Parameter(name, 0.0, 1.0) for name in DRIFTS]
-        parameters += [Parameter(name, 0.0, 1.0, held=0.0, optional=True) for name in FASTER_DRIFTS]
+        parameters += [Parameter(name, 0.0, 1.0) for name in drifts]
+        faster = [name for name, (slower, _) in FASTER_DRIFTS.items() if slower in drifts]
+        parameters += [Parameter(name, 0.0, 1.0, held=0.0, optional=True) for name in faster]
     parameters = [replace(parameter, shared=False) for parameter in parameters]
     if pooled:
         # The strength of the drifts, and the ratio of each correction to the one before.
         parameters.append(Parameter("drift", 0.3, positive=True, held=0.0))
         parameters.append(Parameter("decay", 0.4, positive=True, held=0.4))
     return parameters
+
+
+def declare_h_warp(h: HRange, is_learned: bool) -> Parameter:
+    """Declare the warp of the scaled h. Its prior follows the grid, which often spans decades."""
+    centre, held = max(h.half / h.typical, 1.0), None if is_learned else 0.0
+    return Parameter("warp_h", centre, 1.0, True, held=held, optional=True, shared=False)
 
 
 def declare_critical_value(frame: Frame, prior: Distribution | str | None) -> Parameter:
@@ -71,7 +83,7 @@ def kernel_parameters(names: list[str]) -> list[Parameter]:
     """The declarations of a ``CompositeKernel``'s amplitudes and lengthscales."""
 
     def declared(name: str) -> Parameter:
-        if name in ("amplitude0", "lengthscale0"):
+        if name in ("amplitude0", "lengthscale0", "lengthscale_h"):
             return Parameter(name, 1.0, 1.5, positive=True)
         if name.startswith("amplitude"):
             return Parameter(name, math.exp(-2), 2.0, positive=True)
@@ -89,21 +101,36 @@ def is_of_the_covariance(name: str) -> bool:
 
 def with_terms(scaled: Scaled, p: Values) -> Scaled:
     """A law's output with the drifts and the factor 1 + a x2, as the kernel's input."""
-    x1, x2, log_scale, background = scaled
+    (x1, x2, log_scale, background), xh = scaled, scaled.xh
     if x2 is not None and "a" in p:
         log_scale = log_scale + (p["a"] * x2).log1p()
     if x2 is not None and "drift" in p:
-        drifts = {name: p[name] for name in DRIFTS}
+        drifts = {name: p[name] for name in DRIFTS if name in p}
         for faster, (name, power) in FASTER_DRIFTS.items():
             if faster in p:
                 drifts[name] = torch.addcmul(drifts[name], p[faster], x2 ** (power - 1))
-        shift, stretch, growth = drifts.values()
         reach, x2 = p["drift"] * x2, p["decay"] * x2
-        x1 = torch.addcmul(shift * reach, x1, (stretch * reach).exp())
-        log_scale = torch.addcmul(log_scale, growth, reach)
+        x1 = _drift(x1, drifts, T_DRIFTS if "drift_c1" in p else H_DRIFTS, reach)
+        xh = None if xh is None else _drift(xh, drifts, H_DRIFTS, reach)
+        log_scale = torch.addcmul(log_scale, drifts["drift_c2"], reach)
     if "warp" in p:  # linear near zero, and logarithmic in the tails
         x1 = torch.asinh(x1 * p["warp"]) / p["warp"]
-    return Scaled(x1, x2, log_scale, background)
+    if "warp_h" in p and xh is not None:
+        xh = _warp_h(xh, p["warp_h"])
+    elif "warp_h" in p:
+        x1 = _warp_h(x1, p["warp_h"])
+    return Scaled(x1, x2, log_scale, background, xh=xh)
+
+
+def _drift(x: Tensor, drifts: Values, names: tuple[str, str], reach: Tensor) -> Tensor:
+    shift, stretch = names
+    factor = (drifts[stretch] * reach).exp()
+    return torch.addcmul(drifts[shift] * reach, x, factor) if shift in drifts else x * factor
+
+
+def _warp_h(x: Tensor, warp: Tensor) -> Tensor:
+    """Keep 1 where it is, so that one prior of the lengthscale suits a warp of any strength."""
+    return torch.asinh(x * warp) / torch.asinh(warp)
 
 
 def hidden_exponent(log_range: float, a: Tensor, c3: Tensor) -> Tensor:

@@ -10,12 +10,17 @@ from torch import Tensor
 
 from torchscale.model.definition.specification import Observable
 from torchscale.model.evaluation.base_posterior import Posterior
-from torchscale.model.evaluation.fitted_rows import LinkedRows, ObservableRows
+from torchscale.model.evaluation.fitted_rows import (
+    LinkedRows,
+    ObservableRows,
+    divide_by_lengthscale,
+)
 from torchscale.model.frame import Points
 from torchscale.model.laws.base import Scaled, Values
 from torchscale.model.likelihoods import Query, System, gradients, prediction
 from torchscale.model.likelihoods.problem import IGNORED, powers
-from torchscale.model.modules.process import Process
+from torchscale.model.modules.process import Process, stack_axes
+from torchscale.model.modules.training_data import stack_inputs
 from torchscale.model.modules.user_model import call_with_values
 
 Pair = tuple[Tensor, Tensor]
@@ -65,19 +70,23 @@ class FastLatent:
     def _pin(self, system: System) -> System:
         return self._group.pin(system, self._values)[0]
 
-    def combination(self, x1: Tensor, x2: Tensor, weights: Tensor) -> Pair:
-        """The weighted sum over the first axis of Y(x1, x2). There may be one x1 for all."""
-        terms = weights[:, None] * powers(x2, self._own.part.order + 1)
-        terms = terms if len(x1) == len(x2) else terms.sum(0, keepdim=True)
-        return prediction(self._pin(self._system), Query(self._index, x1, terms))
+    def combination(self, at: Scaled, weights: Tensor) -> Pair:
+        """The weighted sum over the first axis of Y at some places. One x1 may serve for all."""
+        assert at.x2 is not None
+        terms = weights[:, None] * powers(at.x2, self._own.part.order + 1)
+        terms = terms if len(at.x1) == len(at.x2) else terms.sum(0, keepdim=True)
+        query = Query(self._index, at.x1, terms, xh=divide_by_lengthscale(at.xh, self._p))
+        return prediction(self._pin(self._system), query)
 
     def observable(self, points: Points, joint: bool, system: System | None = None) -> Pair:
         """A without noise."""
         part, frame = self._own.part, self._own.part.level
-        x1, x2, log_scale, background = part.scale(points, self._p)
+        scaled = part.scale(points, self._p)
+        x1, x2, log_scale, background = scaled
+        xh = None if scaled.xh is None else divide_by_lengthscale(scaled.xh[None], self._p)
         scale = log_scale.exp()
         terms = scale * frame.a_half * powers(x1 if x2 is None else x2, part.order + 1)
-        query = Query(self._index, x1[None], terms[None], joint)
+        query = Query(self._index, x1[None], terms[None], joint, xh)
         mean, spread = prediction(self._pin(system or self._system), query)
         rough = _rough_variance(part, points, self._p)
         spread = spread + (rough.diag_embed() if joint else rough)
@@ -85,7 +94,7 @@ class FastLatent:
 
     def held_out(self, rows: Tensor) -> Pair:
         """The misses of the masked rows, which have one size, and the variances of the curve."""
-        points = Points(*(column[rows] for column in self._own.points))
+        points = self._own.points.select(rows)
         problems = tuple(
             p._replace(variance=p.variance.masked_fill(points.L[0] == own.points.L, IGNORED))
             for p, own in zip(self._system.problems, self._group.observables, strict=True)
@@ -187,12 +196,11 @@ class GPyTorchLatent:
             return mean, prior - solved[:, 1:].mT @ solved[:, 1:]
         return mean, (prior - solved[:, 1:].square().sum(0)).clamp_min(0)
 
-    def combination(self, x1: Tensor, x2: Tensor, weights: Tensor) -> Pair:
-        """The weighted sum over the first axis of Y(x1, x2)."""
+    def combination(self, at: Scaled, weights: Tensor) -> Pair:
+        """The weighted sum over the first axis of Y at some places."""
         own = self._own
-        at = own.part.scale(own.points, self._p)
-        seen = torch.stack([at.x1, torch.zeros_like(at.x1) if at.x2 is None else at.x2], -1)
-        wanted = list(zip(torch.stack(torch.broadcast_tensors(x1, x2), -1), weights, strict=True))
+        fitted = own.part.scale(own.points, self._p)
+        seen, wanted = stack_axes(fitted), list(zip(stack_axes(at), weights, strict=True))
 
         def evaluate() -> tuple[Tensor, ...]:
             process = Process.of(self._model, own.number, self._p)
@@ -203,13 +211,13 @@ class GPyTorchLatent:
 
         centre, own_cross, prior = self._call(evaluate)
         cross = own_cross.new_zeros(len(self._rows), len(centre))
-        cross[self._mine] = own_cross * (at.log_scale.exp() * own.part.level.a_half)[:, None]
+        cross[self._mine] = own_cross * (fitted.log_scale.exp() * own.part.level.a_half)[:, None]
         return self._conditioned(centre, cross, prior, slice(None))
 
     def observable(self, points: Points, joint: bool, seen: Any = slice(None)) -> Pair:
         """A without noise."""
-        columns = [points.L, points.T, torch.full_like(points.L, self._own.number)]
-        inputs = torch.cat([self._inputs, torch.stack(columns[: self._inputs.shape[-1]], -1)])
+        index = torch.full_like(points.L, self._own.number) if len(self._model.parts) > 1 else None
+        inputs = torch.cat([self._inputs, stack_inputs(points.L, points.T, points.h, index)])
 
         def evaluate() -> Pair:
             both = self._model.forward(inputs)
@@ -224,7 +232,7 @@ class GPyTorchLatent:
 
     def held_out(self, rows: Tensor) -> Pair:
         """The misses of the masked rows, which have one size, and the variances of the curve."""
-        points = Points(*(column[rows] for column in self._own.points))
+        points = self._own.points.select(rows)
         mean, variance = self.observable(points, False, self._inputs[:, 0] != points.L[0])
         return self._own.A[rows] - mean, variance
 
@@ -277,8 +285,10 @@ class Conditioned:
         self._log_A = own.A if self.part.law.log_A else None
         self._latent = (FastLatent if posterior.is_fast else GPyTorchLatent)(posterior, own, named)
 
-    def term(self, n: int, x: Tensor) -> Moments:
-        """The coefficient f_n of x2^n, at values ``x`` of the scaling variable.
+    def term(self, n: int, x: Tensor, xh: Tensor | None = None) -> Moments:
+        """The coefficient f_n of x2^n, at values ``x`` and ``xh`` of the scaling variables.
+
+        Without ``xh``, any second variable is at its critical value.
 
         It is that of the polynomial through evenly spaced x2 from 0 to 1, which is exact unless
         the model has drifts or a user's own kernel. Under ``log_A`` it is a term of log A.
@@ -288,25 +298,25 @@ class Conditioned:
         x2, weights = (
             x.new_tensor(column)[:, None].expand(-1, len(x)) for column in (nodes, weights)
         )
-        found = self._combination(x, x2, weights)
+        found = self._combination(x, xh, x2, weights)
         return found if n else self._of_A(found)
 
-    def corrected(self, y: Tensor, x: Tensor, x2: Tensor) -> Tensor:
+    def corrected(self, y: Tensor, x: Tensor, xh: Tensor | None, x2: Tensor) -> Tensor:
         """Scaled values without the mean of all corrections together."""
         both = torch.stack([x2, torch.zeros_like(x2)])
-        total = self._combination(x, both, x.new_tensor([[1.0], [-1.0]]).expand_as(both)).mean
+        total = self._combination(x, xh, both, x.new_tensor([[1.0], [-1.0]]).expand_as(both)).mean
         return y - total if self._log_A is None else y / total.exp()
 
-    def _combination(self, x: Tensor, x2: Tensor, weights: Tensor) -> Moments:
+    def _combination(self, x: Tensor, xh: Tensor | None, x2: Tensor, weights: Tensor) -> Moments:
         """The weighted sum of F, or of its logarithm, over several x2, which has shape (J, n)."""
         part, x1 = self.part, x / self.x_unit
         x1 = x1.log() if part.law.log_x else x1
         log_scale = torch.zeros_like(x2) - torch.as_tensor(self.scale_unit).to(x).log()
-        at = part.with_terms(Scaled(x1[None], x2, log_scale), self.p)
+        if part.has_h_axis:
+            xh = torch.zeros_like(x)[None] if xh is None else xh[None] / part.law.h_unit(self.p)
+        at = part.with_terms(Scaled(x1[None], x2, log_scale, xh=xh), self.p)
         scales = weights * at.log_scale.exp()
-        mean, variance = self._latent.combination(
-            at.x1, x2 if at.x2 is None else at.x2, scales * part.level.a_half
-        )
+        mean, variance = self._latent.combination(at, scales * part.level.a_half)
         background = 0.0 if at.background is None else weights * at.background
         return Moments(mean + (scales * part.level.a_mid + background).sum(0), variance)
 
@@ -317,9 +327,9 @@ class Conditioned:
         A, spread = moments.mean.exp(), moments.spread
         return Moments(A, spread * A * (A[:, None] if spread.ndim == 2 else A))
 
-    def observable(self, L: Tensor, T: Tensor, joint: bool = False) -> Moments:
+    def observable(self, L: Tensor, T: Tensor, joint: bool = False, *, h: Tensor | None = None) -> Moments:
         """A without noise: its mean, and its variance or, if ``joint``, its covariance."""
-        return self._of_A(Moments(*self._latent.observable(self.frame.points(L, T), joint)))
+        return self._of_A(Moments(*self._latent.observable(self.frame.points(L, T, h), joint)))
 
     @cached_property
     def residuals(self) -> Residuals:

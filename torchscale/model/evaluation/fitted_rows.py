@@ -66,7 +66,8 @@ class LinkedRows(NamedTuple):
         for part, number, rows, points, A, quoted in self.observables:
             p, frame = part.own_values(values), part.level
             A = A if measured.A is None else measured.A[..., rows]
-            x1, x2, log_scale, background = part.scale(points, p)
+            scaled = part.scale(points, p)
+            x1, x2, log_scale, background = scaled
             log_units.append(log_scale + math.log(frame.a_half))
             shrink = log_units[-1].neg().exp()
             y = (A if background is None else A - background) * shrink - frame.a_mid / frame.a_half
@@ -85,7 +86,8 @@ class LinkedRows(NamedTuple):
             if measured.masks is not None:
                 variance = variance.masked_fill(~measured.masks[..., rows], IGNORED)
             shapes = model.module("covar_module", number).shapes(p)
-            problems.append(Problem(x1, x2 if part.order else None, y, variance, *shapes))
+            xh = divide_by_lengthscale(scaled.xh, p)
+            problems.append(Problem(x1, x2 if part.order else None, y, variance, *shapes, xh=xh))
         blocks = self.blocks
         if blocks:
             learned = any("correlation" in own.part.names for own in self.observables)
@@ -109,13 +111,18 @@ class LinkedRows(NamedTuple):
         return system, log_density
 
 
+def divide_by_lengthscale(xh: Tensor | None, p: Values) -> Tensor | None:
+    """Express any second axis in its own lengthscale, as the fast likelihoods take it."""
+    return None if xh is None else xh / p["lengthscale_h"]
+
+
 def linked_rows(parts: Sequence[Observable], data: ScalingData, mask: Tensor) -> list[LinkedRows]:
     """The masked rows, in groups that are independent of one another."""
     data = in_logarithms(data, [part.law.log_A for part in parts])
     every, order = [], canonical_order(data)
     for number, part in enumerate(parts):
         rows = order[((data.part == number) & mask)[order]]
-        points = part.frame.points(data.L[rows], data.T[rows])
+        points = part.frame.points_of(data, rows)
         every.append(ObservableRows(part, number, rows, points, data.A[rows], data.dA[rows] ** 2))
     groups = []
     for numbers in group_linked_parts(data):

@@ -1,5 +1,7 @@
 """Scaling laws: each maps (L, T) to the arguments and the prefactor of a scaling function."""
 
+import torch
+
 from torchscale.errors import InputError, unknown_name
 from torchscale.model.frame import Frame
 from torchscale.model.laws.base import ScalingLaw
@@ -34,8 +36,40 @@ def find_law(law: str | type[ScalingLaw]) -> type[ScalingLaw]:
     return LAWS[law]
 
 
+def check_takes_h(law: type[ScalingLaw], frame: Frame) -> None:
+    """Refuse a table with a second variable, if the law has no place for one."""
+    if frame.has_h and not law.takes_h:
+        able = ", ".join(name for name, known in LAWS.items() if known.takes_h)
+        raise InputError(
+            f"the law {law_name(law)} takes no second variable h; leave h out, or use one of {able}"
+        )
+
+
+def has_h_axis(law: type[ScalingLaw], frame: Frame) -> bool:
+    """Say whether a law gives F a second argument, by trying it at two values of h.
+
+    Raises:
+        InputError: The table scans h and the law ignores it, which would merge unlike rows.
+    """
+    check_takes_h(law, frame)
+    if frame.h is None:
+        return False
+    plain = law(frame, 0, 0, False)
+    h = torch.tensor([frame.h.low, frame.h.high], dtype=torch.float64, device="cpu")
+    points = frame.points(torch.full_like(h, frame.l_min), torch.full_like(h, frame.t_high), h)
+    # Off the centres of the priors, where a term in h may vanish.
+    scaled = plain(points, {p.name: h.new_tensor([p.centre + p.unit / 10]) for p in plain.declare()})
+    if scaled.xh is None and not any(part.diff().any() for part in scaled if part is not None):
+        raise InputError(
+            f"h varies, but the law {law_name(law)} does not use points.h; return the scaled h as "
+            "Scaled(..., xh=...), or leave h out"
+        )
+    return scaled.xh is not None
+
+
 def declare_law(law: type[ScalingLaw], frame: Frame) -> dict[str, Parameter]:
     """List the parameters that a law has with one correction term, by their names."""
+    check_takes_h(law, frame)
     return {parameter.name: parameter for parameter in law(frame, 1, 0, False).declare()}
 
 

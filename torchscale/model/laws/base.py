@@ -8,26 +8,49 @@ import torch
 from torch import Tensor, nn
 
 from torchscale.data.scaling_data import ScalingData
+from torchscale.errors import InputError
 from torchscale.model.frame import Frame, Points
 from torchscale.model.parameters import Parameter, store
 
 Values = Mapping[str, Tensor]
 
 
-class Scaled(NamedTuple):
-    """A law's statement that A = exp(log_scale) F(x1, x2) + background.
+class _ScaledInOneVariable(NamedTuple):
+    x1: Tensor
+    x2: Tensor | None
+    log_scale: Tensor
+    background: Tensor | None = None
+
+
+class Scaled(_ScaledInOneVariable):
+    """A law's statement that A = exp(log_scale) F(x1, xh, x2) + background.
 
     Attributes:
         x1: The scaling variable, of order one on the largest size.
         x2: The correction variable, one on the smallest size; not needed at order 0.
         log_scale: The logarithm of the prefactor, about zero on the largest size.
         background: A regular part, in the units of A.
+        xh: A second scaling variable, of order one on the largest size, if F has one. Only its
+            name reaches it, so the statement always unpacks into the four others.
     """
 
-    x1: Tensor
-    x2: Tensor | None
-    log_scale: Tensor
-    background: Tensor | None = None
+    xh: Tensor | None = None
+
+    def __new__(
+        cls,
+        x1: Tensor,
+        x2: Tensor | None,
+        log_scale: Tensor,
+        background: Tensor | None = None,
+        *,
+        xh: Tensor | None = None,
+    ) -> "Scaled":
+        scaled = super().__new__(cls, x1, x2, log_scale, background)
+        scaled.xh = xh
+        return scaled
+
+    def _replace(self, **changes: Any) -> "Scaled":  # type: ignore[override]
+        return Scaled(**{**self._asdict(), "xh": self.xh, **changes})
 
 
 class ScalingLaw(nn.Module):
@@ -53,19 +76,20 @@ class ScalingLaw(nn.Module):
         dimensionless: Whether c2 is fixed at 0, which leaves no amplitude or background.
     """
 
-    #: Axis labels, in matplotlib's maths; {L}, {T} and {A} stand for the columns.
+    #: Axis labels, in matplotlib's maths; {L}, {T}, {h} and {A} stand for the columns.
     x_label = r"$X_1$"
+    h_label = r"$X_h$"
     y_label = r"$F$"
     #: Whether the critical point is expected to lie within the range of T.
     brackets_tc = True
     #: The exponent that c3 is measured against, which makes its prior the same for L and L^d.
     exponent = "c1"
     #: The physical parameters, whose mixing and stability are checked.
-    key_parameters: tuple[str, ...] = ("tc", "c1", "c2", "b")
+    key_parameters: tuple[str, ...] = ("tc", "c1", "c2", "b", "hc", "ch")
     #: The parameters and the derived quantities that several systems have in common.
     universal: tuple[str, ...] = (
         *("c1", "c2", "c3", "nu", "c1_hat", "c2_hat"),
-        *("sigma", "z", "tau", "D"),
+        *("sigma", "z", "tau", "D", "ch", "ch_hat"),
     )
     #: Whether x1 is the logarithm of the scaling variable, for a T that spans decades.
     log_x = False
@@ -74,6 +98,8 @@ class ScalingLaw(nn.Module):
     log_A = False
     #: Whether F at x1 = 0 is the observable's critical value. It counts only if there is a tc.
     has_critical_value = True
+    #: Whether a table may have a second variable h.
+    takes_h = True
     #: Parameters of the Gaussian process that are held, unless ``fix`` or ``priors`` names them.
     holds: Mapping[str, float] = {}
     #: "temperature" or "coupling", if the user has said which T is.
@@ -85,6 +111,8 @@ class ScalingLaw(nn.Module):
         super().__init__()
         self.frame, self.order, self.field_order = frame, order, field_order
         self.dimensionless = dimensionless
+        if frame.scans_only_h and self.exponent == "c1":
+            self.exponent = "ch"
         self._learned: dict[str, Parameter] = {}
 
     @classmethod
@@ -93,18 +121,35 @@ class ScalingLaw(nn.Module):
         return data
 
     def declare(self) -> list[Parameter]:
-        """The parameters. Here: tc, c2, and the terms of ``field`` and ``regular_parts``."""
-        frame, terms = self.frame, range(1, self.field_order + 1)
-        parameters = [
-            Parameter("tc", frame.t_mid, 3 * frame.t_half, step=frame.t_half),
-            Parameter("c2", 0.0, 5.0, step=1.0, shared=False),
-            *(Parameter(f"b{k}", 0.0, 0.5 / frame.t_span**k) for k in terms),
-        ]
+        """The parameters. Here: tc, c2, and those of ``field``, ``h_field`` and ``regular_parts``.
+
+        A table that scans only h has no tc, and no terms in T - tc.
+        """
+        frame = self.frame
+        parameters, terms = [Parameter("c2", 0.0, 5.0, step=1.0, shared=False)], range(0)
+        if not frame.scans_only_h:
+            parameters.insert(0, Parameter("tc", frame.t_mid, 3 * frame.t_half, step=frame.t_half))
+            terms = range(1, self.field_order + 1)
+        parameters += [Parameter(f"b{k}", 0.0, 0.5 / frame.t_span**k) for k in terms]
         if not self.dimensionless:
             parameters += [
                 *(Parameter(f"g{k}", 0.0, 0.5 / frame.t_span**k, shared=False) for k in terms),
                 Parameter("background", 0.0, frame.a_half, held=0.0, optional=True, shared=False),
             ]
+        return [*parameters, *self._declare_h_terms()]
+
+    def _declare_h_terms(self) -> list[Parameter]:
+        """Declare hc, and the terms by which h and t enter each other's scaling field."""
+        frame, h = self.frame, self.frame.h
+        if h is None:
+            return []
+        parameters = [Parameter("hc", h.mid, 3 * h.half, step=h.half, held=0.0)]
+        span = h.high - h.low
+        if self.field_order:
+            parameters.append(Parameter("hh", 0.0, 0.5 / span))
+        if self.field_order and not frame.scans_only_h:
+            parameters.append(Parameter("ht", 0.0, 0.5 / frame.t_span))
+            parameters.append(Parameter("bh", 0.0, 0.125 * frame.t_span / span**2))
         return parameters
 
     def forward(self, points: Points, p: Values) -> Scaled:
@@ -118,7 +163,12 @@ class ScalingLaw(nn.Module):
     def guesses(self) -> dict[str, Sequence[float]]:
         """Values to try in the search for starts; every combination is scored."""
         places = [-2.5, -1.5, *(k / 6 for k in range(-6, 7)), 1.5, 2.5]
-        return {"tc": [self.frame.t_mid + self.frame.t_half * place for place in places]}
+        frame, guesses = self.frame, dict[str, Sequence[float]]()
+        if not frame.scans_only_h:
+            guesses["tc"] = [frame.t_mid + frame.t_half * place for place in places]
+        if frame.h is not None:
+            guesses["hc"] = [frame.h.mid + frame.h.half * place / 3 for place in range(-3, 4)]
+        return guesses
 
     def levelled(self, sizes: np.ndarray, at_tc: np.ndarray) -> dict[str, np.ndarray]:
         """Starts that make the sizes agree at each guess of tc, from A there: (sizes, guesses).
@@ -132,11 +182,15 @@ class ScalingLaw(nn.Module):
         """The factors that turn x1 (exp(x1) if ``log_x``) and the prefactor into user units."""
         return 1.0, 1.0
 
+    def h_unit(self, p: Values) -> Tensor | float:
+        """The factor that turns xh into user units."""
+        return 1.0
+
     def derived(self, p: Values) -> dict[str, Tensor]:
         """Further quantities to report. In a joint fit, ``c2/c1`` becomes ``c2_<label>/c1``."""
-        if "c1" not in p:
-            return {}
-        return {"nu": 1 / p["c1"]} | ({"c2/c1": p["c2"] / p["c1"]} if "c2" in p else {})
+        found = {"nu": 1 / p["c1"]} if "c1" in p else {}
+        ratios = [("c2", "c1")] if self.frame.h is None else [("c2", "c1"), ("ch", "c1"), ("c2", "ch")]
+        return found | {f"{a}/{b}": p[a] / p[b] for a, b in ratios if a in p and b in p}
 
     def window(self, T: Tensor, A: Tensor, p: Values) -> Tensor | None:
         """A mask of the rows that the law can describe, if it knows of any that it cannot."""
@@ -147,9 +201,21 @@ class ScalingLaw(nn.Module):
         return []
 
     def field(self, points: Points, p: Values) -> Tensor:
-        """The scaling field t (1 + b1 t + ...), with t = T - tc."""
+        """The scaling field t (1 + b1 t + ...) + bh (h - hc)^2, with t = T - tc."""
+        if self.frame.scans_only_h:
+            raise InputError("all rows have one T, but this law needs it to vary")
         t = points.T - p["tc"]
-        return torch.addcmul(t, t, self._series(t, p, "b")) if self.field_order else t
+        field = torch.addcmul(t, t, self._series(t, p, "b")) if self.field_order else t
+        return field + p["bh"] * (points.h - p["hc"]).square() if "bh" in p else field
+
+    def h_field(self, points: Points, p: Values) -> Tensor:
+        """The scaling field g exp(hh g + ht t) of g = h - hc, over half the range of h."""
+        assert self.frame.h is not None
+        g = points.h - p["hc"]
+        growth = p.get("hh", 0.0) * g
+        if "ht" in p:
+            growth = growth + p["ht"] * (points.T - p["tc"])
+        return g * growth.exp() / self.frame.h.half
 
     def regular_parts(
         self, points: Points, p: Values, log_scale: Tensor

@@ -25,6 +25,7 @@ class BKTLaw(ScalingLaw):
     x_label = r"$\pm {L}\,/\,\xi$"
     y_label = r"${A}\,/\,{L}^{{c_2}} (\ln {L})^{{\hat c_2}}$"
     brackets_tc = False
+    takes_h = False
     has_critical_value = False  # logarithms that the law leaves out decide the value at tc
 
     def declare(self) -> list[Parameter]:

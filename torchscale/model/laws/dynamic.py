@@ -27,6 +27,7 @@ class DynamicLaw(ScalingLaw):
     exponent = "z"
     key_parameters: tuple[str, ...] = ("z", "c2")
     log_x = True
+    takes_h = False
     holds = {"drift_c1": 0.0}  # x1 is a logarithm, so it is its shift that mimics z
 
     @property

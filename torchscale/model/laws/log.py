@@ -9,6 +9,7 @@ from torch import Tensor
 from torchscale.errors import InputError
 from torchscale.model.frame import Frame, Points
 from torchscale.model.laws.base import Scaled, ScalingLaw, Values
+from torchscale.model.laws.power import H_GUESSES
 from torchscale.model.parameters import Parameter
 
 
@@ -29,9 +30,11 @@ class LogLaw(ScalingLaw):
     """A = L^c2 (ln L)^c2_hat F[(T - tc) L^c1 (ln L)^c1_hat, (ln L)^-c3] + log_term ln(L/Lmax).
 
     c3 is held at 1. The last term is optional: it is the specific heat of the 2D Ising model.
+    A second variable enters F as (h - hc) L^ch (ln L)^ch_hat.
     """
 
     x_label = r"$({T} - {T}_c)\,{L}^{{c_1}} (\ln {L})^{{\hat c_1}}$"
+    h_label = r"$({h} - {h}_c)\,{L}^{{c_h}} (\ln {L})^{{\hat c_h}}$"
     y_label = r"${A}\,/\,{L}^{{c_2}} (\ln {L})^{{\hat c_2}}$"
 
     def declare(self) -> list[Parameter]:
@@ -43,6 +46,10 @@ class LogLaw(ScalingLaw):
             Parameter("c2_hat", 0.0, 1.0, shared=False),
             Parameter("log_term", 0.0, self.frame.a_half, held=0.0, optional=True, shared=False),
         ]
+        if self.frame.has_h:
+            parameters.append(Parameter("ch", 1.0, 1.0, positive=True))
+        if self.frame.h is not None:
+            parameters.append(Parameter("ch_hat", 0.0, 0.5))
         if self.order:
             parameters.append(Parameter("c3", 1.0, 0.7, positive=True, held=1.0))
         return parameters
@@ -50,7 +57,9 @@ class LogLaw(ScalingLaw):
     def forward(self, points: Points, p: Values) -> Scaled:
         power, log = points.log_to_largest, log_log_ratio(points, self.frame.l_max)
         stretch = (p["c1"] * power + p["c1_hat"] * log).exp()
-        x1 = self.field(points, p) * stretch / self.frame.t_half
+        x1, xh = self.field(points, p) * stretch / self.frame.t_half, None
+        if self.frame.h is not None:
+            xh = self.h_field(points, p) * (p["ch"] * power + p["ch_hat"] * log).exp()
         x2 = (-p["c3"] * log_log_ratio(points, self.frame.l_min)).exp() if self.order else None
         log_scale, background = self.regular_parts(points, p, p["c2"] * power + p["c2_hat"] * log)
         if "log_term" in p:
@@ -58,10 +67,17 @@ class LogLaw(ScalingLaw):
             factor = self.regular_parts(points, p, torch.zeros_like(power))[0].exp()
             term = p["log_term"] * power * factor
             background = term if background is None else background + term
-        return Scaled(x1, x2, log_scale, background)
+        return Scaled(x1, x2, log_scale, background, xh=xh)
 
     def guesses(self) -> dict[str, Sequence[float]]:
-        return {**super().guesses(), "c1": [0.5, 1.0, 2.0]}
+        of_h = {} if self.frame.h is None else {"ch": H_GUESSES}
+        return {**super().guesses(), "c1": [0.5, 1.0, 2.0], **of_h}
+
+    def h_unit(self, p: Values) -> Tensor | float:
+        frame = self.frame
+        if frame.h is None:
+            return 1.0
+        return frame.h.half * frame.l_max ** p["ch"] * math.log(frame.l_max) ** p["ch_hat"]
 
     def units(self, p: Values) -> tuple[Tensor | float, Tensor | float]:
         frame, log = self.frame, math.log(self.frame.l_max)

@@ -24,7 +24,7 @@ class OffsetLaw(PowerLaw):
     """
 
     y_label = r"${A} - \mathrm{{offset}}({L})$"
-    key_parameters = ("tc", "c1", "log_term")
+    key_parameters = ("tc", "c1", "log_term", "hc", "ch")
     has_critical_value = False
     # F has no natural zero to scale about, and a warp would draw tc to its sharpest feature.
     holds = {"drift_c2": 0.0, "warp": 0.0}
@@ -42,7 +42,7 @@ class OffsetLaw(PowerLaw):
         half, inherited = self.frame.a_half, super().declare()
         width, tilts = (
             10 * (half + abs(self._level)),
-            ("tilt", "log_tilt") if self.field_order else (),
+            ("tilt", "log_tilt") if self.field_order and not self.frame.scans_only_h else (),
         )
         return [
             *(parameter for parameter in inherited if parameter.name != "c2"),
@@ -62,7 +62,7 @@ class OffsetLaw(PowerLaw):
     def forward(self, points: Points, p: Values) -> Scaled:
         log = points.log_to_largest
         terms = [p[name] * shape for name, shape in self._shapes(log).items()]
-        if self.field_order:
+        if "tilt" in p:
             terms.append((p["tilt"] + p["log_tilt"] * log) * (points.T - p["tc"]))
         return super().forward(points, p)._replace(background=sum(terms, 0 * log + self._level))
 

@@ -8,28 +8,55 @@ from torchscale.model.frame import Points
 from torchscale.model.laws.base import Scaled, ScalingLaw, Values
 from torchscale.model.parameters import Parameter
 
+H_GUESSES = (0.5, 1.0, 1.8, 3.0)  # of ch, from a bond dimension's to a field's in three dimensions
+
 
 class PowerLaw(ScalingLaw):
-    """A = L^c2 F[(T - tc) L^c1, L^-c3]."""
+    """A = L^c2 F[(T - tc) L^c1, (h - hc) L^ch, L^-c3], with those of T and h that vary.
+
+    In a table with one T, the scaled h is the only scaling variable, and so it is x1.
+    """
 
     x_label = r"$({T} - {T}_c)\,{L}^{{c_1}}$"
+    h_label = r"$({h} - {h}_c)\,{L}^{{c_h}}$"
     y_label = r"${A}\,/\,{L}^{{c_2}}$"
 
     def declare(self) -> list[Parameter]:
-        parameters = [*super().declare(), Parameter("c1", 1.0, 1.0, positive=True)]
+        parameters = super().declare()
+        if not self.frame.scans_only_h:
+            parameters.append(Parameter("c1", 1.0, 1.0, positive=True))
+        if self.frame.has_h:
+            parameters.append(Parameter("ch", 1.0, 1.0, positive=True))
         if self.order:
             parameters.append(Parameter("c3", 1.0, 0.7, positive=True))
         return parameters
 
     def forward(self, points: Points, p: Values) -> Scaled:
-        x1 = self.field(points, p) * (p["c1"] * points.log_to_largest).exp() / self.frame.t_half
+        frame, log = self.frame, points.log_to_largest
         x2 = (p["c3"] * points.log_from_smallest).exp() if self.order else None
-        log_scale = p.get("c2", 0.0) * points.log_to_largest
-        return Scaled(x1, x2, *self.regular_parts(points, p, log_scale))
+        log_scale, background = self.regular_parts(points, p, p.get("c2", 0.0) * log)
+        if frame.scans_only_h:
+            return Scaled(self._scale_h(points, p), x2, log_scale, background)
+        x1 = self.field(points, p) * (p["c1"] * log).exp() / frame.t_half
+        xh = None if frame.h is None else self._scale_h(points, p)
+        return Scaled(x1, x2, log_scale, background, xh=xh)
+
+    def _scale_h(self, points: Points, p: Values) -> Tensor:
+        return self.h_field(points, p) * (p["ch"] * points.log_to_largest).exp()
 
     def guesses(self) -> dict[str, Sequence[float]]:
-        return {**super().guesses(), "c1": [0.4, 0.8, 1.5]}
+        guesses = super().guesses()
+        if not self.frame.scans_only_h:
+            guesses["c1"] = [0.4, 0.8, 1.5]
+        if self.frame.h is not None:
+            guesses["ch"] = H_GUESSES
+        return guesses
 
     def units(self, p: Values) -> tuple[Tensor | float, Tensor | float]:
         frame = self.frame
-        return frame.t_half * frame.l_max ** p["c1"], frame.l_max ** p.get("c2", 0.0)
+        x_unit = self.h_unit(p) if frame.scans_only_h else frame.t_half * frame.l_max ** p["c1"]
+        return x_unit, frame.l_max ** p.get("c2", 0.0)
+
+    def h_unit(self, p: Values) -> Tensor | float:
+        frame = self.frame
+        return 1.0 if frame.h is None else frame.h.half * frame.l_max ** p["ch"]

@@ -26,6 +26,7 @@ class StiffnessLaw(ScalingLaw):
     x_label = r"$({T} - {T}_c)\,\ell^2$"
     y_label = r"$\ell^2\,(A - \mathrm{{flow}})\,/\,\mathrm{{jump}}$"
     brackets_tc = False
+    takes_h = False
     has_critical_value = False
     key_parameters = ("tc", "jump")
     # The higher orders are there even where the data cannot see them, or tell their features.

@@ -31,6 +31,7 @@ class _Kernel(NamedTuple):
     shapes: Tensor  # the RBFs of those
     x2_powers: Tensor  # (..., G M, N)
     heights: Tensor  # amplitude_n x2^n, (..., G, M, N)
+    h_differences: Tensor | None  # along any second axis, (..., 1, N, N)
 
 
 def solve_dense(system: System, with_gradients: bool) -> tuple[Tensor, System | None]:
@@ -65,40 +66,46 @@ def predict_dense(system: System, query: Query) -> tuple[Tensor, Tensor]:
     kernels = [_kernel(each) for each in system.problems]
     factor, info = torch.linalg.cholesky_ex(_covariance(system, kernels))
     scales = problem.lengthscales[:, None]
+    along_h = [None] * len(query.x1) if query.xh is None else query.xh
     wanted = [
-        (x1 / scales, weights * problem.amplitudes[:, None])
-        for x1, weights in zip(query.x1, query.weights, strict=True)
+        (x1 / scales, xh, weights * problem.amplitudes[:, None])
+        for x1, xh, weights in zip(query.x1, along_h, query.weights, strict=True)
     ]
 
-    def between(places: Tensor, heights: Tensor) -> Tensor:
-        parts = [
-            (heights[:, :, None] * _rbf(places[:, :, None] - at[:, None]) * own[:, None]).sum(0)
-            for at, own in wanted
-        ]
+    def between(places: Tensor, xh: Tensor | None, heights: Tensor) -> Tensor:
+        parts = []
+        for at, at_h, own in wanted:
+            apart = None if xh is None else xh[:, None] - at_h
+            shapes = _rbf(places[:, :, None] - at[:, None], apart)
+            parts.append((heights[:, :, None] * shapes * own[:, None]).sum(0))
         return torch.stack(parts).sum(0)
 
     cross = y.new_zeros(len(y), query.x1.shape[-1])
     heights = kernels[query.index].heights.flatten(0, 1)
-    cross[_slices(system)[query.index]] = between(problem.x1 / scales, heights)
+    cross[_slices(system)[query.index]] = between(problem.x1 / scales, problem.xh, heights)
     solved = torch.linalg.solve_triangular(factor, torch.cat([y[:, None], cross], -1), upper=False)
     white_y, white_cross = solved[:, 0], solved[:, 1:]
     mean = torch.where(info == 0, white_y @ white_cross, torch.nan)
     if query.joint:
         prior = torch.stack([between(*part) for part in wanted]).sum(0)
         return mean, prior - white_cross.mT @ white_cross
-    prior = torch.cat([one * _rbf(x - z) * other for x, one in wanted for z, other in wanted]).sum(
-        0
-    )
-    return mean, (prior - white_cross.square().sum(0)).clamp_min(0)
+    pairs = [
+        one * _rbf(x - z, None if xh is None else xh - zh) * other
+        for x, xh, one in wanted
+        for z, zh, other in wanted
+    ]
+    return mean, (torch.cat(pairs).sum(0) - white_cross.square().sum(0)).clamp_min(0)
 
 
 def _slices(system: System) -> list[slice]:
     return [slice(*ends) for ends in pairwise([0, *accumulate(system.counts)])]
 
 
-def _rbf(differences: Tensor) -> Tensor:
+def _rbf(differences: Tensor, h_differences: Tensor | None) -> Tensor:
     """From direct differences: an expanded square cancels."""
     exponents = torch.addcmul(differences.new_zeros(()), differences, differences, value=-0.5)
+    if h_differences is not None:
+        exponents.addcmul_(h_differences, h_differences, value=-0.5)
     return exponents.clamp_min_(_LOWEST_EXPONENT).exp_()
 
 
@@ -106,13 +113,16 @@ def _kernel(problem: Problem) -> _Kernel:
     places = problem.x1[..., None, None, :] / problem.lengthscales[..., None, None]
     x2_powers = term_powers(problem)
     heights = (x2_powers * problem.amplitudes.unsqueeze(-1)).unflatten(-2, (places.shape[-3], -1))
-    differences = places - places.mT
-    return _Kernel(places, differences, _rbf(differences), x2_powers, heights)
+    differences, h_differences = places - places.mT, None
+    if problem.xh is not None:
+        h_differences = problem.xh[..., None, None, :] - problem.xh[..., None, :, None]
+    shapes = _rbf(differences, h_differences)
+    return _Kernel(places, differences, shapes, x2_powers, heights, h_differences)
 
 
 def _covariance(system: System, kernels: list[_Kernel]) -> Tensor:
     parts = []
-    for *_, shapes, _, heights in kernels:
+    for _, _, shapes, _, heights, _ in kernels:
         grams = heights.mT * heights if heights.shape[-2] == 1 else heights.mT @ heights
         first, *others = grams.mul_(shapes).unbind(-3)
         for other in others:
@@ -130,8 +140,11 @@ def _covariance(system: System, kernels: list[_Kernel]) -> Tensor:
 
 
 def _gradients(problem: Problem, kernel: _Kernel, w: Tensor, alpha: Tensor) -> Problem:
-    places, differences, shapes, x2_powers, heights = kernel
+    places, differences, shapes, x2_powers, heights, h_differences = kernel
     plain = heights @ shapes.mul_(w.unsqueeze(-3))
+    d_xh = None
+    if h_differences is not None:
+        d_xh = (heights * (heights @ (shapes * h_differences))).sum((-2, -3))
     d_places = (heights * (heights @ shapes.mul_(differences))).sum(-2)
     d_x1 = d_places / problem.lengthscales.unsqueeze(-1)
     d_heights = plain.flatten(-3, -2).neg()
@@ -143,4 +156,5 @@ def _gradients(problem: Problem, kernel: _Kernel, w: Tensor, alpha: Tensor) -> P
         (d_heights * x2_powers).sum(-1),
         # Stretching x1 and a lengthscale together changes nothing.
         (d_x1 * places.squeeze(-2)).sum(-1).neg_(),
+        d_xh,
     )

@@ -70,7 +70,7 @@ def _waves(phase: Tensor, j: Tensor) -> Tensor:
 
 
 def _regress(problem: Problem, basis: Basis) -> _Regression:
-    x1, x2, y, variance, _, _ = problem
+    x1, x2, y, variance, *_ = problem
     terms, width = basis.scales.shape[-2:]
     layout, scales = _layout(width // 2, terms, y.device), basis.scales.flatten(-2)
     x2_powers = powers(torch.ones_like(y) if x2 is None else x2, 2 * terms - 1)
@@ -112,7 +112,7 @@ def solve_fourier(
     problem: Problem, with_gradients: bool, basis: Basis
 ) -> tuple[Tensor, System | None]:
     """log N(y; 0, Sigma), shape (...); -inf where the features are too few to be exact."""
-    _, x2, y, variance, _, _ = problem
+    _, x2, y, variance, *_ = problem
     terms, width = basis.scales.shape[-2:]
     layout, fit = _layout(width // 2, terms, y.device), _regress(problem, basis)
     # The inverse below overwrites the factor.

@@ -13,7 +13,7 @@ IGNORED = 1e30  # a variance that takes a point out of a fit
 
 
 class Problem(NamedTuple):
-    """y ~ N(0, sum_n amplitude_n^2 RBF_n(x1) (x2 x2')^n + diag(variance)).
+    """y ~ N(0, sum_n amplitude_n^2 RBF_n(x1) RBF(xh) (x2 x2')^n + diag(variance)).
 
     Attributes:
         x1: Shape (..., N).
@@ -22,6 +22,7 @@ class Problem(NamedTuple):
         variance: Independent noise, shape (..., N).
         amplitudes: Shape (..., terms).
         lengthscales: Shape (..., terms), or (..., 1) if the terms share one.
+        xh: A second axis, in units of its lengthscale, shape (..., N); ``None`` if there is none.
     """
 
     x1: Tensor
@@ -30,6 +31,7 @@ class Problem(NamedTuple):
     variance: Tensor
     amplitudes: Tensor
     lengthscales: Tensor
+    xh: Tensor | None = None
 
 
 class System(NamedTuple):
@@ -55,11 +57,12 @@ class System(NamedTuple):
 
 
 def add_point_at_origin(system: System, index: int, y: Tensor | float, variance: float) -> System:
-    """Give one process a further point, at x1 = x2 = 0, after its others. ``y`` is (..., 1)."""
+    """Give one process a further point, at the origin, after its others. ``y`` is (..., 1)."""
     old = system.problems[index]
     new = old._replace(
         x1=pad(old.x1, (0, 1)),
         x2=None if old.x2 is None else pad(old.x2, (0, 1)),
+        xh=None if old.xh is None else pad(old.xh, (0, 1)),
         y=torch.cat([old.y, torch.zeros_like(old.y[..., :1]) + y], -1),
         variance=pad(old.variance, (0, 1), value=variance),
     )
@@ -95,12 +98,14 @@ class Query(NamedTuple):
         x1: Shape (J, n).
         weights: Shape (J, terms, n).
         joint: Whether their covariance is wanted, and not only their variances.
+        xh: The places on the second axis, shape (J, n), if the process has one.
     """
 
     index: int  # type: ignore[assignment]
     x1: Tensor
     weights: Tensor
     joint: bool = False
+    xh: Tensor | None = None
 
 
 # Gives the value and, if asked, its gradient by each field of the system.

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torchscale.model.definition.terms import CRITICAL_VALUE
 from torchscale.model.kernel import evaluate_kernel
-from torchscale.model.laws.base import Values
+from torchscale.model.laws.base import Scaled, Values
 from torchscale.model.modules.user_model import GPModel
 
 
 class Process(NamedTuple):
-    """A kernel and a mean on (X1, X2), conditioned on the value at the origin if that is imposed.
+    """A kernel and a mean on ``stack_axes``, conditioned on any imposed value at the origin.
 
     Attributes:
         kernel: The GPyTorch kernel.
@@ -37,7 +37,7 @@ class Process(NamedTuple):
         return cls(kernel, mean, pin, part.pin_variance)
 
     def mean(self, x: Tensor) -> Tensor:
-        """Compute the mean at ``x``, which has shape (..., n, 2)."""
+        """Compute the mean at ``x``, which has shape (..., n, axes)."""
         if self.pin is None:
             return self.mean_module(x)
         miss = self.pin - self.mean_module(_origin(x))
@@ -56,6 +56,13 @@ class Process(NamedTuple):
 
     def _at_origin(self, like: Tensor) -> Tensor:
         return self._with_origin(_origin(like)) + self.pin_variance
+
+
+def stack_axes(scaled: Scaled) -> Tensor:
+    """Give a kernel's input, whose columns are (X1, X2), or (X1, Xh, X2) with a second variable."""
+    x2 = torch.zeros_like(scaled.x1) if scaled.x2 is None else scaled.x2
+    axes = [axis for axis in (scaled.x1, scaled.xh, x2) if axis is not None]
+    return torch.stack(torch.broadcast_tensors(*axes), -1)
 
 
 def _origin(like: Tensor) -> Tensor:

@@ -18,24 +18,31 @@ class Description(NamedTuple):
     labels: dict[str, np.ndarray]
     has_errors: bool
     provenance: Provenance
+    has_h: bool = False
 
     @classmethod
     def of(cls, data: ScalingData) -> "Description":
         """Describe a table."""
-        return cls(data.label_parts(np.arange(len(data.parts))), data.has_errors, data.provenance)
+        labels = data.label_parts(np.arange(len(data.parts)))
+        return cls(labels, data.has_errors, data.provenance, data.h is not None)
 
     def label_inputs(self, inputs: Tensor) -> dict[str, Any]:
-        """Give the keywords ``observable`` and ``system`` of a table with these inputs."""
+        """Give the keywords ``h``, ``observable`` and ``system`` of a table with these inputs."""
         index = np.zeros(len(inputs), int)
         if len(self.labels["system"]) > 1:
-            index = inputs[:, 2].long().cpu().numpy()
-        return {role: labels[index] for role, labels in self.labels.items()}
+            index = inputs[:, -1].long().cpu().numpy()
+        keywords = {role: labels[index] for role, labels in self.labels.items()}
+        return {**keywords, "h": inputs[:, 2] if self.has_h else None}
 
 
 def inputs_of(data: ScalingData) -> Tensor:
-    """Rows of L and T, and of the index into ``data.parts`` if there are several."""
-    index = [data.part.double()] if len(data.parts) > 1 else []
-    return torch.stack([data.L, data.T, *index], -1)
+    """Rows of L, T and any h, and of the index into ``data.parts`` if there are several."""
+    return stack_inputs(data.L, data.T, data.h, data.part if len(data.parts) > 1 else None)
+
+
+def stack_inputs(L: Tensor, T: Tensor, h: Tensor | None, part: Tensor | None) -> Tensor:
+    """Put side by side those of the columns that a model has."""
+    return torch.stack([column.to(L) for column in (L, T, h, part) if column is not None], -1)
 
 
 def table_of(
@@ -94,6 +101,7 @@ def in_logarithms(data: ScalingData, logged: Sequence[bool], inverse: bool = Fal
         data.T,
         values.where(rows, data.A),
         data.dA * slopes if data.has_errors and blocks is None else None,
+        h=data.h,
         **data.label_parts(),
         covariance=blocks,
         provenance=data.provenance,
