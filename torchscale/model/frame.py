@@ -90,6 +90,7 @@ class Frame:
         rises: Whether A tends to rise with T.
         has_h: Whether the table has a second variable.
         h: Its range, provided that some size has several values of it.
+        is_logged: Whether a plan has chosen to fit log A, under a law that by itself fits A.
     """
 
     l_min: float
@@ -106,6 +107,7 @@ class Frame:
     rises: bool = False
     has_h: bool = False
     h: HRange | None = None
+    is_logged: bool = False
 
     @classmethod
     def of(cls, data: ScalingData, observable: int = 0) -> "Frame":

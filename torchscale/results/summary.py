@@ -56,7 +56,7 @@ _AGAINST_SIZE = {
         "amplitude": "the coefficient of L^-c3",
     },
 }
-_OF_REGULAR_PARTS = r"a|[bg]\d+|bh|h[ht]|background|log_term"
+_OF_REGULAR_PARTS = r"a|(bh?|g)\d+|h[ht]|background|log_term"
 
 
 def bare_name(result: Findings, name: str) -> tuple[str, str]:

@@ -19,6 +19,7 @@ from torchscale.analysis.planning.assumed_models import (
     impose_assumptions,
     name_imposed,
 )
+from torchscale.analysis.planning.logged_parts import may_fit_logarithms
 from torchscale.analysis.planning.members import (
     choose_tempering,
     default_specification,
@@ -122,26 +123,25 @@ def _write_plan(request: Request, survey: Survey, models: _Models, bin_of_row: T
 
 def _take_survey(request: Request) -> tuple[Survey, ScalingData, Tensor]:
     """Survey the table, or its bins if it is large. Those and each row's bin are given too."""
-    request = _reduce_to_survey(request)
     bins, bin_of_row = make_stand_in(request.data)
     survey = _survey_systems if len(bins.systems) > 1 else _survey_one_system
-    return survey(request, bins), bins, bin_of_row
+    return survey(_reduce_to_survey(request), bins, may_fit_logarithms(request)), bins, bin_of_row
 
 
-def _survey_one_system(request: Request, bins: ScalingData) -> Survey:
+def _survey_one_system(request: Request, bins: ScalingData, may_log: bool) -> Survey:
     options = request.options
     if options.paper or "auto" not in (options.order, options.field_order):
         return survey_as_stated(request, bins, only_start=options.paper)
-    return survey_from_data(request, bins)
+    return survey_from_data(request, bins, may_log)
 
 
-def _survey_systems(request: Request, bins: ScalingData) -> Survey:
+def _survey_systems(request: Request, bins: ScalingData, may_log: bool) -> Survey:
     """Survey each system alone, and fit them together from there."""
     alone, terms = {}, []
     for label in bins.systems:
         narrow = systems.narrow_request(request, label)
         with about(f"system {label}"):
-            own = _survey_one_system(narrow, bins.subset(bins.mark_system(label)))
+            own = _survey_one_system(narrow, bins.subset(bins.mark_system(label)), may_log)
             given = given_names(specification_of(narrow.options))
             alone[label] = own, search.fit_members(own.pilots, given)
         terms += [replace(reason, text=f"System {label}: {reason.text}") for reason in own.terms]

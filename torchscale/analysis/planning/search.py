@@ -25,8 +25,7 @@ def find_starts(
 
     The last two are not taken through the plain collapse, which may lead far astray.
     """
-    free = target.specification.free - {"correlation", "error_scale"}
-    plain = target.variant(thinned_rows(target), order=0, field_order=0, pooled=False, free=free)
+    plain = make_plain(target)
     given = [ranked_starts(plain, start)[0]] if start else []
     guesses = given if start and only_start else [*_best_guesses(plain), *given]
     found = drop_repeated_modes(
@@ -45,6 +44,12 @@ def find_starts(
         if name not in starts[0] and (value := part.lookup(start, bare)) is not None
     }
     return [{**values, **own} for values in starts]
+
+
+def make_plain(target: LogPosterior) -> LogPosterior:
+    """Give the model without corrections, on few enough rows to search on."""
+    free = target.specification.free - {"correlation", "error_scale"}
+    return target.variant(thinned_rows(target), order=0, field_order=0, pooled=False, free=free)
 
 
 def _best_guesses(posterior: LogPosterior) -> list[Tensor]:

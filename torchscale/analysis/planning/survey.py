@@ -7,6 +7,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchscale.analysis.planning import search
+from torchscale.analysis.planning.logged_parts import (
+    explain_logarithms,
+    prefers_logarithms,
+    propose_logarithms,
+)
 from torchscale.analysis.planning.members import given_names, shared_by_members, specification_of
 from torchscale.analysis.planning.optional_terms import choose_terms
 from torchscale.analysis.planning.row_choice import (
@@ -64,13 +69,21 @@ def survey_as_stated(request: Request, bins: ScalingData, only_start: bool = Fal
     return Survey(starts, search.fit_pilots(target, starts, given, as_stated=True))
 
 
-def survey_from_data(request: Request, bins: ScalingData) -> Survey:
-    """Choose the critical window of a sweep, the optional terms, and fewer rows on a misfit."""
+def survey_from_data(request: Request, bins: ScalingData, may_log: bool) -> Survey:
+    """Choose the critical window of a sweep, the optional terms, and fewer rows on a misfit.
+
+    With ``may_log``, also choose whether to fit log A.
+    """
     data, options, model = request
     given = given_names(specification_of(options))
     specification = shared_by_members(specification_of(options), given)
-    target = LogPosterior.of(bins, specification, frames=_frames_of(data))
+    frames = propose_logarithms(data, _frames_of(data)) if may_log else _frames_of(data)
+    target = LogPosterior.of(bins, specification, frames=frames)
     starts = search.find_starts(target, options.start)
+    if any(frame.is_logged for frame in frames):
+        in_values = LogPosterior.of(bins, specification, frames=_frames_of(data))
+        if not prefers_logarithms(target, in_values, starts[0]):
+            target, starts = in_values, search.find_starts(in_values, options.start)
     if (window := _find_window(target, starts[0])) is not None:
         target = _restrict_to_rows(target, specification, window)
         starts = search.find_starts(target, options.start)
@@ -84,6 +97,7 @@ def survey_from_data(request: Request, bins: ScalingData) -> Survey:
         best, terms = choose_terms(pilots.best, given)
     if terms:
         pilots = search.drop_repeated_modes(search.refit_members(pilots, best.posterior, given))
+    terms = [*explain_logarithms(target), *terms]
     return Survey(starts, pilots, terms, [fit.posterior.rows for fit in wider], window is not None)
 
 
@@ -95,7 +109,9 @@ def _restrict_to_rows(
     target: LogPosterior, specification: Specification, rows: Tensor
 ) -> LogPosterior:
     """Build the posterior of fewer rows, normalised by their own ranges."""
-    return LogPosterior.of(target.data, specification, rows, _frames_of(target.data.subset(rows)))
+    pairs = zip(_frames_of(target.data.subset(rows)), target.parts, strict=True)
+    frames = [replace(frame, is_logged=part.frame.is_logged) for frame, part in pairs]
+    return LogPosterior.of(target.data, specification, rows, frames)
 
 
 def _find_window(target: LogPosterior, plain: search.Values) -> Tensor | None:

@@ -154,15 +154,18 @@ class Observable:
         every = [*of_process[:4], *of_kernel[:2], *of_process[4:], *of_kernel[2:]]
         if self.frame.scans_only_h:
             every = [parameter for parameter in every if parameter.name != "warp"]
+        free = set(specification.free)
         if self.frame.h is not None and (self.has_h_axis or self.frame.scans_only_h):
-            every.append(declare_h_warp(self.frame.h, self.is_named("warp", specification.free)))
+            every.append(declare_h_warp(self.frame.h))
+            if self.is_named("warp", free):
+                free.add("warp_h")
         for parameter in [*self._of_law, *every]:
             self._is_shared[parameter.name] = parameter.shared
             name = self.spell(parameter.name)[0]
             self.declared[name] = parameter
             prior = self.lookup(specification.priors, parameter.name)
             value = self.lookup(specification.fix, parameter.name)
-            freed = prior is not None or self.is_named(parameter.name, specification.free)
+            freed = prior is not None or self.is_named(parameter.name, free)
             if value is None and prior is None:
                 value = self.law.holds.get(parameter.name)
             if value is None and not freed:

@@ -59,10 +59,10 @@ def process_parameters(
     return parameters
 
 
-def declare_h_warp(h: HRange, is_learned: bool) -> Parameter:
+def declare_h_warp(h: HRange) -> Parameter:
     """Declare the warp of the scaled h. Its prior follows the grid, which often spans decades."""
-    centre, held = max(h.half / h.typical, 1.0), None if is_learned else 0.0
-    return Parameter("warp_h", centre, 1.0, True, held=held, optional=True, shared=False)
+    centre = max(h.half / h.typical, 1.0)
+    return Parameter("warp_h", centre, 1.0, True, held=0.0, optional=True, shared=False)
 
 
 def declare_critical_value(frame: Frame, prior: Distribution | str | None) -> Parameter:

@@ -73,7 +73,7 @@ def thinned_rows(posterior: Posterior) -> Tensor:
 
 def _levelled(own: ObservableRows, grid: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """What the law makes of each size's A at each guess of tc."""
-    if own.part.frame.h is not None and "c2" in own.part.names and not own.part.law.log_A:
+    if own.part.frame.h is not None and "c2" in own.part.names:
         return {"c2": _scan_c2(own, grid)}
     if "tc" not in grid and own.part.frame.h is None:
         return {}
@@ -105,7 +105,8 @@ def _scan_c2(own: ObservableRows, grid: Mapping[str, np.ndarray]) -> np.ndarray:
             terms = (terms[..., :, None] * powers[..., None, :]).reshape(*terms.shape[:2], -1)
     logs = own.points.log_to_largest.cpu().numpy()
     # Factors whose product is one keep the misfits of different c2 comparable.
-    y = own.A.cpu().numpy()[:, None] * np.exp(-np.outer(logs - logs.mean(), _C2_GRID))
+    A, log_factors = own.A.cpu().numpy()[:, None], np.outer(logs - logs.mean(), _C2_GRID)
+    y = A - log_factors if law.log_A else A * np.exp(-log_factors)
     basis = np.linalg.qr(np.nan_to_num(terms[..., : max(len(logs) // 2, 1)]))[0]
     misfits = (y**2).sum(0) - ((basis.swapaxes(1, 2) @ y) ** 2).sum(1)
     return _C2_GRID[misfits.argmin(-1)]

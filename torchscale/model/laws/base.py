@@ -113,6 +113,8 @@ class ScalingLaw(nn.Module):
         self.dimensionless = dimensionless
         if frame.scans_only_h and self.exponent == "c1":
             self.exponent = "ch"
+        if frame.is_logged:
+            self.log_A = True
         self._learned: dict[str, Parameter] = {}
 
     @classmethod
@@ -132,10 +134,11 @@ class ScalingLaw(nn.Module):
             terms = range(1, self.field_order + 1)
         parameters += [Parameter(f"b{k}", 0.0, 0.5 / frame.t_span**k) for k in terms]
         if not self.dimensionless:
-            parameters += [
-                *(Parameter(f"g{k}", 0.0, 0.5 / frame.t_span**k, shared=False) for k in terms),
-                Parameter("background", 0.0, frame.a_half, held=0.0, optional=True, shared=False),
-            ]
+            parameters += [Parameter(f"g{k}", 0.0, 0.5 / frame.t_span**k, shared=False) for k in terms]
+        if not (self.dimensionless or frame.is_logged):
+            parameters.append(
+                Parameter("background", 0.0, frame.a_half, held=0.0, optional=True, shared=False)
+            )
         return [*parameters, *self._declare_h_terms()]
 
     def _declare_h_terms(self) -> list[Parameter]:
@@ -149,7 +152,7 @@ class ScalingLaw(nn.Module):
             parameters.append(Parameter("hh", 0.0, 0.5 / span))
         if self.field_order and not frame.scans_only_h:
             parameters.append(Parameter("ht", 0.0, 0.5 / frame.t_span))
-            parameters.append(Parameter("bh", 0.0, 0.125 * frame.t_span / span**2))
+            parameters += [Parameter(f"bh{k}", 0.0, frame.t_span / 8 / span**k) for k in (1, 2)]
         return parameters
 
     def forward(self, points: Points, p: Values) -> Scaled:
@@ -201,12 +204,15 @@ class ScalingLaw(nn.Module):
         return []
 
     def field(self, points: Points, p: Values) -> Tensor:
-        """The scaling field t (1 + b1 t + ...) + bh (h - hc)^2, with t = T - tc."""
+        """The scaling field t (1 + b1 t + ...) + bh1 g + bh2 g^2, with t = T - tc and g = h - hc."""
         if self.frame.scans_only_h:
             raise InputError("all rows have one T, but this law needs it to vary")
         t = points.T - p["tc"]
         field = torch.addcmul(t, t, self._series(t, p, "b")) if self.field_order else t
-        return field + p["bh"] * (points.h - p["hc"]).square() if "bh" in p else field
+        if "bh1" not in p:
+            return field
+        g = points.h - p["hc"]
+        return torch.addcmul(field, g, torch.addcmul(p["bh1"], p["bh2"], g))
 
     def h_field(self, points: Points, p: Values) -> Tensor:
         """The scaling field g exp(hh g + ht t) of g = h - hc, over half the range of h."""

@@ -44,8 +44,11 @@ class LogLaw(ScalingLaw):
             Parameter("c1", 1.0, 1.0, positive=True),
             Parameter("c1_hat", 0.0, 0.5),
             Parameter("c2_hat", 0.0, 1.0, shared=False),
-            Parameter("log_term", 0.0, self.frame.a_half, held=0.0, optional=True, shared=False),
         ]
+        if not self.frame.is_logged:
+            parameters.append(
+                Parameter("log_term", 0.0, self.frame.a_half, held=0.0, optional=True, shared=False)
+            )
         if self.frame.has_h:
             parameters.append(Parameter("ch", 1.0, 1.0, positive=True))
         if self.frame.h is not None:

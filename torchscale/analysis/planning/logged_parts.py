@@ -1,0 +1,63 @@
+"""Whether a table with a second variable is fitted in A or in log A.
+
+Along h an observable often runs through decades as a power. Its logarithm is then far smoother than
+it is itself, and a Gaussian process describes that with fewer points.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torchscale.analysis import policy
+from torchscale.analysis.planning import search
+from torchscale.analysis.request import Request
+from torchscale.data.scaling_data import ScalingData
+from torchscale.fitting.plan import Member, Reason
+from torchscale.model.definition.terms import CRITICAL_VALUE
+from torchscale.model.evaluation.starts import LOOSE_NOISE
+from torchscale.model.frame import Frame
+from torchscale.model.laws import LogLaw, PowerLaw, find_law
+from torchscale.model.posterior import LogPosterior
+
+_ONLY_IN_A = ("background", "log_term", CRITICAL_VALUE)  # parameters that log A does not have
+
+
+def may_fit_logarithms(request: Request) -> bool:
+    """Say whether h is scanned, and neither the law nor any setting needs A itself."""
+    data, options, _ = request
+    named = (*options.fix, *options.start, *options.free, *options.priors)
+    needs_values = any(name.startswith(_ONLY_IN_A) for name in named)
+    return data.scans_h and find_law(options.law) in (PowerLaw, LogLaw) and not needs_values
+
+
+def propose_logarithms(data: ScalingData, frames: Sequence[Frame]) -> tuple[Frame, ...]:
+    """Mark the frame of each part that scans h and is clearly positive throughout."""
+    is_clear = policy.CLEARLY_POSITIVE * data.dA < data.A
+    return tuple(
+        replace(frame, is_logged=frame.h is not None and bool(is_clear[data.part == index].all()))
+        for index, frame in enumerate(frames)
+    )
+
+
+def prefers_logarithms(logged: LogPosterior, plain: LogPosterior, start: search.Values) -> bool:
+    """Say whether a plain collapse has more evidence in log A. ``start`` is its maximum there."""
+    evidences = []
+    for target in (logged, plain):
+        posterior = search.make_plain(target)
+        loose = {part.names["noise"]: LOOSE_NOISE for part in posterior.parts}
+        point = posterior.to_raw({**start, **loose})
+        evidences += search.optimise_members(posterior, [Member()], point[None]).log_evidences
+    return evidences[0] > evidences[1]
+
+
+def explain_logarithms(posterior: LogPosterior) -> list[Reason]:
+    """Give the reason for each part that is fitted in log A."""
+    origin = posterior.data.provenance
+    return [
+        Reason(
+            "terms",
+            f"The Gaussian process describes the logarithm of {part.labels.label or origin.names[2]}"
+            ", which collapses better than the values themselves.",
+        )
+        for part in posterior.parts
+        if part.frame.is_logged
+    ]
