@@ -94,7 +94,14 @@ class Surface(NamedTuple):
 _OCTAVES = (32, 64, 128, 256, 512)
 DESIGN = {
     "strip-in-field": Surface(
-        strip_length, ISING_KC, 1, 0, 15 / 8, (4, 5, 6, 8, 10), (-0.4, 0.3), (0, 0.15, 0.3, 0.5, 0.8)
+        strip_length,
+        ISING_KC,
+        1,
+        0,
+        15 / 8,
+        (4, 5, 6, 8, 10),
+        (-0.4, 0.3),
+        (0, 0.15, 0.3, 0.5, 0.8),
     ),
     "warm-chain": Surface(
         chain_entropy, 1, 1, -1, 1, (8, 12, 16, 24, 32), (-1.5, 1.5), (1, 1.5, 2.2, 3.3, 5)
@@ -105,11 +112,27 @@ DESIGN = {
 }
 SET_ASIDE = {
     "chain-in-field": Surface(
-        chain_magnetisation, 1, 1, -1 / 8, 15 / 8, (5, 6, 8, 10, 12), (-1, 1.5), (-0.8, -0.3, 0.1, 0.5, 1.2)
+        chain_magnetisation,
+        1,
+        1,
+        -1 / 8,
+        15 / 8,
+        (5, 6, 8, 10, 12),
+        (-1, 1.5),
+        (-0.8, -0.3, 0.1, 0.5, 1.2),
     ),
-    "warm-band": Surface(band_filling, -2, 2, 0, 2, (12, 16, 24, 32, 48), (-25, 40), (8, 12, 18, 26, 40)),
+    "warm-band": Surface(
+        band_filling, -2, 2, 0, 2, (12, 16, 24, 32, 48), (-25, 40), (8, 12, 18, 26, 40)
+    ),
     "tricritical-in-field": Surface(
-        tricritical_susceptibility, 3, 2 / 3, 2 / 3, 5 / 6, (16, *_OCTAVES[:4]), (-4, 3), (0, 0.4, 0.8, 1.3, 2)
+        tricritical_susceptibility,
+        3,
+        2 / 3,
+        2 / 3,
+        5 / 6,
+        (16, *_OCTAVES[:4]),
+        (-4, 3),
+        (0, 0.4, 0.8, 1.3, 2),
     ),
 }
 MODELS = DESIGN | SET_ASIDE

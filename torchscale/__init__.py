@@ -49,6 +49,7 @@ _HOMES = {
     "plot_corrected": "output.scaling_plots",
     "plot_corrections": "output.scaling_plots",
     "plot_residuals": "output.scaling_plots",
+    "plot_surface": "output.surface_plot",
     "plot_corner": "output.posterior_plots",
     "plot_traces": "output.posterior_plots",
 }
@@ -91,6 +92,7 @@ if TYPE_CHECKING:
     from torchscale.output.stability_plot import plot_stability as plot_stability
     from torchscale.output.study_plot import plot_study as plot_study
     from torchscale.output.study_plot import study_csv as study_csv
+    from torchscale.output.surface_plot import plot_surface as plot_surface
     from torchscale.output.system_plots import plot_phase_boundary as plot_phase_boundary
     from torchscale.output.system_plots import plot_systems as plot_systems
     from torchscale.output.write import write_report as write_report

@@ -25,7 +25,7 @@ from torchscale.fitting.pool_summary import (
     summarise_maxima,
 )
 from torchscale.inference.sampling import Chains
-from torchscale.model.definition.terms import CRITICAL_VALUE, FASTER_DRIFTS
+from torchscale.model.definition.terms import CRITICAL_VALUE, FASTER_DRIFTS, H_WARPS
 from torchscale.model.laws import law_name
 from torchscale.plain_data import finite
 from torchscale.results.records import LEADING, Model, ModelScore, Refit, Sampling
@@ -129,8 +129,8 @@ def _sampling(options: Options, sampled: Sampled) -> Sampling:
 def _model(pool: Pool) -> Model:
     declared, specification = pool.posterior.declared, pool.posterior.specification
     terms = [p.name for name, p in declared.items() if p.optional and name in pool.values]
-    faster = dict.fromkeys(FASTER_DRIFTS, "faster corrections")
-    terms = [faster.get(term, term) for term in terms if term != CRITICAL_VALUE]
+    groups = dict.fromkeys(FASTER_DRIFTS, "faster corrections") | dict.fromkeys(H_WARPS, "warp")
+    terms = [groups.get(term, term) for term in terms if term != CRITICAL_VALUE]
     terms += ["drift"] if specification.pooled else []
     orders = (specification.order, specification.field_order)
     return Model(law_name(specification.law), *orders, tuple(dict.fromkeys(terms)))

@@ -190,7 +190,10 @@ def _check_systems(data: ScalingData) -> None:
             f"noise_{both[0]} would be unclear; give one of them another label"
         )
     # Along h, one observable may be at one T, since it shares the system's tc.
-    own = [data.mark_system(part.system) if data.scans_h else data.part == at for at, part in enumerate(data.parts)]
+    own = [
+        data.mark_system(part.system) if data.scans_h else data.part == at
+        for at, part in enumerate(data.parts)
+    ]
     varies = [len(data.T[rows].unique()) > 1 for rows in own]
     if any(varies) and not all(varies):
         lacking = data.parts[varies.index(False)].describe()

@@ -88,7 +88,7 @@ def _fit(settings: Settings, out: Path | None, quiet: bool) -> "Result":
     options = with_classes(settings.for_fit)
     data = read_data(settings.given["files"], settings.for_read, quiet)
     if out:
-        check_folder(out, possible_files(data.parts))
+        check_folder(out, possible_files(data.parts, data.scans_h))
     with progress_display(quiet) as progress:
         return replace(fit(data, progress=progress, **options), command=settings.command)
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from torchscale.data.readers.layout import Layout
 
 _MOST_LINES = 60
+_DIGITS = {"T": 6, "h": 6, "A": 5, "dA": 2}
 _OWN = {
     "plot": Annotated[Path | None, option("FILE", "Plot the points, as .png, .pdf or .svg.")],
     "json": Annotated[bool | None, switch("--json/--no-json", "Print one JSON object.")],
@@ -65,6 +66,7 @@ def _curves(found: "Reading") -> list[dict[str, Any]]:
     return [
         {"set": part.observable, "system": part.system, "L": size, "points": len(values["T"])}
         | {r: [values[r].min(), values[r].max()] if r in values else None for r in ("T", "A", "dA")}
+        | ({"h": [values["h"].min(), values["h"].max()]} if "h" in values else {})
         for part, size, values in found.curves()
     ]
 
@@ -90,10 +92,11 @@ def _as_text(layout: "Layout", found: "Reading") -> str:
     curves, roles = _curves(found), [role for role in LABELS if role in found.values]
     rows = []
     for curve in curves[:_MOST_LINES]:
-        spans = [_span(curve[role], digits) for role, digits in (("T", 6), ("A", 5), ("dA", 2))]
+        spans = [_span(curve[role], digits) for role, digits in _DIGITS.items() if role in curve]
         labels = [curve[role] for role in roles]
         rows.append((*labels, f"{curve['L']:g}", str(curve["points"]), *spans))
-    table = Table((*roles, "L", "points", *found.names[1:], "error"), rows)
+    axes = [found.names[1], found.h_name] if "h" in found.values else [found.names[1]]
+    table = Table((*roles, "L", "points", *axes, found.names[2], "error"), rows)
     more = [f"and {len(curves) - len(rows)} more"] if len(curves) > len(rows) else []
     decisions = [*str(layout).split("\n"), f"To read it so with no guess: {layout.flags()}"]
     return blocks_as_text([found.notes, table, more, decisions])

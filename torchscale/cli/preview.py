@@ -15,7 +15,7 @@ _DECADES = 300.0  # the ratio of the largest value to the smallest from which an
 
 
 def preview(found: Reading) -> Figure:
-    """A against T for each size, or against L if T is constant, with a panel for each set."""
+    """A against T for each size, or else against h or L, with a panel for each set."""
     panels: dict[str, dict[float, Values]] = {}
     for part, size, values in found.curves():
         label = ", ".join(filter(None, (part.observable or found.names[2], part.system)))
@@ -24,11 +24,12 @@ def preview(found: Reading) -> Figure:
     across = min(3, len(labels))
     down = -(-len(labels) // across)
     figure = Figure(figsize=(4.6 * across, 3.5 * down), layout="constrained")
-    x = "T" if np.ptp(found.values["T"]) else "L"
+    x = next(role for role in "ThL" if role == "L" or np.ptp(found.values.get(role, 0)))
+    x_name = {"L": found.names[0], "T": found.names[1], "h": found.h_name}[x]
     for number, label in enumerate(labels, 1):
         ax = figure.add_subplot(down, across, number)
         _draw(ax, panels[label], x)
-        ax.set_xlabel(printable(found.names["LT".index(x)]), parse_math=False)
+        ax.set_xlabel(printable(x_name), parse_math=False)
         ax.set_ylabel(printable(label), parse_math=False)
     if len(panels) > len(labels):
         figure.suptitle(f"{len(labels)} of {len(panels)} sets")
@@ -38,13 +39,16 @@ def preview(found: Reading) -> Figure:
 def _draw(ax: Axes, curves: dict[float, Values], x: str) -> None:
     colours = colormaps["viridis"](np.linspace(0.88, 0, len(curves)))
     for (size, values), colour in zip(curves.items(), colours, strict=True):
-        rows = spread(np.argsort(values[x], kind="stable"), _MOST_POINTS)
-        errors = values["dA"][rows] if "dA" in values else None
-        at, A = values[x][rows], values["A"][rows]
+        line = values["h"] if x == "T" and "h" in values else np.zeros(len(values[x]))
+        rows = spread(np.lexsort((values[x], line)), _MOST_POINTS)
+        # A gap ends the line of each h.
+        ends = np.flatnonzero(np.diff(line[rows])) + 1
+        drawn = {r: np.insert(values[r][rows], ends, np.nan) for r in (x, "A", "dA") if r in values}
+        at, A, errors = drawn[x], drawn["A"], drawn.get("dA")
         ax.errorbar(at, A, errors, fmt="o-", ms=2.5, lw=0.6, color=colour, label=f"{size:g}")
     for role, set_scale in ((x, ax.set_xscale), ("A", ax.set_yscale)):
         column = np.concatenate([values[role] for values in curves.values()])
         if column.min() > 0 and (role == "L" or column.max() > _DECADES * column.min()):
             set_scale("log")
-    if x == "T" and len(curves) <= _MOST_IN_LEGEND:
+    if x != "L" and len(curves) <= _MOST_IN_LEGEND:
         ax.legend(title="L", fontsize=8, frameon=False)

@@ -32,7 +32,7 @@ Files = Annotated[
 ]
 _Text, _Texts = str | None, list[str] | None
 _COLUMNS = (
-    "Names, 1-based numbers or formulas such as m4/m2^2; also successes, trials, set, system."
+    "Names, 1-based numbers or formulas such as m4/m2^2; also h, successes, trials, set, system."
 )
 # One for each keyword of read.
 READING_FLAGS: dict[str, Any] = {

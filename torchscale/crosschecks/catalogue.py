@@ -213,6 +213,8 @@ ROLES = (
     Role("a length", "1", r"xi|ξ", 4, lengths=1),
     Role("a gap", "-1", r"gap", 4, lengths=-1),
 )
+# No observable, but its exponent ch follows from a class as a c2 does.
+FIELD = Role("the field of the order parameter", "D - beta/nu", "", 0, 1, -1, is_response=True)
 _RECOGNISED = 3.0, 0.03  # the errors, and the amount beyond them, by which c2 may miss
 _MISNAMED = 0.5  # the miss from which a column is not what its name says
 

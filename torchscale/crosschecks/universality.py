@@ -8,6 +8,8 @@ import numpy as np
 import torch
 
 from torchscale.crosschecks.catalogue import (
+    FIELD,
+    ORDER,
     Figure,
     Role,
     UniversalityClass,
@@ -18,6 +20,7 @@ from torchscale.crosschecks.catalogue import (
 from torchscale.crosschecks.critical_values import list_critical_values
 from torchscale.crosschecks.crossings import c2_name
 from torchscale.crosschecks.drawn import Drawn, derived
+from torchscale.data.readers import vocabulary
 from torchscale.data.scaling_data import ScalingData
 from torchscale.fitting.estimates import Estimate
 from torchscale.results.records import ClassMatch, Measured
@@ -27,11 +30,12 @@ from torchscale.warnings import NotConvergedWarning
 LAWS_WITHOUT_CLASSES = ("dynamic", "distribution", "stiffness")  # their exponents are not listed
 _RULED_OUT = 3.0  # a tension
 _TOLD_APART = 4.0  # a difference of squared tensions
+_CLEARLY = 2.0  # total errors
 _ROUNDED = 1e-3  # how far a value that the user fixed may be from the exact one
 
 
 def classified(result: Result, dim: int) -> Result:
-    """With eta, beta and gamma where an observable gives them, and the classes by their tension."""
+    """Add eta, beta, gamma and delta where the fit gives them, and rank the classes."""
     classes = [k for k in classes_of(dim) if (k.c1 is None) == (result.model.law == "bkt")]
     if not classes or result.model.law in LAWS_WITHOUT_CLASSES:
         return replace(result, notes=(*result.notes, f"No class of dimension {dim} has this law."))
@@ -46,6 +50,13 @@ def classified(result: Result, dim: int) -> Result:
         for label, role in roles.items()
         if role and role.is_telling
     ]
+    if result.data.scans_h and "ch" in result.parameters and "ch" not in result.undetermined:
+        name, doubt = result.data.provenance.h_name, _doubt_field(result, dim, classes)
+        if doubt:
+            notes.append(f"{name} is not read as {FIELD.title}, since {doubt}.")
+        else:
+            telling["ch"] = FIELD
+            notes.append(f"For eta, delta and the classes, {name} is read as {FIELD.title}.")
     if held := result.options.universality:
         fixed = [
             n for n, e in result.parameters.items() if e.fixed and n.startswith(("c1", "c2", "c3"))
@@ -80,6 +91,23 @@ def classified(result: Result, dim: int) -> Result:
         samples=result.samples | {n: torch.from_numpy(e.draws) for n, e in exponents.items()},
         notes=(*result.notes, *notes),
     )
+
+
+def _doubt_field(result: Result, dim: int, classes: Sequence[UniversalityClass]) -> str:
+    """Say why h cannot be the field that couples to the order parameter; empty if it can."""
+    stem = vocabulary.stem(result.data.provenance.h_name).removeprefix("1/")
+    if stem in vocabulary.TEMPERATURE | vocabulary.GROWS_WITH_SIZE:
+        return "it is named as a temperature or a bond dimension"
+    ch = result.parameters["ch"]
+    reach = _CLEARLY * (ch.total or _ROUNDED)
+    # Directed percolation's lies above D, because a field acts over time as well.
+    beyond = [x[0] for known in classes if (x := FIELD.c2(known)) and x[0] > dim]
+    is_known = reach < min(dim / 4, ch.value - dim) and any(
+        abs(ch.value - x) < 1.5 * reach for x in beyond
+    )
+    if is_known or dim / 2 + reach < ch.value < dim - reach:
+        return ""
+    return "ch is not clearly between D/2 and D. At a quantum critical point, D is d + z"
 
 
 def identify_role(
@@ -149,7 +177,7 @@ def _drawn(result: Result, name: str) -> Drawn:
 
 
 def _exponents(result: Result, dim: int, roles: Mapping[str, Role]) -> dict[str, Drawn]:
-    """Eta, beta and gamma by hyperscaling, from the one of these observables that is best."""
+    """Eta, beta, gamma and delta by hyperscaling, from the one of these exponents that is best."""
 
     def error(name: str) -> float:
         return (result.parameters[name].total or 0.0) / abs(roles[name].order)
@@ -167,6 +195,8 @@ def _exponents(result: Result, dim: int, roles: Mapping[str, Role]) -> dict[str,
         c1 = _drawn(result, "c1")
         found["beta"] = derived(lambda c2, c1: order(c2) / c1, c2, c1)
         found["gamma"] = derived(lambda c2, c1: (dim - 2 * order(c2)) / c1, c2, c1)
+    if "ch" in roles:
+        found["delta"] = derived(lambda c2: dim / order(c2) - 1, c2)
     return found
 
 
@@ -176,9 +206,14 @@ def _valid_exponents(
     """Those that hold in each likely class. Without hyperscaling, each needs its own observable."""
     if any(known.span for known in likely):
         direct = _exponents(result, dim, {n: r for n, r in roles.items() if not r.is_response})
-        response = _exponents(result, dim, {n: r for n, r in roles.items() if r.is_response})
+        responses = {n: r for n, r in roles.items() if r.is_response and r is not FIELD}
+        response = _exponents(result, dim, responses)
         found = {"eta": response.get("eta"), "beta": direct.get("beta")}
         found["gamma"] = response.get("gamma")
+        order = next((name for name, role in roles.items() if role is ORDER), None)
+        if order is not None and "ch" in roles:
+            exponents = _drawn(result, "ch"), _drawn(result, order)
+            found["delta"] = derived(lambda ch, c2: -ch / c2, *exponents)
     else:
         found = dict(_exponents(result, dim, roles))
     if not all(known.has_eta for known in likely):

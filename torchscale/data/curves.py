@@ -121,7 +121,8 @@ def inconsistency(values: Values) -> str:
         point, controls = codes(L, T), len(np.unique(T))
         if 1 < controls < len(T) and point.max() == codes(L).max():
             return "no size has two values of T"
-        if codes(T, A).max() + 1 == controls <= (point.max() + 1) / 2:
+        # At zero field a magnetisation is 0 for all sizes.
+        if A.any() and codes(T, A).max() + 1 == controls <= (point.max() + 1) / 2:
             return "A is the same for all sizes, as an axis is"
         count = np.bincount(point)[point]
         if "dA" in values and (count > 1).mean() > 1 / 3:

@@ -41,10 +41,11 @@ def read(
             DataFrame, an xarray Dataset or DataArray, a dict of arrays, or a list of these.
             Also a tuple ``(L, T, A, dA)`` of columns, or of the shapes (n,), (m,) and twice (n, m).
         *more_sources: Further sources.
-        columns: A name, 1-based number or expression for any of the roles L, T, A, dA, successes,
-            trials, set and system, as a mapping or as ``"L=size,A=m4/m2^2"``. The rest go by
-            their usual names. Sets are observables with one critical point, and each system has
-            its own. Either may be ``file``, which takes the labels from the files' names.
+        columns: A name, 1-based number or expression for any of the roles L, T, h, A, dA,
+            successes, trials, set and system, as a mapping or as ``"L=size,A=m4/m2^2"``. The rest
+            go by their usual names, but h, a second scaling variable, is never guessed. Sets are
+            observables with one critical point, and each system has its own. Either may be
+            ``file``, which takes the labels from the files' names.
         where: Keeps the rows in which columns have these values: a mapping, or ``"NAME=V"``
             strings.
         name_pattern: Where parameters stand in the paths, as in ``"{L}/raw/T{T}.txt"``.
@@ -90,6 +91,7 @@ def _as_data(found: Reading) -> ScalingData:
         values["T"],
         values["A"],
         values.get("dA") if covariance is None else None,
+        h=values.get("h"),
         observable=values["set"] if len(set(values.get("set", ()))) > 1 else None,
         system=values["system"] if len(set(values.get("system", ()))) > 1 else None,
         covariance=covariance,
@@ -100,5 +102,6 @@ def _as_data(found: Reading) -> ScalingData:
             tuple(found.warnings),
             found.places,
             found.system_name,
+            found.h_name,
         ),
     )

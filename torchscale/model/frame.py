@@ -36,7 +36,7 @@ class Points(_PointsOfOneVariable):
         points.h = h
         return points
 
-    def _replace(self, **changes: Any) -> "Points":  # type: ignore[override]
+    def _replace(self, **changes: Any) -> "Points":
         return Points(**{**self._asdict(), "h": self.h, **changes})
 
     def select(self, rows: Tensor) -> "Points":

@@ -84,7 +84,9 @@ class CompositeKernel(Kernel):
         """Add or remove the axis Xh. Its lengthscale starts as a copy of ``lengthscale0``."""
         if wanted and not self.h_axis:
             self.names = [*self.names, _OF_H]
-            self.register_parameter(f"raw_{_OF_H}", nn.Parameter(self.raw_lengthscale0.data.clone()))
+            self.register_parameter(
+                f"raw_{_OF_H}", nn.Parameter(self.raw_lengthscale0.data.clone())
+            )
             if (constraint := self._constraint("lengthscale0")) is not None:
                 self.register_constraint(f"raw_{_OF_H}", constraint)
         elif self.h_axis and not wanted:

@@ -8,13 +8,15 @@ from torchscale.errors import AnalysisError
 from torchscale.output import names, scaling_plots
 from torchscale.output.assumption_plot import plot_assumptions
 from torchscale.output.canvas import COLUMN, rendered
+from torchscale.output.evaluated import is_surface
 from torchscale.output.influence_plot import plot_influence
 from torchscale.output.limit_plots import plot_crossings, plot_growth
 from torchscale.output.markers import MOST_MARKERS
 from torchscale.output.posterior_plots import default_names, plot_corner, plot_traces
 from torchscale.output.stability_plot import plot_stability
+from torchscale.output.surface_plot import plot_surface
 from torchscale.output.system_plots import has_phase_boundary, plot_phase_boundary, plot_systems
-from torchscale.results.result import Result
+from torchscale.results.result import Result, view_system
 
 _PLOTS: dict[str, tuple[Callable[..., Any], str]] = {
     "raw-data": (
@@ -28,6 +30,18 @@ _PLOTS: dict[str, tuple[Callable[..., Any], str]] = {
     "corrected": (
         scaling_plots.plot_corrected,
         "The collapse with the corrections to scaling subtracted. All sizes should lie on F.",
+    ),
+    "surface": (
+        plot_surface,
+        "The scaling function of both variables, and the points less their corrections.",
+    ),
+    "collapse-h": (
+        partial(scaling_plots.plot_collapse, along="h"),
+        "The collapse along the second variable.",
+    ),
+    "corrected-h": (
+        partial(scaling_plots.plot_corrected, along="h"),
+        "The collapse along the second variable, with the corrections to scaling subtracted.",
     ),
     "corrections": (
         scaling_plots.plot_corrections,
@@ -79,6 +93,8 @@ _PLOTS: dict[str, tuple[Callable[..., Any], str]] = {
     ),
 }
 
+_ON_A_SLICE = " Each point was moved along the fitted surface to the slice that the legend names."
+
 
 class Picture(NamedTuple):
     """A figure's file name without its ending, and its bytes by format; none if it failed."""
@@ -109,6 +125,7 @@ def _planned(result: Result) -> Iterator[tuple[str, str, Callable[[Result], Any]
     is_small = result.used.sum() <= MOST_MARKERS and len(result.data.systems) == 1
     applies = {
         "corrected": result.model.order > 0,
+        "corrected-h": result.model.order > 0,
         "corrections": result.model.order > 0,
         "stability": learned and len(result.stability) > 1,
         "assumptions": any(point.estimates for point in result.against_omega),
@@ -124,9 +141,18 @@ def _planned(result: Result) -> Iterator[tuple[str, str, Callable[[Result], Any]
         label = part.observable or result.data.observables[0]
         applies[names.GROWTH] = label in grown
         chosen = {"observable": label} | ({"system": part.system} if part.system else {})
-        for kind in [names.GROWTH] if grown else names.FIGURES_OF_EACH_OBSERVABLE:
+        kinds = [names.GROWTH] if grown else list(names.FIGURES_OF_EACH_OBSERVABLE)
+        has_surface = result.data.scans_h and is_surface(
+            view_system(result, part.system or None), label
+        )
+        if has_surface:
+            surface, collapse, corrected = names.FIGURES_OF_A_SURFACE
+            kinds[1:3] = surface, "collapse", collapse, "corrected", corrected
+        for kind in kinds:
             if applies.get(kind, True):
                 plot, caption = _PLOTS[kind]
+                if has_surface and kind.startswith(("collapse", "corrected")):
+                    caption += _ON_A_SLICE
                 yield kind + suffix, caption, partial(plot, **chosen)
     for kind in (*names.FIGURES_OF_THE_SYSTEMS, *names.FIGURES_OF_THE_FIT):
         if applies[kind]:

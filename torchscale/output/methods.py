@@ -71,10 +71,10 @@ def _collapse(result: Result) -> list[str]:
     A = name_observable(result, labels[0]) if len(labels) == 1 else "A"
     form = f"of our own law, {model.law}"
     if model.law in _FORMS:
-        form = _FORMS[model.law]
+        form = _add_second_variable(result, _FORMS[model.law])
         if all(summary.is_dimensionless(result, label) for label in labels):
             form = form.replace("L^c2 ", "")
-        form = form.format(A=A, T=result.data.provenance.names[1])
+        form = form.format(A=A, T=result.data.provenance.names[1], h=result.data.provenance.h_name)
     process = f"our own Gaussian process, {result.own_model}" if result.own_model else ""
     terms = []
     if model.order:
@@ -87,6 +87,8 @@ def _collapse(result: Result) -> list[str]:
         f"{process or 'a Gaussian process'}, with "
         f"{' and '.join(terms) or 'no corrections to scaling'}."
     ]
+    if any(frame.is_logged for frame in result.frames):
+        sentences.append("The Gaussian process described the logarithm of a positive observable.")
     sentences += _describe_systems(result)
     bare = {summary.bare_name(result, name)[0] for name in result.parameters}
     regular = {
@@ -102,6 +104,19 @@ def _collapse(result: Result) -> list[str]:
             "their tempered evidence."
         )
     return sentences
+
+
+def _add_second_variable(result: Result, form: str) -> str:
+    """Give F its argument in h, which takes the place of that in T if the table has one T."""
+    if not result.data.scans_h:
+        return form
+    is_shifted = any(name.startswith("hc") and e.value for name, e in result.parameters.items())
+    argument = "({h} - {h}_c) L^ch" if is_shifted else "{h} L^ch"
+    if result.model.law == "log":
+        argument += " (ln L)^ch_hat"
+    before, inside, after = re.split(r"[\[\]]", form)
+    inside = argument if result.frames[0].scans_only_h else f"{inside}, {argument}"
+    return f"{before}[{inside}]{after}"
 
 
 def _describe_systems(result: Result) -> list[str]:
@@ -145,6 +160,8 @@ def _rows(result: Result) -> list[str]:
     window = ""
     if T.min() < T.max() and len(data.systems) == 1:
         window = f", and {data.provenance.names[1]} from {T.min():g} to {T.max():g}"
+    if data.scans_h and len(data.systems) == 1 and (h := data.get_h(used)) is not None:
+        window += f", and {data.provenance.h_name} from {h.min():g} to {h.max():g}"
     sentences = [
         f"The fit used {points} {len(data)} points, with {len(sizes)} sizes from L = {sizes[0]:g} "
         f"to {sizes[-1]:g}{window}."
@@ -156,6 +173,8 @@ def _rows(result: Result) -> list[str]:
     if cuts := [refit.label for refit in result.stability if refit.kind in ("sizes", "window")]:
         is_unstable = any(isinstance(warning, UnstableWarning) for warning in result.warnings)
         meaning = ", where x is the argument of F" if any("|x|" in cut for cut in cuts) else ""
+        if any("|xh|" in cut for cut in cuts):
+            meaning = ", where x and xh are the arguments of F"
         sentences.append(
             f"It was repeated under {summary.counted(len(cuts), 'cut')} ({'; '.join(cuts)}"
             f"{meaning}), and the estimates were {'not ' if is_unstable else ''}stable."
@@ -170,6 +189,7 @@ def _name(result: Result, name: str) -> str:
     observable = name_observable(result, label or result.data.observables[0])
     is_ratio = summary.is_dimensionless(result, label)
     usual = {"tc": f"{t_name}_c", CRITICAL_VALUE: f"{observable}*" if is_ratio else "F(0)"}
+    usual["hc"] = f"{result.data.provenance.h_name}_c"
     if summary.has_nu(result):
         usual["c1"] = "1/nu"
     if result.model.law != "log":

@@ -9,10 +9,19 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from torchscale.data.scaling_data import read_as_numbers
-from torchscale.errors import InputError
+from torchscale.errors import InputError, unknown_name
 from torchscale.model.laws import StiffnessLaw
 from torchscale.output import canvas, symbols
-from torchscale.output.evaluated import ScaledRows, is_blurred, label_of, rows_of, term
+from torchscale.output.evaluated import (
+    ScaledRows,
+    choose_slice,
+    is_blurred,
+    is_surface,
+    label_of,
+    rows_of,
+    slice_rows,
+    term,
+)
 from torchscale.output.markers import add_legend, curve_layer, draw_points, size_groups
 from torchscale.output.observable_names import name_observable
 from torchscale.results.notation import with_errors
@@ -22,7 +31,8 @@ from torchscale.results.result import Result, view_system
 from torchscale.results.summary import bare_name
 
 _CURVE_POINTS = 120
-_LOG_FROM = 300.0  # the ratio of the largest value to the smallest
+_MOST_LINES = 12  # of one size
+_LOG_FROM, _LOG_H_FROM = 300.0, 30.0  # the ratio of the largest value to the smallest
 _BEYOND_THE_FIT = 0.35  # of the fitted range: how far a view widens for rows that were not fitted
 
 
@@ -37,13 +47,18 @@ def plot_data(
     result, ax = view_system(result, system), canvas.axes_or_new(ax)
     label = label_of(result, observable)
     rows = rows_of(result, label)
-    entries = draw_points(ax, result, rows, rows.T, rows.A, rows.dA)
+    origin, is_along_h = result.data.provenance, _scans_only_h(result)
+    x = rows.h if is_along_h else rows.T
+    entries = draw_points(ax, result, rows, x, rows.A, rows.dA)
     _draw_fitted_curves(ax, result, rows, label)
-    _set_view_in_x(ax, result, rows.T)
+    _set_view_in_x(ax, result, x)
+    if is_along_h:
+        _use_log_axis_if_wide(ax, x)
     entries += _draw_jump(ax, result, rows, label) + _draw_critical_point(ax, result, rows)
     canvas.space_x_ticks(ax)
     _fit_view_in_y(ax, result, rows.A, rows.dA, rows.A)
-    names = {"T": result.data.provenance.names[1], "A": name_observable(result, label)}
+    names = {"h": origin.h_name} if is_along_h else {"T": origin.names[1]}
+    names["A"] = name_observable(result, label)
     for axis, (role, name) in zip((ax.xaxis, ax.yaxis), names.items(), strict=True):
         maths, text = symbols.symbol(name), canvas.drawable(name)
         if maths and role == "A":
@@ -61,13 +76,17 @@ def plot_collapse(
     *,
     observable: str | None = None,
     system: str | None = None,
+    along: str = "T",
 ) -> Axes:
     """The scaled points, and the scaling function with its 95% band.
 
     Corrections to scaling remain in the points, so small sizes lie off the curve. The band holds
     the spread over the posterior, unless the legend says MAP; docs/results.md explains when.
+
+    With two scaling variables, ``along`` is ``"T"`` or ``"h"``. The other's effect is taken out,
+    by moving each point along the fitted surface to the one value that the legend names.
     """
-    return _collapse(view_system(result, system), ax, observable, corrected=False)
+    return _collapse(view_system(result, system), ax, observable, along, corrected=False)
 
 
 def plot_corrected(
@@ -76,9 +95,13 @@ def plot_corrected(
     *,
     observable: str | None = None,
     system: str | None = None,
+    along: str = "T",
 ) -> Axes:
-    """The collapse with the corrections to scaling subtracted: all sizes should lie on F."""
-    return _collapse(view_system(result, system), ax, observable, corrected=True)
+    """The collapse with the corrections to scaling subtracted: all sizes should lie on F.
+
+    ``along`` is as in ``plot_collapse``.
+    """
+    return _collapse(view_system(result, system), ax, observable, along, corrected=True)
 
 
 def plot_corrections(
@@ -104,6 +127,8 @@ def plot_corrections(
     label_x(ax, result, rows)
     size = f"${symbols.column_symbols(result)['L']} = {rows.L.min():g}$"
     name = f"correction $f_{'n' if len(curves) > 1 else 1}$ at {size}"
+    if is_surface(result, label):
+        name += f", $x_h$ = {choose_slice(result, label)[1]:g}"
     canvas.set_label(ax.yaxis, f"{name} (MAP)" if at_map else name)
     if len(curves) > 1:
         ax.legend(frameon=False, fontsize=canvas.TICK_SIZE)
@@ -135,17 +160,30 @@ def plot_residuals(
     return ax
 
 
-def _collapse(result: Result, ax: Axes | None, observable: str | None, corrected: bool) -> Axes:
+def _collapse(
+    result: Result, ax: Axes | None, observable: str | None, along: str, corrected: bool
+) -> Axes:
     label = label_of(result, observable)
-    ax, rows, at_map = canvas.axes_or_new(ax), rows_of(result, label), is_blurred(result, label)
-    curve = term(result, 0, label, at_map)
+    if along not in ("T", "h"):
+        raise InputError(unknown_name("variable", along, ("T", "h")))
+    if along == "h" and not (is_surface(result, label) or _scans_only_h(result)):
+        raise InputError("this fit has no scaling variable in h to draw the collapse along")
+    ax, at_map = canvas.axes_or_new(ax), is_blurred(result, label)
+    rows, curve = slice_rows(result, label, along), term(result, 0, label, at_map, along)
+    name = "$F$ (MAP)" if at_map else "$F$"
+    if is_surface(result, label):
+        x, xh = choose_slice(result, label)
+        name = f"$F(x, {xh:g})$" if along == "T" else f"$F({x:g}, x_h)$"
     y = rows.corrected if corrected else rows.y
     entries = draw_points(ax, result, rows, rows.x, y, rows.dy)
-    entries.append(_draw_curve(ax, curve, "0.15", "$F$ (MAP)" if at_map else "$F$"))
+    entries.append(_draw_curve(ax, curve, "0.15", name))
     entries[-1].set_zorder(curve_layer(rows))
     low, high = _padded_x(result, rows.x[rows.used], _BEYOND_THE_FIT)
     in_view = (rows.x >= low) & (rows.x <= high)
     label_x(ax, result, rows, in_view)
+    if along == "h" or _scans_only_h(result):
+        canvas.set_label(ax.xaxis, symbols.h_label(result))
+        _use_log_axis_if_wide(ax, rows.x[in_view])
     _fit_view_in_y(
         ax, result, y[rows.used], rows.dy[rows.used], np.hstack([y[in_view], curve.low, curve.high])
     )
@@ -153,12 +191,27 @@ def _collapse(result: Result, ax: Axes | None, observable: str | None, corrected
     # A name that is no symbol stands beside the letter A.
     named = f" ({canvas.beside_maths(label)})" if label and not symbols.symbol(label) else ""
     canvas.set_label(ax.yaxis, symbols.y_label(result, label) + less + named)
-    _show_values(ax, result, label)
+    show_values(ax, result, label)
     add_legend(ax, result, entries)
     return ax
 
 
-def _show_values(ax: Axes, result: Result, label: str) -> None:
+def _scans_only_h(result: Result) -> bool:
+    return bool(result.frames) and result.frames[0].scans_only_h
+
+
+def _use_log_axis_if_wide(ax: Axes, h: np.ndarray) -> None:
+    if spans_decades(h):
+        ax.set_xscale("log")
+        ax.set_xlim(*np.exp(canvas.padded(np.log(h))))
+
+
+def spans_decades(h: np.ndarray) -> bool:
+    """Say whether values of a second variable are better shown on a logarithmic axis."""
+    return bool(h.min() > 0 and h.max() > _LOG_H_FROM * h.min())
+
+
+def show_values(ax: Axes, result: Result, label: str) -> None:
     """Write the critical point and the exponents of a collapse above it."""
     shown = [canvas.beside_maths(system)] if (system := _name_system(result)) else []
     for name, estimate in result.parameters.items():
@@ -179,17 +232,25 @@ def _draw_curve(ax: Axes, curve: Curve, colour: str, name: str, dashes: str = "-
 
 
 def _draw_fitted_curves(ax: Axes, result: Result, rows: ScaledRows, label: str) -> None:
-    """Over the fitted range of each size, or of the largest size in each band of them."""
-    sizes, grids, colours = [], [], []
+    """Over the fitted range of each size, or of the largest in each band of them, at each h."""
+    x, other = (rows.h, rows.T) if _scans_only_h(result) else (rows.T, rows.h)
+    lines = []
     for group in size_groups(result):
         members = rows.used & group.holds(rows.L)
-        if members.any():
-            sizes.append(rows.L[members].max())
-            T = np.unique(rows.T[members & (sizes[-1] == rows.L)])
-            grids.append(np.quantile(T, np.linspace(0, 1, _CURVE_POINTS)))
-            colours.append(group.colour)
-    curves = result.predict(np.array(sizes)[:, None], np.array(grids), observable=label)
-    for grid, mean, colour in zip(grids, curves.mean, colours, strict=True):
+        size = rows.L[members].max(initial=0.0)
+        held = np.unique(other[members & (size == rows.L)])
+        for value in held if len(held) <= _MOST_LINES else ():
+            own = np.unique(x[members & (size == rows.L) & (other == value)])
+            grid = np.quantile(own, np.linspace(0, 1, _CURVE_POINTS // min(len(held), 4)))
+            lines.append((size, value, grid, group.colour))
+    if not lines:  # scattered points form no curves
+        return
+    sizes, values, grids, colours = zip(*lines, strict=True)
+    counts = [len(grid) for grid in grids]
+    L, held, scanned = np.repeat(sizes, counts), np.repeat(values, counts), np.concatenate(grids)
+    T, h = (held, scanned) if _scans_only_h(result) else (scanned, held)
+    means = result.predict(L, T, None if result.data.h is None else h, observable=label).mean
+    for grid, mean, colour in zip(grids, means.split(counts), colours, strict=True):
         ax.plot(grid, mean, color=colour, linewidth=0.7, zorder=curve_layer(rows))
 
 

@@ -15,12 +15,14 @@ _LEAST_REACH = {"c1": 0.3, "c2": 0.25}  # the first as a share of c1
 
 
 def slider_panels(result: Result) -> list[dict[str, Any]]:
-    """One for each observable of each system, provided that the plain power law was fitted."""
+    """One for each observable of each system, for the power law in one variable."""
     views = (view_system(result, label) for label in result.data.systems)
     return [panel for view in views for panel in _make_panels(view)]
 
 
 def _make_panels(result: Result) -> list[dict[str, Any]]:
+    if result.data.scans_h:
+        return []
     if result.growth or result.model.law != "power" or "c1" not in result.parameters:
         return []
     data, groups, panels = result.data, size_groups(result), []

@@ -22,7 +22,7 @@ _GREEK = re.compile(
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|"
     "upsilon|phi|chi|psi|omega|Gamma|Delta|Theta|Lambda|Xi|Pi|Sigma|Phi|Psi|Omega"
 )
-_DIFFERENCE = "({T} - {T}_c)"
+_DIFFERENCE, _H_DIFFERENCE = "({T} - {T}_c)", "({h} - {h}_c)"
 
 
 def greek(text: str) -> str | None:
@@ -51,21 +51,24 @@ def column_symbols(result: Result, observable: str | None = None) -> dict[str, s
     L, T, A = result.data.provenance.names
     if observable is None and len(result.data.observables) == 1:
         observable = result.data.observables[0]
+    h_name = result.data.provenance.h_name
     if observable is None:
-        return symbols_of((L, T, A))
-    symbols = symbols_of((L, T, name_observable(result, observable)))
+        return symbols_of((L, T, A), h_name)
+    symbols = symbols_of((L, T, name_observable(result, observable)), h_name)
     if symbols["A"] == r"{\xi}" and is_dimensionless(result, observable):
         symbols["A"] = rf"{{\xi/{symbols['L']}}}"
     return symbols
 
 
-def symbols_of(names: tuple[str, str, str]) -> dict[str, str]:
-    """The user's names for L, T and A where they can serve as symbols, else those letters."""
+def symbols_of(names: tuple[str, str, str], h_name: str = "h") -> dict[str, str]:
+    """The user's names for L, T, A and h where they can serve as symbols, else those letters."""
     symbols = {}
-    for role, name in zip("LTA", names, strict=True):
+    for role, name in zip("LTAh", (*names, h_name), strict=True):
         text = symbol(name) or role
         # A word reads badly with an index or an exponent on it.
         symbols[role] = role if role != "A" and text.startswith(r"\mathrm") else text
+    if h_name.startswith("1/") and (inverse := symbol(h_name[2:])) and "mathrm" not in inverse:
+        symbols["h"] = f"{inverse}^{{-1}}"
     above, _, below = (symbol(term) for term in names[2].partition("/"))
     if above and below:  # as in xi/L
         symbols["A"] = f"{above}/{below}"
@@ -79,6 +82,11 @@ def parameter_symbol(result: Result, name: str) -> tuple[str | None, str]:
     letters = column_symbols(result, observable)
     special = {
         "tc": letters["T"] + "_c",
+        "hc": letters["h"] + "_c",
+        "ch": "c_h",
+        "ch_hat": r"\hat{c}_h",
+        "ch/c1": "c_h/c_1",
+        "c2/ch": "c_2/c_h",
         "c2": c2_symbol(result, observable),
         "c2/c1": "c_2/c_1",
         "c2/z": "c_2/z",
@@ -126,11 +134,24 @@ def divide_by_size(result: Result, observable: str) -> str:
 
 def x_label(result: Result) -> str:
     """The scaling variable. With nonlinear terms, the field u stands in the place of T - Tc."""
+    if result.frames and result.frames[0].scans_only_h:
+        return h_label(result)
     template = result.law.x_label
     if result.model.field_order and _DIFFERENCE in template:
         template = template.replace(_DIFFERENCE, "u") + r",  $u = {T} - {T}_c + \ldots$"
     if has_nu(result):
         template = template.replace("{L}^{{c_1}}", r"{L}^{{1/\nu}}")
+    return _filled(template, column_symbols(result))
+
+
+def h_label(result: Result) -> str:
+    """The second scaling variable. With nonlinear terms, the field v stands in the place of h."""
+    template, hc = result.law.h_label, result.parameters.get("hc")
+    difference = "{h}" if hc is None or (hc.fixed and hc.value == 0) else "{h} - {h}_c"
+    if result.model.field_order and _H_DIFFERENCE in template:
+        template = template.replace(_H_DIFFERENCE, "v") + rf",  $v = {difference} + \ldots$"
+    elif difference == "{h}":
+        template = template.replace(_H_DIFFERENCE, difference)
     return _filled(template, column_symbols(result))
 
 
@@ -157,7 +178,7 @@ def y_label(result: Result, observable: str) -> str:
 def _filled(template: str, symbols: dict[str, str]) -> str:
     """A user's law may have plain TeX for its label, with braces that were not doubled."""
     if "{{" not in template:
-        return re.sub(r"\{([LTA])\}", lambda role: symbols[role[1]], template)
+        return re.sub(r"\{([LTAh])\}", lambda role: symbols[role[1]], template)
     try:
         return template.format(**symbols)
     except (KeyError, IndexError, ValueError):

@@ -4,7 +4,14 @@ from collections.abc import Iterable, Iterator
 from itertools import zip_longest
 from typing import Any
 
-from torchscale.output.evaluated import ScaledRows, all_rows, label_of, term
+from torchscale.output.evaluated import (
+    ScaledRows,
+    all_rows,
+    evaluate_term,
+    is_surface,
+    label_of,
+    term,
+)
 from torchscale.results.crossing_records import Crossings
 from torchscale.results.records import Measured
 from torchscale.results.result import Result, view_system
@@ -56,26 +63,40 @@ def collapse_csv(result: Result) -> str:
     columns = dict(
         zip(ScaledRows._fields, (column.tolist() for column in all_rows(result)), strict=True)
     )
+    if result.data.h is None:
+        del columns["h"]
+    if not any(columns["xh"]):
+        del columns["xh"]
     parts = [result.data.parts[index] for index in result.data.part.tolist()]
     columns = {r: [getattr(part, r) for part in parts] for r in _name_labels(result)} | columns
     return to_csv(list(columns), zip(*columns.values(), strict=True))
 
 
 def scaling_function_csv(result: Result) -> str:
-    """F and each correction f_n, with its sd: averaged over the posterior, and at the MAP."""
+    """F and each correction f_n, with its sd: averaged over the posterior, and at the MAP.
+
+    A surface has a row for each point of a grid in x and xh.
+    """
     roles, orders = _name_labels(result), range(result.model.order + 1)
+    has_xh = bool(all_rows(result).xh.any())
 
     def rows() -> Iterator[list[Any]]:
         for part in result.data.parts:
             view = view_system(result, part.system or None)
             label = label_of(view, part.observable or None)
-            curves = [term(view, n, label, at_map) for at_map in (False, True) for n in orders]
-            columns = [curves[0].x, *(field for c in curves for field in (c.mean, c.sd))]
-            for row in zip(*(column.tolist() for column in columns), strict=True):
+            kinds = [(n, label, at_map) for at_map in (False, True) for n in orders]
+            if is_surface(view, label):
+                curves = [evaluate_term(view, *kind, None, None) for kind in kinds]
+            else:
+                curves = [term(view, *kind) for kind in kinds]
+            x, xh = curves[0].x, curves[0].xh
+            columns = [x, 0 * x if xh is None else xh] if has_xh else [x]
+            columns += [field for curve in curves for field in (curve.mean, curve.sd)]
+            for row in zip(*(column.flatten().tolist() for column in columns), strict=True):
                 yield [*(getattr(part, role) for role in roles), *row]
 
     stems = [(f"f{n}" if n else "F") + kind for kind in ("", "_map") for n in orders]
-    return to_csv([*roles, "x", *_sd_header(stems)], rows())
+    return to_csv([*roles, *(["x", "xh"] if has_xh else ["x"]), *_sd_header(stems)], rows())
 
 
 def _name_labels(result: Result) -> list[str]:

@@ -36,7 +36,7 @@ def write_report(
         OSError: Writing failed, as on a full disk. The folder is as it was.
     """
     folder = Path(folder).expanduser()
-    check_folder(folder, possible_files(result.data.parts))
+    check_folder(folder, possible_files(result.data.parts, result.data.scans_h))
     drawn = pictures(result, progress or (lambda stage, share: None))
     texts = _tables(result) | {REPORT: report_html(result, drawn)}
     # A file's name may hold bytes that are not UTF-8.

@@ -1,8 +1,8 @@
 """Scaling functions and predictions in the user's units, averaged over the posterior."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -36,7 +36,7 @@ class Curve:
     x: Tensor
     mean: Tensor
     sd: Tensor
-    xh: Tensor | None = None
+    xh: ClassVar[Any] = None  # no field, so a curve always unpacks into the three others
 
     @property
     def low(self) -> Tensor:
@@ -66,7 +66,21 @@ class Collapse:
     y: Tensor
     dy: Tensor
     corrected: Tensor
-    xh: Tensor | None = None
+    xh: ClassVar[Any] = None
+
+
+@dataclass(frozen=True)
+class Surface(Curve):
+    """A ``Curve`` that has a second argument."""
+
+    xh: Tensor = field()  # type: ignore[misc]
+
+
+@dataclass(frozen=True)
+class SurfaceCollapse(Collapse):
+    """A ``Collapse`` that has a second scaling variable."""
+
+    xh: Tensor = field()  # type: ignore[misc]
 
 
 class Curves:
@@ -166,7 +180,7 @@ class Curves:
             if xh is not None:
                 columns[4, rows], has_h_axis = xh, True
         own = slice(None) if self.system is None else data.mark_system(self.system)
-        return Collapse(*columns[: 5 if has_h_axis else 4, own])
+        return SurfaceCollapse(*columns[:, own]) if has_h_axis else Collapse(*columns[:4, own])
 
     def _processes(self, observable: str | None) -> Iterator[Conditioned]:
         number, total = (
@@ -192,7 +206,8 @@ class Curves:
         if len(means) == 0:
             raise AnalysisError("the model cannot be evaluated there at any posterior draw")
         variance = variances.mean(0) + means.var(0, correction=0)
-        return Curve(x, means.mean(0).reshape(x.shape), variance.sqrt().reshape(x.shape), xh)
+        mean, sd = means.mean(0).reshape(x.shape), variance.sqrt().reshape(x.shape)
+        return Curve(x, mean, sd) if xh is None else Surface(x, mean, sd, xh)
 
 
 def find_part(data: ScalingData, observable: str | None, system: Any = None) -> int:
@@ -229,8 +244,7 @@ def _check_h(own: ObservableRows, L: Tensor, h: Any) -> Tensor:
         return _as_numbers("h", h)
     path = torch.zeros_like(L)
     if own.points.h.all():
-        logs = (column.abs().log().numpy() for column in (own.points.L, own.points.h))
-        power, level = np.polyfit(*logs, 1)
+        power, level = np.polyfit(own.points.L.log().numpy(), own.points.h.abs().log().numpy(), 1)
         path = own.points.h[0].sign() * np.exp(level) * L**power
     if h is not None:
         given, path = _broadcast(h=_as_numbers("h", h), L=path)

@@ -4,7 +4,7 @@ import re
 
 from torchscale.fitting.estimates import Estimate
 from torchscale.model.definition.naming import split_name
-from torchscale.model.definition.terms import CRITICAL_VALUE, DRIFTS, FASTER_DRIFTS
+from torchscale.model.definition.terms import CRITICAL_VALUE, DRIFTS, FASTER_DRIFTS, H_WARPS
 from torchscale.results.findings import Findings
 from torchscale.results.notation import interval_notation, measured_notation, notation, with_errors
 from torchscale.results.records import LEADING, Goodness, ModelScore
@@ -13,7 +13,7 @@ from torchscale.results.text_tables import Table
 NOT_DETERMINED = "not determined"
 _OF_THE_PROCESS = (
     *("noise", "amplitude", "lengthscale", "warp", "error_scale", "correlation"),
-    *("lengthscale_h", "warp_h"),
+    *("lengthscale_h", *H_WARPS),
     *("drift", "decay", "roughness", "roughness_decay", *DRIFTS, *FASTER_DRIFTS),
 )
 _MEANINGS = {
@@ -127,7 +127,9 @@ def answers(result: Findings) -> dict[str, str]:
     derived = [
         name
         for name, estimate in result.derived.items()
-        if name in listed and estimate.total and not bare_name(result, name)[0].endswith(("/c1", "/ch"))
+        if name in listed
+        and estimate.total
+        and not bare_name(result, name)[0].endswith(("/c1", "/ch"))
     ]
     estimates = result.parameters | result.derived
     names = key_quantities(result)
@@ -183,7 +185,9 @@ def _explain(result: Findings, name: str) -> str:
     bare, label = bare_name(result, name)
     if bare in ("tc", "hc"):
         system, origin = find_system(result, name), result.data.provenance
-        return f"critical {origin.names[1] if bare == 'tc' else origin.h_name}" + (f" of {system}" if system else "")
+        return f"critical {origin.names[1] if bare == 'tc' else origin.h_name}" + (
+            f" of {system}" if system else ""
+        )
     if bare == "c3" and result.model.law != "log" and is_effective_omega(result):
         return "effective omega"
     if result.growth and bare == "c2":

@@ -14,6 +14,7 @@ from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.maxima import find_maxima
 from torchscale.fitting.options import Options
 from torchscale.fitting.pool_summary import summarise_maxima
+from torchscale.model.frame import Frame
 from torchscale.model.laws import LAWS, find_law
 
 
@@ -34,7 +35,8 @@ def hold_class_exponents(request: Request) -> Options:
     loose = {*options.start, *options.free, *options.priors, *options.separate}
     if "c1" in loose or (known.c1 and not math.isclose(fix.get("c1", known.c1[0]), known.c1[0])):
         raise InputError(f"the class {known.name} fixes c1; leave out the other setting of c1")
-    if known.c1 and (options.peaks or not is_against_size(data, options)):
+    has_c1 = not (is_against_size(data, options) or Frame.of(data).scans_only_h)
+    if known.c1 and (options.peaks or has_c1):
         fix["c1"] = known.c1[0]
     says_corrections = options.order == 0 or options.corrections != "any" or "c3" in loose
     if known.omega and law is LAWS["power"] and not says_corrections:

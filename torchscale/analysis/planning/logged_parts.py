@@ -55,8 +55,8 @@ def explain_logarithms(posterior: LogPosterior) -> list[Reason]:
     return [
         Reason(
             "terms",
-            f"The Gaussian process describes the logarithm of {part.labels.label or origin.names[2]}"
-            ", which collapses better than the values themselves.",
+            f"The Gaussian process describes the logarithm of "
+            f"{part.labels.label or origin.names[2]}, which collapses better than the values themselves.",
         )
         for part in posterior.parts
         if part.frame.is_logged

@@ -11,12 +11,12 @@ from torchscale.analysis.planning.search import refit_members
 from torchscale.data.frequencies import is_normalised
 from torchscale.fitting.plan import Reason
 from torchscale.fitting.pool import Pool
-from torchscale.model.definition.terms import CRITICAL_VALUE, FASTER_DRIFTS
+from torchscale.model.definition.terms import CRITICAL_VALUE, FASTER_DRIFTS, H_WARPS
 from torchscale.model.laws import DistributionLaw
 
 _OF_THE_ERRORS = ("error_scale", "correlation")
 # The drifts include a, the warp is always on, and the others come with the user's assumptions.
-_NEVER_TRIED = ("a", "warp", "warp_h", CRITICAL_VALUE, *FASTER_DRIFTS)
+_NEVER_TRIED = ("a", "warp", *H_WARPS, CRITICAL_VALUE, *FASTER_DRIFTS)
 
 
 def choose_terms(best: Pool, given: Collection[str]) -> tuple[Pool, list[Reason]]:

@@ -25,7 +25,9 @@ def rows_in_words(data: ScalingData, mask: Tensor) -> str:
     return f"{sizes}, {ranges} and {of_h}" if T.min() < T.max() else f"{sizes} and {of_h}"
 
 
-def on_rows(plan: FitPlan, data: ScalingData, bins: int, swept: bool, narrower: bool) -> Iterator[Reason]:
+def on_rows(
+    plan: FitPlan, data: ScalingData, bins: int, swept: bool, narrower: bool
+) -> Iterator[Reason]:
     """Why these rows are fitted."""
     count, total = int(plan.grid.partition(":")[0]), len(data)
     if swept:
@@ -49,7 +51,9 @@ def on_rows(plan: FitPlan, data: ScalingData, bins: int, swept: bool, narrower: 
         )
         yield Reason("rows", text, True)
     if bins < total and data.scans_h:
-        yield Reason("rows", f"Models were compared on {bins} points that cover the same range.", True)
+        yield Reason(
+            "rows", f"Models were compared on {bins} points that cover the same range.", True
+        )
     elif bins < total:
         yield Reason("rows", f"Models were compared on {bins} bins of neighbouring points.", True)
 

@@ -48,11 +48,14 @@ class UnclearError(InputError):
     Attributes:
         choices: What may settle it, the likeliest first.
         otherwise: What to do if none of them does.
+        caveat: A sentence to follow the choices.
     """
 
-    def __init__(self, cause: str, choices: Iterable[Choice] = (), otherwise: str = "") -> None:
+    def __init__(
+        self, cause: str, choices: Iterable[Choice] = (), otherwise: str = "", caveat: str = ""
+    ) -> None:
         super().__init__(cause)
-        self.choices, self.otherwise = list(choices), otherwise
+        self.choices, self.otherwise, self.caveat = list(choices), otherwise, caveat
 
 
 def columns(text: str, purpose: str = "") -> Choice:
@@ -90,7 +93,9 @@ def settled(attempt: Callable[[ReadOptions], Found], options: ReadOptions) -> Fo
         texts = (
             f"{_spelt(steps)} {c.purpose}," if c.purpose else _spelt(steps) for c, steps in working
         )
-        raise InputError(f"{error}. Add {' or '.join(texts).removesuffix(',')}")
+        remedy = f"{error}. Add {' or '.join(texts).removesuffix(',')}"
+        # A full stop would touch that value too.
+        raise InputError(f"{remedy} ({error.caveat})" if error.caveat else remedy)
     obstacle = search.obstacle and f"The likeliest reading fails too: {search.obstacle}"
     raise InputError(". ".join(filter(None, (str(error), error.otherwise, obstacle))))
 
@@ -109,7 +114,7 @@ class _Search:
         found: list[tuple[Choice, Steps]] = []
         for choice in choices:
             is_new = not choice.purpose or all(choice.purpose != c.purpose for c, _ in found)
-            is_wanted = is_new and len(found) < _MOST_SHOWN
+            is_wanted = is_new and (len(found) < _MOST_SHOWN or all(c.purpose for c, _ in found))
             if is_wanted and (steps := self._completed(choice.keywords, options)):
                 found.append((choice, steps))
         return found

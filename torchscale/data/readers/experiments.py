@@ -20,6 +20,7 @@ from torchscale.data.readers import advice, vocabulary
 from torchscale.data.readers.extract import Assignment, Extract
 from torchscale.data.readers.paths import form_of, masked, name_parts, split_source
 from torchscale.data.readers.read_options import ReadOptions
+from torchscale.data.readers.second_variable import NO_FIXED_H, offer_h, split_into_scans
 from torchscale.data.readers.table import GIVEN, NAMED, Column, Decision, RawTable, spread, strings
 from torchscale.data.rows import LABELS, Values, codes, number_parts, take_rows
 from torchscale.errors import InputError, listing
@@ -48,7 +49,8 @@ def with_error_files(parts: list[Extract], options: ReadOptions) -> list[Extract
         return parts
     at_points = defaultdict(list)
     for part, label in zip(parts, set_labels(parts), strict=True):
-        at_points[part.values["L"].tobytes(), part.values["T"].tobytes()].append((label, part))
+        points = tuple(part.values[role].tobytes() for role in "LTh" if role in part.values)
+        at_points[points].append((label, part))
     joined = {part: part for part in parts}
     for found in at_points.values():
         for label, errors in found:
@@ -78,6 +80,8 @@ def check_alike(parts: Sequence[Extract], options: ReadOptions) -> list[str]:
         return notes
     if "T" not in options.columns:
         _check_no_scan(parts, lacking, options)
+    if "h" in parts[0].values:
+        return [*notes, "there is no T, so all rows are taken to be at the critical point"]
     return [*notes, "there is no T, so it is taken as 0: A is read against L alone"]
 
 
@@ -122,7 +126,8 @@ def _check_no_scan(parts: Sequence[Extract], lacking: list[Extract], options: Re
     left = [c for c in left if not (c in table.error_owners or c.is_bookkeeping or c.is_counter)]
     left = [column for column in left if column.recurs or not options.raw]
     keys = (
-        zip(*(p.values[k] for k in ("L", *LABELS) if k in p.values), strict=True) for p in parts
+        zip(*(p.values[k] for k in ("L", "h", *LABELS) if k in p.values), strict=True)
+        for p in parts
     )
     every = [key for own in keys for key in (set(own) if options.raw else own)]
     is_alone = len(set(every)) == len(every) or options.by_file
@@ -148,14 +153,15 @@ def check_one_experiment(parts: Sequence[Extract], values: Values, options: Read
     """
     if options.columns.get("set", "") is None:
         return
+    is_labelled, values = bool(values.keys() & set(LABELS)), split_into_scans(values)
     sets = number_parts(values)
     members = [np.flatnonzero(sets == code) for code in range(min(sets.max() + 1, _MOST_GROUPS))]
     for label in sorted(_labels(parts), key=lambda label: label.column.is_numeric):
         for rows in members:
             if _tells_apart(label, rows, values):
-                raise _mixed_rows(label, rows, len(parts) > 1)
+                raise _mixed_rows(label, rows, len(parts) > 1, "h" not in options.columns)
     if len(parts) > 1 and not options.by_file:
-        _check_files(parts, values, members)
+        _check_files(parts, values, members, is_labelled)
 
 
 def is_declared(column: Column) -> bool:
@@ -235,14 +241,18 @@ def _tells_apart(label: _Label, rows: np.ndarray, values: Values) -> bool:
     return bool(disagreement([take_rows(own, group == code) for code in range(groups)]))
 
 
-def _mixed_rows(label: _Label, rows: np.ndarray, several: bool) -> advice.UnclearError:
+def _mixed_rows(
+    label: _Label, rows: np.ndarray, several: bool, may_be_h: bool
+) -> advice.UnclearError:
     table, handle = label.table, label.table.handle(label.column)
     names = [label.names[code] for code in np.unique(label.group[rows])]
     choices = [advice.where(handle, name) for name in names[:8]]
+    as_h = offer_h(table, label.column) if may_be_h else []
     return advice.UnclearError(
         f"{table.source}{' and others' if several else ''}: the rows are not one experiment: "
         f"{label.column.title} is {listing((name or 'absent' for name in names), 20)}",
-        [*choices, *_offer_joint_fits(handle), _MERGE],
+        [*as_h, *choices, *_offer_joint_fits(handle), _MERGE],
+        caveat=NO_FIXED_H if as_h else "",
     )
 
 
@@ -250,14 +260,16 @@ def _offer_joint_fits(handle: str) -> list[advice.Choice]:
     return [advice.columns(f"{role}={handle}", effect) for role, effect in _JOINTLY.items()]
 
 
-def _check_files(parts: Sequence[Extract], values: Values, members: list[np.ndarray]) -> None:
+def _check_files(
+    parts: Sequence[Extract], values: Values, members: list[np.ndarray], is_labelled: bool
+) -> None:
     """Files belong together if their paths differ only in L and T, or else if they agree."""
     paths = [Path(part.table.source).parts for part in parts]
     shared = len(os.path.commonprefix([path[:-1] for path in paths]))
     patterns = masked(["/".join(path[shared:]) for path in paths], list(map(_in_path, parts)))
     distinct = {pattern: code for code, pattern in enumerate(dict.fromkeys(patterns))}
     group = np.repeat([distinct[pattern] for pattern in patterns], [len(p.table) for p in parts])
-    cause = "" if values.keys() & set(LABELS) else _why_different(parts)
+    cause = "" if is_labelled else _why_different(parts)
     for rows in members if len(distinct) > 1 else ():
         ordered = rows[np.argsort(group[rows], kind="stable")]
         groups = np.split(ordered, np.unique(group[ordered], return_index=True)[1][1:])
@@ -322,6 +334,8 @@ def chosen_sets(parts: list[Extract], options: ReadOptions) -> list[Extract]:
 
 
 def _in_path(part: Extract) -> list[float]:
-    """The values of L and T that come from outside the table's own columns."""
+    """The values of L, T and h that come from outside the table's own columns."""
     roles = {key: role.column for key, role in part.layout.roles.items() if key in ("L", "T")}
-    return [part.values[key][0] for key, n in roles.items() if n and part.table[n].stated.origin]
+    found = [part.values[key][0] for key, n in roles.items() if n and part.table[n].stated.origin]
+    of_h = part.layout.roles["h"].columns if "h" in part.layout.roles else []
+    return found + [part.table[n].parsed.values[0] for n in of_h if part.table[n].stated.origin]

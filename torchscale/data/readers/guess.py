@@ -29,7 +29,7 @@ def guess_layout(table: RawTable, options: ReadOptions) -> TableLayout:
         if column := table.find(options.columns.get(name) or name):
             # What is left decides which columns vary.
             table = table.take(matching_rows(table, column, wanted))
-        role = next((role for role in ROLES if role.lower() == name.lower()), name)
+        role = next((role for role in ROLES if role.lower() == name.lower() != "h"), name)
         conditions[column.number if column else role] = wanted
     _check_conditions(table, conditions, ROLES)
     roles = _series_roles(table, options) if options.series else _roles(table, options)
@@ -142,6 +142,13 @@ def _given(table: RawTable, options: ReadOptions) -> tuple[RawTable, Roles, dict
     table = table.having(
         replace(c, is_minor=True, is_setting=False) if c.number in inputs else c
         for c in table.every
+    )
+    # A parameter of the path that is taken for h is no candidate for T.
+    of_h = formulas["h"].columns if "h" in formulas else []
+    if "h" in options.columns:
+        of_h.append(numbers["h"])
+    table = table.having(
+        replace(c, usual="h") if c.stated.origin and c.number in of_h else c for c in table.every
     )
     keys = [key for key in numbers if key in ("L", "T", "set", *systems, *options.columns)]
     given: Roles = {key: table[numbers[key]] if numbers[key] else None for key in keys}

@@ -82,7 +82,7 @@ def likely_controls(table: RawTable, differing: bool) -> list[Column]:
 
     def rank(column: Column) -> int:
         stem, whole, certainty = column.stem, column.is_whole, column.stated.certainty
-        if column.stated.differs != differing or not column.is_numeric:
+        if column.stated.differs != differing or not column.is_numeric or column.usual == "h":
             return 0
         if certainty == GIVEN and (stem in vocabulary.CONTROL or not whole):
             return 5 if stem in vocabulary.CONTROL else 4
@@ -128,7 +128,8 @@ def _attach(
     table: RawTable, found: Parameters, linear: dict[str, float], options: ReadOptions
 ) -> RawTable:
     """The table with a column for each parameter, and for any other that is asked for, like Ly."""
-    known = {*ROLES, *options.series, "file", "sheet", *(stated.name for stated in found.values())}
+    known = {*ROLES, *options.series, "file", "sheet"} - {"h"}  # which is a usual name too
+    known |= {stated.name for stated in found.values()}
     for name in sorted({*options.names, *options.where} - known):
         is_new = name.lower() not in map(str.lower, known)
         if name.isidentifier() and is_new and not table.find(name):

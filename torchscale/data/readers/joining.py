@@ -10,6 +10,7 @@ from torchscale.data.readers import experiments, vocabulary
 from torchscale.data.readers.averaging_advice import advise_measure, advising_measure
 from torchscale.data.readers.extract import Extract, count_estimates
 from torchscale.data.readers.read_options import ReadOptions
+from torchscale.data.readers.second_variable import note_fixed_h
 from torchscale.data.readers.table import Column, strings
 from torchscale.data.repairs import Copies, find_repairs
 from torchscale.data.row_places import RowPlaces
@@ -33,7 +34,7 @@ class Reading:
     """What was read. ``read`` only turns it into tensors.
 
     Attributes:
-        values: L, T and A, and dA, set and system where there are any.
+        values: L, T and A, and h, dA, set and system where there are any.
         covariance: The user's covariance of these rows, if one was given.
         blocks: The rows and covariance of each block, if the files came with any.
         places: Where the rows stand in the sources.
@@ -50,6 +51,7 @@ class Reading:
     places: RowPlaces | None = None
     shortage: str = ""
     system_name: str = "system"
+    h_name: str = "h"
 
     def parts(self) -> tuple[tuple[Part, ...], np.ndarray]:
         """List each observable of each system, and give every row's index into them."""
@@ -74,7 +76,7 @@ def join(read: list[Extract], total: int, options: ReadOptions, notes: list[str]
     if not (parts := [part for part in read if len(part.table)]):
         raise InputError(f"{name}: there are no rows without an empty cell or NaN in a used column")
     parts = experiments.chosen_sets(experiments.label_systems(parts, options), options)
-    notes += experiments.check_alike(parts, options)
+    notes += [*experiments.check_alike(parts, options), *note_fixed_h(parts)]
     of_axes = {key: ends for key, ends in options.ranges.items() if key != "a_range"}
     with about(name):  # the range of A applies to the means of any samples
         keep = rows_within(_concatenated(parts), of_axes)
@@ -101,18 +103,19 @@ def join(read: list[Extract], total: int, options: ReadOptions, notes: list[str]
         found.blocks = _cut_blocks(saved, values["row"], values["dA"])
     if options.covariance is not None or saved:
         notes.append("the errors are correlated, and their covariance is used")
-    found.values = {role: values[role] for role in ("L", "T", "A", "dA", *LABELS) if role in values}
+    kept = ("L", "T", "h", "A", "dA", *LABELS)
+    found.values = {role: values[role] for role in kept if role in values}
     found.places = None if options.raw else _locate_rows(parts)
     layout = next((part.layout for part in parts if part.table.has_header), parts[0].layout)
     names = {role: layout.name(role) for role in "LTA"}
     if "system" in values:  # one system's name must not label the figures of another
         names |= {role: role for role in "TA" if len(experiments.list_names(parts, role)) > 1}
     found.names = (names["L"], names["T"], names["A"])
-    found.system_name = layout.name("system")
-    notes += _summary(values, total, found.names[1])
+    found.system_name, found.h_name = layout.name("system"), layout.name("h")
+    notes += _summary(values, total, found.names[1], found.h_name)
     listed, index = found.parts()
     try:
-        check_coverage(values["L"], values["T"], values["A"], index, listed)
+        check_coverage(found.values, index, listed)
     except InputError as error:
         found.shortage = "; ".join([f"{name}: {error}", *(w.message for w in found.warnings)])
     return found
@@ -153,22 +156,28 @@ def _warnings(parts: Sequence[Extract]) -> list[ScalingWarning]:
     return [*saved, RowsDroppedWarning(message)] if count else saved
 
 
-def _summary(values: Values, total: int, t_name: str) -> list[str]:
-    """The sizes and the range of T, at which a misread table shows."""
-    L, T = values["L"], values["T"]
+def _summary(values: Values, total: int, t_name: str, h_name: str) -> list[str]:
+    """The sizes and the ranges of T and h, at which a misread table shows."""
+    L = values["L"]
     sizes = [f"{size:g}" for size in np.unique(L)]
     shown = (
         ", ".join(sizes) if len(sizes) <= 12 else f"{sizes[0]} to {sizes[-1]} ({len(sizes)} sizes)"
     )
-    span = f"from {T.min():g} to {T.max():g}" if T.min() < T.max() else f"= {T[0]:g}"
     rows = f" from {total} rows" if total != len(L) else ""
-    points = f"{len(L)} points{rows}: L = {shown}; {t_name} {span}"
+    points = f"{len(L)} points{rows}: L = {shown}; {t_name} {_describe_range(values['T'])}"
+    if "h" in values:
+        points += f"; {h_name} {_describe_range(values['h'])}"
     notes = []
     if len(systems := sorted(set(values.get("system", ())))) > 1:
         notes.append(f"{len(systems)} systems, each with its own tc: {listing(systems)}")
     if len(labels := sorted(set(values.get("set", ())))) > 1:
         notes.append(f"{len(labels)} observables, to be fitted jointly: {listing(labels)}")
     return [*notes, points]
+
+
+def _describe_range(column: np.ndarray) -> str:
+    low, high = column.min(), column.max()
+    return f"from {low:g} to {high:g}" if low < high else f"= {low:g}"
 
 
 def _concatenated(parts: Sequence[Extract]) -> Values:
@@ -181,7 +190,8 @@ def _without_copies(parts: list[Extract], notes: list[str]) -> list[Extract]:
     for part in parts:
         source, values = part.table.source, part.values
         sets = np.unique(values.get("set", [])).astype(str)
-        if first := copies.original(source, values["A"], values["L"], values["T"], sets):
+        axes = [values[role] for role in "LTh" if role in values]
+        if first := copies.original(source, values["A"], *axes, sets):
             count = len(part.table)
             notes.append(f"{source}: dropped {count} duplicate rows: they are a copy of {first}")
         else:
@@ -196,7 +206,8 @@ def _independent_rows(
 
     def repaired(values: Values, *apart: np.ndarray) -> Values:
         series = codes(number_parts(values), *apart)
-        repairs = find_repairs(series, values["L"], values["T"], values["A"], values.get("dA"))
+        L, T, A = (values[role] for role in "LTA")
+        repairs = find_repairs(series, L, T, A, values.get("dA"), values.get("h"))
         found.notes.extend(repairs.notes)
         found.warnings.extend(repairs.warnings)
         errors = {"dA": values["dA"][repairs.donors]} if "dA" in values else {}
@@ -234,10 +245,12 @@ def _joined_labels(parts: Sequence[Extract], chooses: Callable[[Column], bool]) 
 
 
 def _averaged(values: Values, parts: Sequence[Extract]) -> Values:
-    """The mean and its standard error for each observable, L and T. Counts are pooled instead."""
-    point = codes(*(values[key] for key in (*LABELS, "task", "L", "T") if key in values))
+    """The mean and its standard error at each point. Counts are pooled instead."""
+    point = codes(*(values[key] for key in (*LABELS, "task", "L", "T", "h") if key in values))
     _, first, count = np.unique(point, return_index=True, return_counts=True)
-    points = {role: values[role][first] for role in ("L", "T", *LABELS, "row") if role in values}
+    points = {
+        role: values[role][first] for role in ("L", "T", "h", *LABELS, "row") if role in values
+    }
     if "trials" in values:
         pooled = (np.bincount(point, values[role]) for role in ("successes", "trials"))
         return points | count_estimates(*pooled)

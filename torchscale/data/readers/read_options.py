@@ -13,7 +13,7 @@ from torchscale.data.formulas import NAME
 from torchscale.data.rows import LABELS, Bounds, parse_ranges
 from torchscale.errors import InputError, unknown_name
 
-ROLES = ("L", "T", "A", "dA", "successes", "trials", "set", "system")
+ROLES = ("L", "T", "h", "A", "dA", "successes", "trials", "set", "system")
 KEYWORDS = (
     *("columns", "where", "sizes", "t_range", "a_range", "average", "covariance", "name_pattern"),
     *("block_sizes", "separator", "decimal", "header", "skip", "encoding", "axes"),
@@ -163,7 +163,8 @@ def as_flags(keywords: Mapping[str, Any]) -> str:
 
 def parse_columns(given: Any, *, any_role: bool = False) -> dict[str, str | int | None]:
     """Roles and their columns, from a mapping or from ``"L=size,T=1"``."""
-    roles = {role.lower(): role for role in ROLES}
+    # Among time series, H and h are names like any other.
+    roles = {role.lower(): role for role in ROLES if not (any_role and role == "h")}
     columns: dict[str, str | int | None] = {}
     for name, column in _pairs(given, "--columns", "ROLE=COLUMN"):
         role = roles.get(name.lower(), name if any_role else None)
@@ -171,7 +172,7 @@ def parse_columns(given: Any, *, any_role: bool = False) -> dict[str, str | int 
             raise InputError(f"--columns: {unknown_name('role', name, ROLES)}")
         if role in columns:
             raise InputError(f"--columns gives {role} twice")
-        if role in ("T", "dA", *LABELS) and str(column).lower() == "none":
+        if role in ("T", "h", "dA", *LABELS) and str(column).lower() == "none":
             columns[role] = None
         elif isinstance(column, str | Integral) and not isinstance(column, bool):
             columns[role] = column if isinstance(column, str) else int(column)

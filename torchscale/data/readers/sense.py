@@ -11,6 +11,7 @@ from torchscale.data.readers.extract import Assignment, Extract
 from torchscale.data.readers.joining import Reading
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.reshaping import MOST_QUANTITIES, differ_in_kind
+from torchscale.data.readers.second_variable import split_into_scans
 from torchscale.data.rows import LABELS, Values, codes, number_parts, take_rows
 from torchscale.warnings import ErrorsOverestimatedWarning
 
@@ -50,9 +51,9 @@ def check_sense(
         is_declared = is_named or "dA" in given.columns or not roles["dA"].decision.value
         _check_errors(found, source, roles["dA"], is_declared)
     elif "dA" not in values and found.covariance is None:
-        _check_repeats(values, source)
+        _check_repeats(split_into_scans(values), source)
     is_settled = {"T", "A"} & given.columns.keys() or {"T", "A"} <= options.columns.keys()
-    if {"T", "A"} <= roles.keys() and not (is_settled or found.shortage):
+    if {"T", "A"} <= roles.keys() and not (is_settled or found.shortage or "h" in roles):
         _check_axes(values, source, roles)
     if (T := roles.get("T")) and "T" not in options.columns and _is_running_time(values, T):
         raise advice.UnclearError(
@@ -68,14 +69,17 @@ def _check_suggestion(
     found: Reading, parts: Sequence[Extract], options: ReadOptions, given: ReadOptions
 ) -> None:
     values, suggested = found.values, options.columns.keys() - given.columns.keys()
-    flaw = found.shortage or inconsistency(values)
+    scans = split_into_scans(values)
+    flaw = found.shortage or inconsistency(scans)
+    if "h" in suggested and scans is values and "T" not in suggested:
+        flaw = flaw or "no size has two values of h"
     for role, other in _DISTINCT:
         if _repeats(values[role], values[other]):
             flaw = f"{role} only repeats {other}"
     if "dA" in suggested and "dA" in values and not values["dA"].any():
         flaw = "dA is zero throughout"
     if "T" in suggested:
-        flaw = flaw or _find_flaw_of_control(values, parts[0].layout.roles.get("T"))
+        flaw = flaw or _find_flaw_of_control(scans, parts[0].layout.roles.get("T"))
     if flaw:
         raise advice.InconsistentError(flaw)
 

@@ -28,6 +28,13 @@ LIKELY_CONTROL = _words(
     "u u/t g j j2 j2/j1 v w x q r mu μ lambda λ gamma γ delta δ alpha α kappa κ epsilon eps "
     "field disorder density prob probability rate parameter control"
 )
+FIELD = _words(
+    "h hx hy hz hext hl h/j b bx bz bext field magneticfield externalfield longitudinalfield"
+)
+BOND_DIMENSION = _words("chi χ chimax maxchi bond bonddim bonddimension maxdim maxbond maxbonddim")
+# Those of which the inverse vanishes at a critical point, and so is the second variable.
+GROWS_WITH_SIZE = BOND_DIMENSION | _words("1/t beta β betaj βj inversetemperature invt ltau")
+SECOND_VARIABLE = FIELD | TEMPERATURE | GROWS_WITH_SIZE
 # What tells one experiment from another, whether or not it could be scanned.
 SETTING = (CONTROL | LIKELY_CONTROL) - _words("rate prob probability density") | _words(
     "eta η bias decoder model code noise noisemodel errormodel basis circuit lattice boundary bc "

@@ -32,9 +32,9 @@ def quoted_blocks(data: ScalingData, rows: Tensor, correlated: Sequence[bool]) -
         return ()
     L, T, index = (c[rows].detach().cpu().numpy() for c in (data.L, data.T, data.part))
     # Errors are correlated along T, within one h, unless h is the only variable.
-    h = data.get_h(rows)
-    h = np.zeros(len(L)) if h is None or np.ptp(T) == 0 else h.detach().cpu().numpy()
-    curve_of_row = codes(index, L, h)
+    curve_of_row = codes(index, L)
+    if (h := data.get_h(rows)) is not None and np.ptp(T) > 0:
+        curve_of_row = codes(curve_of_row, h.detach().cpu().numpy())
     order = np.lexsort((T, curve_of_row))
     ends = np.flatnonzero(np.diff(curve_of_row[order])) + 1
     runs = [

@@ -18,9 +18,10 @@ from torchscale.model.definition.space import Coupling, Shear
 from torchscale.model.definition.terms import (
     CRITICAL_VALUE,
     H_DRIFTS,
+    H_WARPS,
     T_DRIFTS,
     declare_critical_value,
-    declare_h_warp,
+    declare_h_warps,
     hidden_exponent,
     process_parameters,
     with_terms,
@@ -156,9 +157,9 @@ class Observable:
             every = [parameter for parameter in every if parameter.name != "warp"]
         free = set(specification.free)
         if self.frame.h is not None and (self.has_h_axis or self.frame.scans_only_h):
-            every.append(declare_h_warp(self.frame.h))
+            every += declare_h_warps(self.frame.h, self.has_h_axis)
             if self.is_named("warp", free):
-                free.add("warp_h")
+                free.update(H_WARPS)
         for parameter in [*self._of_law, *every]:
             self._is_shared[parameter.name] = parameter.shared
             name = self.spell(parameter.name)[0]

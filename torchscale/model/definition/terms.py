@@ -26,6 +26,7 @@ FASTER_DRIFTS = {
     name.replace("drift", f"drift{power}"): (name, power) for power in (2, 4) for name in DRIFTS
 }
 CRITICAL_VALUE = "critical_value"
+H_WARPS = ("warp_h", "warp_centre", "warp_fan")  # which come and go with the warp of x1
 
 
 def process_parameters(
@@ -59,10 +60,17 @@ def process_parameters(
     return parameters
 
 
-def declare_h_warp(h: HRange) -> Parameter:
-    """Declare the warp of the scaled h. Its prior follows the grid, which often spans decades."""
-    centre = max(h.half / h.typical, 1.0)
-    return Parameter("warp_h", centre, 1.0, True, held=0.0, optional=True, shared=False)
+def declare_h_warps(h: HRange, is_surface: bool) -> list[Parameter]:
+    """Declare the changes of coordinates that a second variable needs. None depends on L.
+
+    The prior of ``warp_h`` follows the grid, which often spans decades. A surface also gets a
+    centre for the warp of x1, and a fan, by which its scale in xh changes along x1. Without those
+    two, tc and the exponents would be bent to make F equally smooth everywhere.
+    """
+    parameters = [Parameter("warp_h", max(h.half / h.typical, 1.0), 1.0, positive=True)]
+    if is_surface:
+        parameters += [Parameter("warp_centre", 0.0, 1.0), Parameter("warp_fan", 0.0, 1.0)]
+    return [replace(each, held=0.0, optional=True, shared=False) for each in parameters]
 
 
 def declare_critical_value(frame: Frame, prior: Distribution | str | None) -> Parameter:
@@ -96,7 +104,7 @@ def kernel_parameters(names: list[str]) -> list[Parameter]:
 def is_of_the_covariance(name: str) -> bool:
     """Say whether a parameter belongs to the kernel or the noise, and so moves no curve."""
     ours = ("noise", "error_scale", "correlation", "amplitude", "lengthscale", "roughness")
-    return name.startswith((*ours, "covar_module", "likelihood"))
+    return name.startswith((*ours, *H_WARPS, "covar_module", "likelihood"))
 
 
 def with_terms(scaled: Scaled, p: Values) -> Scaled:
@@ -113,8 +121,10 @@ def with_terms(scaled: Scaled, p: Values) -> Scaled:
         x1 = _drift(x1, drifts, T_DRIFTS if "drift_c1" in p else H_DRIFTS, reach)
         xh = None if xh is None else _drift(xh, drifts, H_DRIFTS, reach)
         log_scale = torch.addcmul(log_scale, drifts["drift_c2"], reach)
-    if "warp" in p:  # linear near zero, and logarithmic in the tails
-        x1 = torch.asinh(x1 * p["warp"]) / p["warp"]
+    if "warp" in p:
+        x1 = _warp(x1, p["warp"], p.get("warp_centre"))
+    if "warp_fan" in p and xh is not None:
+        xh = xh * (p["warp_fan"] * x1).exp()
     if "warp_h" in p and xh is not None:
         xh = _warp_h(xh, p["warp_h"])
     elif "warp_h" in p:
@@ -126,6 +136,13 @@ def _drift(x: Tensor, drifts: Values, names: tuple[str, str], reach: Tensor) -> 
     shift, stretch = names
     factor = (drifts[stretch] * reach).exp()
     return torch.addcmul(drifts[shift] * reach, x, factor) if shift in drifts else x * factor
+
+
+def _warp(x: Tensor, warp: Tensor, centre: Tensor | None) -> Tensor:
+    """Be linear near the centre and logarithmic in the tails, and keep 0 where it is."""
+    if centre is None:
+        return torch.asinh(x * warp) / warp
+    return (torch.asinh((x - centre) * warp) + torch.asinh(centre * warp)) / warp
 
 
 def _warp_h(x: Tensor, warp: Tensor) -> Tensor:

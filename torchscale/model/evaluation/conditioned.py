@@ -327,7 +327,9 @@ class Conditioned:
         A, spread = moments.mean.exp(), moments.spread
         return Moments(A, spread * A * (A[:, None] if spread.ndim == 2 else A))
 
-    def observable(self, L: Tensor, T: Tensor, joint: bool = False, *, h: Tensor | None = None) -> Moments:
+    def observable(
+        self, L: Tensor, T: Tensor, joint: bool = False, *, h: Tensor | None = None
+    ) -> Moments:
         """A without noise: its mean, and its variance or, if ``joint``, its covariance."""
         return self._of_A(Moments(*self._latent.observable(self.frame.points(L, T, h), joint)))
 

@@ -87,7 +87,7 @@ class LinkedRows(NamedTuple):
                 variance = variance.masked_fill(~measured.masks[..., rows], IGNORED)
             shapes = model.module("covar_module", number).shapes(p)
             xh = divide_by_lengthscale(scaled.xh, p)
-            problems.append(Problem(x1, x2 if part.order else None, y, variance, *shapes, xh=xh))
+            problems.append(Problem(x1, x2 if part.order else None, y, variance, *shapes, xh))
         blocks = self.blocks
         if blocks:
             learned = any("correlation" in own.part.names for own in self.observables)

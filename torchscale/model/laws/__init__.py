@@ -58,7 +58,9 @@ def has_h_axis(law: type[ScalingLaw], frame: Frame) -> bool:
     h = torch.tensor([frame.h.low, frame.h.high], dtype=torch.float64, device="cpu")
     points = frame.points(torch.full_like(h, frame.l_min), torch.full_like(h, frame.t_high), h)
     # Off the centres of the priors, where a term in h may vanish.
-    scaled = plain(points, {p.name: h.new_tensor([p.centre + p.unit / 10]) for p in plain.declare()})
+    scaled = plain(
+        points, {p.name: h.new_tensor([p.centre + p.unit / 10]) for p in plain.declare()}
+    )
     if scaled.xh is None and not any(part.diff().any() for part in scaled if part is not None):
         raise InputError(
             f"h varies, but the law {law_name(law)} does not use points.h; return the scaled h as "

@@ -49,7 +49,7 @@ class Scaled(_ScaledInOneVariable):
         scaled.xh = xh
         return scaled
 
-    def _replace(self, **changes: Any) -> "Scaled":  # type: ignore[override]
+    def _replace(self, **changes: Any) -> "Scaled":
         return Scaled(**{**self._asdict(), "xh": self.xh, **changes})
 
 
@@ -134,7 +134,9 @@ class ScalingLaw(nn.Module):
             terms = range(1, self.field_order + 1)
         parameters += [Parameter(f"b{k}", 0.0, 0.5 / frame.t_span**k) for k in terms]
         if not self.dimensionless:
-            parameters += [Parameter(f"g{k}", 0.0, 0.5 / frame.t_span**k, shared=False) for k in terms]
+            parameters += [
+                Parameter(f"g{k}", 0.0, 0.5 / frame.t_span**k, shared=False) for k in terms
+            ]
         if not (self.dimensionless or frame.is_logged):
             parameters.append(
                 Parameter("background", 0.0, frame.a_half, held=0.0, optional=True, shared=False)
@@ -192,7 +194,9 @@ class ScalingLaw(nn.Module):
     def derived(self, p: Values) -> dict[str, Tensor]:
         """Further quantities to report. In a joint fit, ``c2/c1`` becomes ``c2_<label>/c1``."""
         found = {"nu": 1 / p["c1"]} if "c1" in p else {}
-        ratios = [("c2", "c1")] if self.frame.h is None else [("c2", "c1"), ("ch", "c1"), ("c2", "ch")]
+        ratios = (
+            [("c2", "c1")] if self.frame.h is None else [("c2", "c1"), ("ch", "c1"), ("c2", "ch")]
+        )
         return found | {f"{a}/{b}": p[a] / p[b] for a, b in ratios if a in p and b in p}
 
     def window(self, T: Tensor, A: Tensor, p: Values) -> Tensor | None:
@@ -204,7 +208,10 @@ class ScalingLaw(nn.Module):
         return []
 
     def field(self, points: Points, p: Values) -> Tensor:
-        """The scaling field t (1 + b1 t + ...) + bh1 g + bh2 g^2, with t = T - tc and g = h - hc."""
+        """The scaling field t (1 + b1 t + ...), with t = T - tc.
+
+        A second variable adds bh1 g + bh2 g^2, with g = h - hc.
+        """
         if self.frame.scans_only_h:
             raise InputError("all rows have one T, but this law needs it to vary")
         t = points.T - p["tc"]

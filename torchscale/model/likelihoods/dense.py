@@ -90,7 +90,7 @@ def predict_dense(system: System, query: Query) -> tuple[Tensor, Tensor]:
         prior = torch.stack([between(*part) for part in wanted]).sum(0)
         return mean, prior - white_cross.mT @ white_cross
     pairs = [
-        one * _rbf(x - z, None if xh is None else xh - zh) * other
+        one * _rbf(x - z, None if xh is None or zh is None else xh - zh) * other
         for x, xh, one in wanted
         for z, zh, other in wanted
     ]
