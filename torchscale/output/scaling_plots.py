@@ -223,7 +223,9 @@ def show_values(ax: Axes, result: Result, label: str) -> None:
             value = value.replace("-", "\N{MINUS SIGN}")
             shown.append(f"${symbols.parameter_symbol(result, name)[0]}$ = {value}")
     below = "\n" if ax.get_title("right") else ""  # which says that the points were thinned
-    ax.set_title(",  ".join(shown) + below, loc="left", fontsize=canvas.SMALL_SIZE)
+    lines = [shown[:3], shown[3:]] if result.data.h is not None else [shown]
+    title = "\n".join(",  ".join(line) for line in lines if line)
+    ax.set_title(title + below, loc="left", fontsize=canvas.SMALL_SIZE)
 
 
 def _draw_curve(ax: Axes, curve: Curve, colour: str, name: str, dashes: str = "-") -> Line2D:

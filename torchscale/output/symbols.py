@@ -145,11 +145,11 @@ def x_label(result: Result) -> str:
 
 
 def h_label(result: Result) -> str:
-    """The second scaling variable. With nonlinear terms, the field v stands in the place of h."""
+    """The second scaling variable. With nonlinear terms, the field u_h stands in the place of h."""
     template, hc = result.law.h_label, result.parameters.get("hc")
     difference = "{h}" if hc is None or (hc.fixed and hc.value == 0) else "{h} - {h}_c"
     if result.model.field_order and _H_DIFFERENCE in template:
-        template = template.replace(_H_DIFFERENCE, "v") + rf",  $v = {difference} + \ldots$"
+        template = template.replace(_H_DIFFERENCE, "u_h") + rf",  $u_h = {difference} + \ldots$"
     elif difference == "{h}":
         template = template.replace(_H_DIFFERENCE, difference)
     return _filled(template, column_symbols(result))

@@ -110,7 +110,7 @@ class Curves:
         number = find_part(self.posterior.data, observable, self.system)
         return Conditioned(self.posterior, number, self.at_mode)
 
-    def term(self, n: int, x: Any, xh: Any, observable: str | None) -> Curve:
+    def term(self, n: int, x: Any, observable: str | None, xh: Any = None) -> Curve:
         """f_n against the scaling variables."""
         number = find_part(self.posterior.data, observable, self.system)
         if self.posterior.parts[number].has_h_axis:
@@ -140,7 +140,7 @@ class Curves:
         xh = _as_numbers("xh", xh)
         return _broadcast(x=x.reshape(x.shape + (1,) * xh.ndim) if is_grid else x, xh=xh)
 
-    def predict(self, L: Any, T: Any, h: Any, observable: str | None) -> Curve:
+    def predict(self, L: Any, T: Any, observable: str | None, h: Any = None) -> Curve:
         """A against T, and against any h."""
         own = self.posterior.observables[find_part(self.posterior.data, observable, self.system)]
         frame = own.part.frame

@@ -74,7 +74,7 @@ class Result(Findings):
                 over the posterior. The band is then the Gaussian process's alone.
         """
         curves = self._curves_at_map if at_map else self._curves
-        return curves.of_system(system).term(0, x, xh, observable)
+        return curves.of_system(system).term(0, x, observable, xh)
 
     def correction(
         self,
@@ -89,12 +89,13 @@ class Result(Findings):
         """The correction f_n, as large as it is on the smallest size of ``data``.
 
         For the power law, A / L^c2 = F + f_1 X2 + f_2 X2^2 + ..., with X2 = (L / Lmin)^-c3.
+        In a fit of log A, the terms add to log F.
         The other arguments are those of ``scaling_function``.
         """
         if not 1 <= n <= self.model.order:
             raise InputError(f"a model of order {self.model.order} has no correction term {n}")
         curves = self._curves_at_map if at_map else self._curves
-        return curves.of_system(system).term(n, x, xh, observable)
+        return curves.of_system(system).term(n, x, observable, xh)
 
     def predict(
         self,
@@ -109,7 +110,7 @@ class Result(Findings):
 
         ``h`` is for a fit with a second variable. ``T`` may be left out if only h was varied.
         """
-        return self._curves.of_system(system).predict(L, T, h, observable)
+        return self._curves.of_system(system).predict(L, T, observable, h)
 
     def collapse(self) -> Collapse:
         """Every row of ``data`` in scaled variables, at the MAP."""

@@ -51,13 +51,7 @@ def prefers_logarithms(logged: LogPosterior, plain: LogPosterior, start: search.
 
 def explain_logarithms(posterior: LogPosterior) -> list[Reason]:
     """Give the reason for each part that is fitted in log A."""
-    origin = posterior.data.provenance
-    return [
-        Reason(
-            "terms",
-            f"The Gaussian process describes the logarithm of "
-            f"{part.labels.label or origin.names[2]}, which collapses better than the values themselves.",
-        )
-        for part in posterior.parts
-        if part.frame.is_logged
-    ]
+    name = posterior.data.provenance.names[2]
+    logged = [part.labels.label or name for part in posterior.parts if part.frame.is_logged]
+    text = "The Gaussian process describes the logarithm of {}, which collapses better."
+    return [Reason("terms", text.format(label)) for label in logged]

@@ -115,7 +115,8 @@ class _Search:
         for choice in choices:
             is_new = not choice.purpose or all(choice.purpose != c.purpose for c, _ in found)
             is_wanted = is_new and (len(found) < _MOST_SHOWN or all(c.purpose for c, _ in found))
-            if is_wanted and (steps := self._completed(choice.keywords, options)):
+            steps = self._completed(choice.keywords, options) if is_wanted else []
+            if steps and all(_spelt(steps) != _spelt(other) for _, other in found):
                 found.append((choice, steps))
         return found
 

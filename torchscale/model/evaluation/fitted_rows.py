@@ -85,9 +85,10 @@ class LinkedRows(NamedTuple):
                 variance = torch.addcmul(variance, factor * factor, quoted)
             if measured.masks is not None:
                 variance = variance.masked_fill(~measured.masks[..., rows], IGNORED)
-            shapes = model.module("covar_module", number).shapes(p)
+            amplitudes, lengthscales = model.module("covar_module", number).shapes(p)
             xh = divide_by_lengthscale(scaled.xh, p)
-            problems.append(Problem(x1, x2 if part.order else None, y, variance, *shapes, xh))
+            x2 = x2 if part.order else None
+            problems.append(Problem(x1, x2, y, variance, amplitudes, lengthscales, xh))
         blocks = self.blocks
         if blocks:
             learned = any("correlation" in own.part.names for own in self.observables)

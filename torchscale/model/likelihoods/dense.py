@@ -75,7 +75,7 @@ def predict_dense(system: System, query: Query) -> tuple[Tensor, Tensor]:
     def between(places: Tensor, xh: Tensor | None, heights: Tensor) -> Tensor:
         parts = []
         for at, at_h, own in wanted:
-            apart = None if xh is None else xh[:, None] - at_h
+            apart = None if xh is None or at_h is None else xh[:, None] - at_h
             shapes = _rbf(places[:, :, None] - at[:, None], apart)
             parts.append((heights[:, :, None] * shapes * own[:, None]).sum(0))
         return torch.stack(parts).sum(0)
