@@ -51,6 +51,7 @@ MISFIT = 1.3  # scatter over the errors, in runs; alone, chance reaches it in sm
 MOST_SCATTER, LEAST_SCATTER = 1.45, 0.25  # sound public data with rough errors go down to 0.37
 REACH = 0.25  # of the range of T, by which tc may lie beyond it if its error allows
 LEAST_SHARPENING = 1.12  # of the largest size's curve over the smallest's
+CH_FROM_ZERO = 3.0  # total errors; rows at the same h coincide if ch is 0, whatever h does
 PRIOR_SHARE = 0.75  # of the prior's width that a posterior may keep
 MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT = 1.1, 100, 0.02  # R-hat is of chains of 100 draws or fewer
 MOST_RESCALING = 5.0  # of A or of its errors, before a replayed plan's priors no longer suit them

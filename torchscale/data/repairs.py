@@ -116,6 +116,8 @@ def _error_donors(
     donors = np.arange(len(A))
     # The spread of equal samples may come out as rounding noise instead of zero.
     zero = (dA == 0) | ((dA < 1e-14 * np.abs(A)) & (dA < 1e-6 * dA.max()))
+    if h.any():  # and so may a magnetisation at zero field, with an error in proportion to it
+        zero |= (h == 0) & (dA < 1e-14 * np.abs(A).max())
     curve = codes(series, L, h)
     for code in np.unique(curve[zero]):
         lacking = np.flatnonzero(zero & (curve == code))

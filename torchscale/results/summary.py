@@ -56,7 +56,7 @@ _AGAINST_SIZE = {
         "amplitude": "the coefficient of L^-c3",
     },
 }
-_OF_REGULAR_PARTS = r"a|(bh?|g)\d+|h[ht]|background|log_term"
+_OF_REGULAR_PARTS = r"a|[bg]\d+|h[ht]|background|log_term"
 
 
 def bare_name(result: Findings, name: str) -> tuple[str, str]:
@@ -86,7 +86,8 @@ def is_undetermined(result: Findings, name: str) -> bool:
     """Say whether a quantity is not to be quoted. An amplitude means nothing without its c3."""
     if result.growth and bare_name(result, name)[0] == "amplitude":
         name = "c3" + name.removeprefix("amplitude")
-    return name in result.undetermined
+    of_h = [term for term in name.split("/") if term.startswith("ch")]  # a ratio is as open as ch
+    return any(each in result.undetermined for each in (name, *of_h))
 
 
 def is_effective_omega(result: Findings) -> bool:

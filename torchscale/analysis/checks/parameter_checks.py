@@ -23,7 +23,10 @@ def find_undetermined(fit: FinishedFit) -> list[str]:
             if bare == "c3" and fit.pool.is_grid:
                 is_fast = fit.plan.options.corrections == "fast"
                 prior = policy.FAST_WIDTH if is_fast else policy.RATIO_PRIOR[1]
-            if width > policy.PRIOR_SHARE * prior:
+            may_vanish = bare == "ch" and estimate.value < max(
+                policy.CH_FROM_ZERO * estimate.total, policy.LEAST_STEEPENING
+            )
+            if width > policy.PRIOR_SHARE * prior or may_vanish:
                 names.append(parameter.name)
     return names
 
@@ -33,13 +36,8 @@ def check_priors(fit: FinishedFit) -> Warnings:
     asked_for_c3 = fit.plan.options.order != "auto" or fit.pool.posterior.space.flat
     of_c3 = fit.pool.posterior.names_of("c3")
     names = [name for name in find_undetermined(fit) if name not in of_c3 or asked_for_c3]
-    if not fit.pool.posterior.data.scans_h and (of_h := fit.pool.posterior.names_of("ch")):
-        names = [name for name in names if name not in of_h]
-        yield kinds.PriorDominatedWarning(
-            "The data do not determine ch, since each size has only one h; do not quote it. The "
-            "other estimates hold if h L^ch is the same for all sizes. Measure at several h for "
-            "each size, or fix ch if it is known."
-        )
+    if fit.pool.posterior.data.h is not None:  # ch has a check of its own
+        names = [name for name in names if name not in fit.pool.posterior.names_of("ch")]
     if names == ["c3"]:
         yield kinds.PriorDominatedWarning(
             "The data do not determine c3; its value is the prior's, so do not quote it. Add "

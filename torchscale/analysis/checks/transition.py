@@ -17,9 +17,6 @@ from torchscale.warnings import NoTransitionWarning
 
 def check_transition(fit: FinishedFit) -> Warnings:
     """Warn if the curves neither cross nor sharpen with size."""
-    if fit.pool.posterior.data.scans_h:
-        yield from _check_both_variables(fit)
-        return
     if "tc" not in fit.estimates:
         return
     if not _shows_transition(fit.pool, fit.estimates.get("c1"), fit.goodness):
@@ -29,37 +26,22 @@ def check_transition(fit: FinishedFit) -> Warnings:
         )
 
 
-def _check_both_variables(fit: FinishedFit) -> Warnings:
-    """Surfaces have no crossings to look for, so their exponents must show that they sharpen."""
-    frame, origin = fit.pool.processes[0].frame, fit.pool.posterior.data.provenance
-    # Sizes that lie close together sharpen by little, even at a transition.
+def _sharpens(pool: Pool, c1: Estimate | None) -> bool:
+    """Say whether c1 is large enough. Sizes that lie close together sharpen by little anyway."""
+    frame = pool.processes[0].frame
     least = math.log(policy.LEAST_SHARPENING) / math.log(max(frame.l_max / frame.l_min, 2))
-    c1, ch = (fit.estimates.get(name) for name in ("c1", "ch"))
-    if c1 is not None and not c1.fixed and c1.value < max(least, policy.LEAST_STEEPENING):
-        yield NoTransitionWarning(
-            f"The data do not sharpen with size along {origin.names[1]}, so they show no "
-            "transition and the estimates mean nothing. Look at the raw data, and widen the range "
-            "of T or of L."
-        )
-    elif ch is not None and not ch.fixed and ch.value < max(least, policy.LEAST_STEEPENING):
-        name = origin.h_name
-        yield NoTransitionWarning(
-            f"The effect of {name} does not grow with size, so it does not scale and the "
-            "estimates are in doubt. It must vanish at the critical point: for an inverse "
-            f"temperature or a bond dimension, give --columns h=1/{name}, and for another critical "
-            "value, --free hc. If it only moves tc, give it the role system."
-        )
+    return c1 is None or c1.fixed or c1.value >= least
 
 
 def _shows_transition(pool: Pool, c1: Estimate | None, goodness: Goodness) -> bool:
     """Curves must cross or sharpen. Off to one side they may not, and a good collapse will do."""
     frame = pool.processes[0].frame
+    if not _sharpens(pool, c1):
+        return False
+    if pool.posterior.data.scans_h:  # the other signs are those of curves in one variable
+        return c1 is None or c1.fixed or c1.value > policy.LEAST_STEEPENING
     determined = True
     if c1 is not None and not c1.fixed:
-        # Sizes that lie close together sharpen by little, even at a transition.
-        least = math.log(policy.LEAST_SHARPENING) / math.log(max(frame.l_max / frame.l_min, 2))
-        if c1.value < least:
-            return False
         determined = c1.value > policy.C1_FROM_ZERO * (c1.total or math.inf)
     shapes = {_shape(pool, process) for process in pool.processes}
     collapses = determined and not misses_smoothly(goodness, pool.posterior.points)

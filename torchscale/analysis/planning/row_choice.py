@@ -166,6 +166,8 @@ def _windows(posterior: LogPosterior, x: Tensor, xh: Tensor, rows: Tensor) -> It
         return
     ordered = x[rows].sort().values
     for share in policy.WINDOWS:
+        if posterior.parts[0].frame.scans_only_h:
+            share **= 0.5  # at a weak field A is linear in h, which cannot tell ch from c2
         limit = float(ordered[int(share * (len(ordered) - 1))])
         yield Cut("window", f"|x| <= {limit:.3g}", rows & (x <= limit))
 

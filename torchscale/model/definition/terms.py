@@ -26,6 +26,9 @@ FASTER_DRIFTS = {
     name.replace("drift", f"drift{power}"): (name, power) for power in (2, 4) for name in DRIFTS
 }
 CRITICAL_VALUE = "critical_value"
+# The median of each, and the sd of its logarithm. With a very long one, a surface would be a curve,
+# and the exponents would be bent to make it one.
+_SURFACE_LENGTHSCALES = {"lengthscale0": (1.5, 0.4), "lengthscale_h": (0.8, 0.5)}
 H_WARPS = ("warp_h", "warp_centre", "warp_fan")  # which come and go with the warp of x1
 
 
@@ -91,7 +94,9 @@ def kernel_parameters(names: list[str]) -> list[Parameter]:
     """The declarations of a ``CompositeKernel``'s amplitudes and lengthscales."""
 
     def declared(name: str) -> Parameter:
-        if name in ("amplitude0", "lengthscale0", "lengthscale_h"):
+        if "lengthscale_h" in names and name in _SURFACE_LENGTHSCALES:
+            return Parameter(name, *_SURFACE_LENGTHSCALES[name], positive=True)
+        if name in ("amplitude0", "lengthscale0"):
             return Parameter(name, 1.0, 1.5, positive=True)
         if name.startswith("amplitude"):
             return Parameter(name, math.exp(-2), 2.0, positive=True)

@@ -144,17 +144,15 @@ class ScalingLaw(nn.Module):
         return [*parameters, *self._declare_h_terms()]
 
     def _declare_h_terms(self) -> list[Parameter]:
-        """Declare hc, and the terms by which h and t enter each other's scaling field."""
+        """Declare hc, and the nonlinear term of ``h_field``."""
         frame, h = self.frame, self.frame.h
         if h is None:
             return []
         parameters = [Parameter("hc", h.mid, 3 * h.half, step=h.half, held=0.0)]
-        span = h.high - h.low
-        if self.field_order:
-            parameters.append(Parameter("hh", 0.0, 0.5 / span))
-        if self.field_order and not frame.scans_only_h:
+        if self.field_order and frame.scans_only_h:
+            parameters.append(Parameter("hh", 0.0, 0.5 / (h.high - h.low)))
+        elif self.field_order:
             parameters.append(Parameter("ht", 0.0, 0.5 / frame.t_span))
-            parameters += [Parameter(f"bh{k}", 0.0, frame.t_span / 8 / span**k) for k in (1, 2)]
         return parameters
 
     def forward(self, points: Points, p: Values) -> Scaled:
@@ -208,27 +206,25 @@ class ScalingLaw(nn.Module):
         return []
 
     def field(self, points: Points, p: Values) -> Tensor:
-        """The scaling field t (1 + b1 t + ...), with t = T - tc.
-
-        A second variable adds bh1 g + bh2 g^2, with g = h - hc.
-        """
+        """The scaling field t (1 + b1 t + ...), with t = T - tc."""
         if self.frame.scans_only_h:
             raise InputError("all rows have one T, but this law needs it to vary")
         t = points.T - p["tc"]
-        field = torch.addcmul(t, t, self._series(t, p, "b")) if self.field_order else t
-        if "bh1" not in p:
-            return field
-        g = points.h - p["hc"]
-        return torch.addcmul(field, g, torch.addcmul(p["bh1"], p["bh2"], g))
+        return torch.addcmul(t, t, self._series(t, p, "b")) if self.field_order else t
 
     def h_field(self, points: Points, p: Values) -> Tensor:
-        """The scaling field g exp(hh g + ht t) of g = h - hc, over half the range of h."""
+        """The scaling field (h - hc) exp(ht t), over half the range of h.
+
+        In a table with one T, the factor is exp(hh (h - hc)). A surface has no terms in h, because
+        on a few values of h they would trade against the exponents.
+        """
         assert self.frame.h is not None
-        g = points.h - p["hc"]
-        growth = p.get("hh", 0.0) * g
+        field = points.h - p["hc"]
         if "ht" in p:
-            growth = growth + p["ht"] * (points.T - p["tc"])
-        return g * growth.exp() / self.frame.h.half
+            field = field * (p["ht"] * (points.T - p["tc"])).exp()
+        elif "hh" in p:
+            field = field * (p["hh"] * field).exp()
+        return field / self.frame.h.half
 
     def regular_parts(
         self, points: Points, p: Values, log_scale: Tensor
