@@ -74,7 +74,7 @@ def with_peaks() -> Iterator[tuple[str, np.ndarray, dict[str, float]]]:
 
 def cases(method: str, seeds: int) -> list[Table]:
     if method == "crossings":
-        single = (t for t in all_tables(seeds) if t.group not in ("hard", "systems"))
+        single = (t for t in all_tables(seeds) if t.group in ("real", "solvable", "laws"))
         return [table for table in single if table.options["law"] == "power"]
     exact = at_tc() if method == "one T" else with_peaks()
     return [table for solution in exact for table in noisy(*solution, seeds)]

@@ -86,6 +86,7 @@ def main() -> None:
     args = parser.parse_args()
     done = {record["table"] for record in load(args.out)}
     tables = [table for table in all_tables(1) if table.truth and table.group != "systems"]
+    tables = [table for table in tables if table.data.h is None]
     jobs = [
         (table, SEEDS if table.group == "real" or at % 3 == 0 else 1)
         for at, table in enumerate(tables)

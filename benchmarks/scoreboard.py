@@ -100,10 +100,14 @@ def groups_of(records: list[Record]) -> dict[str, list[Record]]:
     groups = {
         "all": [r for r in records if r["group"] in ("solvable", "real")],
         "solvable": [r for r in records if r["group"] == "solvable"],
-        "set aside": [r for r in records if r["set_aside"]],
+        "set aside": [r for r in records if r["set_aside"] and r["group"] == "solvable"],
         "real": [r for r in records if r["group"] == "real"],
         "other laws": [r for r in records if r["group"] == "laws"],
         "systems": [r for r in records if r["group"] == "systems"],
+        "T and h": [r for r in records if r["group"] == "surfaces"],
+        "T and h, set aside": [r for r in records if r["group"] == "surfaces" and r["set_aside"]],
+        "h alone": [r for r in records if r["group"] == "along h"],
+        "h alone, set aside": [r for r in records if r["group"] == "along h" and r["set_aside"]],
         "hard": [r for r in records if r["group"] == "hard"],
     }
     return {title: group for title, group in groups.items() if group}

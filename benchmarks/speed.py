@@ -24,6 +24,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+import two_variables
 from stock_route import StockPosterior
 from tables import all_tables
 
@@ -111,7 +112,7 @@ def time_small_tables(unit: float, folder: Path, device: str) -> None:
     """
     arguments = {}
     for number, table in enumerate(all_tables(1)):
-        if len(data := table.data) < SMALL and table.group != "systems":
+        if len(data := table.data) < SMALL and table.group != "systems" and data.h is None:
             path, law = folder / f"table{number}.dat", table.options["law"]
             np.savetxt(path, torch.stack([data.L, data.T, data.A, data.dA], -1).numpy())
             flags = [f"--fix={n}={value}" for n, value in table.options.get("fix", {}).items()]
@@ -230,8 +231,42 @@ def blocks(device: str) -> None:
         print(f"{title}: {seconds:.1f} s, {memory:.2f} GiB", flush=True)
 
 
+def tabulate_epidemic(rates: int, imports: int, folder: Path) -> list[str]:
+    """Write a table of five sizes with 0.1% noise. With one value of h, it has no such column."""
+    model = two_variables.MODELS["imported-epidemic"]
+    fields = np.geomspace(0.05, 2.5, imports) if imports > 1 else [1.0]
+    L, T, h, A = two_variables.tabulate(model._replace(fields=tuple(fields)), rates).T
+    if imports == 1:  # h L^ch must then be the same for all sizes
+        A = np.array([model.observable(int(n), t, n**-model.ch) for n, t in zip(L, T, strict=True)])
+    path, noisy = (
+        folder / f"epidemic-{rates}-{imports}.dat",
+        np.random.default_rng(0).normal(A, A / 1000),
+    )
+    np.savetxt(path, np.column_stack([L, T, noisy, A / 1000, h]))
+    return [str(path), "--columns=L=1,T=2,A=3,dA=4" + (",h=5" if imports > 1 else "")]
+
+
+def second_variable(folder: Path, device: str) -> None:
+    """Time the whole command on 150 points with h and without, and on more with h."""
+    pair = [tabulate_epidemic(*grid, folder) for grid in ((6, 5), (30, 1))]
+    for draws in (1000, 0):
+        flags = [f"--draws={draws}", f"--device={device}"]
+        runs = [[fit_command([*each, *flags, f"--seed={n}"])[0] for each in pair] for n in range(3)]
+        own, other = np.median(runs, 0)
+        print(
+            f"N = 150, {draws} draws: {own:.1f} s, {own / other:.1f} times {other:.1f} s without h"
+        )
+    for rates, imports, draws in ((10, 8, 0), (10, 8, 1000), (20, 15, 0)):
+        arguments = tabulate_epidemic(rates, imports, folder)
+        seconds, memory, _ = fit_command([*arguments, f"--draws={draws}", f"--device={device}"])
+        print(
+            f"N = {5 * rates * imports}, {draws} draws: {seconds:.0f} s, {memory:.2f} GiB",
+            flush=True,
+        )
+
+
 def main() -> None:
-    names = ["check", "commands", "layer", "gradients", "samplers", "blocks"]
+    names = ["check", "commands", "layer", "gradients", "samplers", "blocks", "h"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=names, default=names)
     parser.add_argument("--device", default="cpu")
@@ -250,6 +285,7 @@ def main() -> None:
             "gradients": lambda: gradients(ts.read(small).to(args.device)),
             "samplers": lambda: samplers(ts.read(small).to(args.device)),
             "blocks": lambda: blocks(args.device),
+            "h": lambda: second_variable(Path(name), args.device),
         }
         for part in args.only:
             print(f"\n== {part}", flush=True)

@@ -1,5 +1,6 @@
 """The tables of the scoreboard: every one that has a known answer."""
 
+import itertools
 import math
 import os
 import re
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import other_laws
 import set_aside
+import two_variables
 from hard import hard_cases
 from solvable import ISING_KC, MODELS, tabulated
 
@@ -21,7 +23,7 @@ import torchscale as ts
 ROOT = Path(__file__).parents[1]
 NOISES = (3e-3, 3e-4)  # relative
 
-SET_ASIDE = set(set_aside.MODELS)  # nothing was tuned on these
+SET_ASIDE = {*set_aside.MODELS, *two_variables.SET_ASIDE}  # nothing was tuned on these
 
 _ISING_2D = {"tc": ISING_KC, "c1": 1.0}
 _ISING_3D = {"tc": 0.221654626, "c1": 1 / 0.63002}  # arXiv:1806.03558 and arXiv:1004.4486
@@ -64,8 +66,8 @@ _COLUMNS = dict.fromkeys(("potts3-binder", "potts4-binder"), "T=1,A=8,dA=10")
 class Table(NamedTuple):
     """Data, the options that a user would give, and the known values of what is fitted.
 
-    ``group`` is "solvable", "real", "hard", "laws" or "systems". Where no estimate can be right,
-    ``truth`` is empty and ``must_warn`` is set.
+    ``group`` is "solvable", "real", "hard", "laws", "systems", "surfaces" or "along h". Where no
+    estimate can be right, ``truth`` is empty and ``must_warn`` is set.
     """
 
     model: str
@@ -87,7 +89,8 @@ def all_tables(seeds: int) -> list[Table]:
     solvable = [table for seed in range(seeds) for table in solvable_tables(seed)]
     laws = [table for seed in range(seeds) for table in law_tables(seed)]
     systems = [table for seed in range(seeds) for table in system_tables(seed)]
-    return [*measured_tables(), *solvable, *hard_tables(), *laws, *systems]
+    with_h = [table for seed in range(seeds) for table in tables_with_h(seed)]
+    return [*measured_tables(), *solvable, *hard_tables(), *laws, *systems, *with_h]
 
 
 def solvable_tables(seed: int, models: tuple[str, ...] | None = None) -> Iterator[Table]:
@@ -129,6 +132,24 @@ def join_tables(tables: list[Table]) -> Table:
     is_one_class = all(math.isclose(t.truth["c1"], truth["c1"], rel_tol=1e-6) for t in tables)
     model, truth = " + ".join(table.model for table in tables), truth if is_one_class else {}
     return Table(model, tables[0].variant, False, data, {"fix": fix}, truth, "systems", not truth)
+
+
+def tables_with_h(seed: int, models: tuple[str, ...] | None = None) -> Iterator[Table]:
+    """Give each model with a second variable as a surface, and at tc alone with a finer grid."""
+    for name in models or two_variables.MODELS:
+        model = two_variables.MODELS[name]
+        fix = {"c2": 0.0} if model.c2 == 0 else {}  # known by symmetry
+        fields = tuple(np.interp(np.arange(0, 4.5, 0.5), np.arange(5), model.fields))
+        grids = {
+            "surfaces": (two_variables.tabulate(model), ("tc", "c1", "c2", "ch")),
+            "along h": (two_variables.tabulate(model._replace(fields=fields), 1), ("c2", "ch")),
+        }
+        for (group, (rows, names)), noise in itertools.product(grids.items(), NOISES):
+            L, T, h, A = rows.T
+            variant = f"{'at tc ' if group == 'along h' else ''}{noise:g} seed {seed}"
+            data = _noisy(f"{name} {variant}", L, T, A, noise * abs(A), h)
+            truth = {key: model.truth[key] for key in names if key not in fix}
+            yield Table(name, variant, False, data, {"law": "power", "fix": fix}, truth, group)
 
 
 def exact_tables() -> Iterator[Table]:
@@ -188,9 +209,9 @@ def exact_solutions(
             yield path.stem, np.loadtxt(path).T, {name: float(value) for name, value in pairs}
 
 
-def _noisy(name: str, L: Any, T: Any, A: Any, dA: Any) -> ts.ScalingData:
+def _noisy(name: str, L: Any, T: Any, A: Any, dA: Any, h: Any = None) -> ts.ScalingData:
     generator = np.random.default_rng(zlib.crc32(name.encode()))
-    return ts.ScalingData(L, T, generator.normal(A, dA), dA)
+    return ts.ScalingData(L, T, generator.normal(A, dA), dA, h=h)
 
 
 def _table(model: str, variant: str, real: bool, data: Any, truth: dict[str, float]) -> Table:

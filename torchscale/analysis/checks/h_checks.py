@@ -10,7 +10,7 @@ from torchscale.model.evaluation.conditioned import Conditioned
 
 _REMEDIES = (
     "It must be zero at the critical point: for an inverse temperature or a bond dimension give "
-    "its inverse as h, and for another critical value add --free hc. If it only moves tc, give it "
+    "its inverse as h, and for another critical value add --free hc. If it does not scale, give it "
     "the role system. Otherwise measure over a wider range of it."
 )
 

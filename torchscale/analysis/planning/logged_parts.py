@@ -39,14 +39,17 @@ def propose_logarithms(data: ScalingData, frames: Sequence[Frame]) -> tuple[Fram
 
 
 def prefers_logarithms(logged: LogPosterior, plain: LogPosterior, start: search.Values) -> bool:
-    """Say whether a plain collapse has more evidence in log A. ``start`` is its maximum there."""
-    evidences = []
-    for target in (logged, plain):
-        posterior = search.make_plain(target)
+    """Say whether a plain collapse has more evidence in log A. ``start`` is its maximum there.
+
+    In A itself it may also have a constant background, which log A cannot.
+    """
+    evidences, in_values = [], search.make_plain(plain)
+    with_background = in_values.variant(free=in_values.specification.free | {"background"})
+    for posterior in (search.make_plain(logged), in_values, with_background):
         loose = {part.names["noise"]: LOOSE_NOISE for part in posterior.parts}
         point = posterior.to_raw({**start, **loose})
         evidences += search.optimise_members(posterior, [Member()], point[None]).log_evidences
-    return evidences[0] > evidences[1]
+    return evidences[0] > max(evidences[1:])
 
 
 def explain_logarithms(posterior: LogPosterior) -> list[Reason]:

@@ -13,6 +13,7 @@ NO_SIZE = (
     "describe the paths with the option --name-pattern"
 )
 NO_CONTROL = "Name its column with the option --columns, or put T in the file name (L16_T2.2.dat)"
+NO_FIXED_H = "a field or a temperature that is held at one value other than 0 does not scale"
 Steps = list[dict[str, Any]]
 Found = TypeVar("Found")
 
@@ -48,14 +49,11 @@ class UnclearError(InputError):
     Attributes:
         choices: What may settle it, the likeliest first.
         otherwise: What to do if none of them does.
-        caveat: A sentence to follow the choices.
     """
 
-    def __init__(
-        self, cause: str, choices: Iterable[Choice] = (), otherwise: str = "", caveat: str = ""
-    ) -> None:
+    def __init__(self, cause: str, choices: Iterable[Choice] = (), otherwise: str = "") -> None:
         super().__init__(cause)
-        self.choices, self.otherwise, self.caveat = list(choices), otherwise, caveat
+        self.choices, self.otherwise = list(choices), otherwise
 
 
 def columns(text: str, purpose: str = "") -> Choice:
@@ -93,9 +91,10 @@ def settled(attempt: Callable[[ReadOptions], Found], options: ReadOptions) -> Fo
         texts = (
             f"{_spelt(steps)} {c.purpose}," if c.purpose else _spelt(steps) for c, steps in working
         )
-        remedy = f"{error}. Add {' or '.join(texts).removesuffix(',')}"
-        # A full stop would touch that value too.
-        raise InputError(f"{remedy} ({error.caveat})" if error.caveat else remedy)
+        message = f"{error}. Add {' or '.join(texts).removesuffix(',')}"
+        if any(_gives_h(step) for _, steps in working for step in steps):
+            message += f" (h is a second scaling variable; mind that {NO_FIXED_H})"
+        raise InputError(message)
     obstacle = search.obstacle and f"The likeliest reading fails too: {search.obstacle}"
     raise InputError(". ".join(filter(None, (str(error), error.otherwise, obstacle))))
 
@@ -114,9 +113,8 @@ class _Search:
         found: list[tuple[Choice, Steps]] = []
         for choice in choices:
             is_new = not choice.purpose or all(choice.purpose != c.purpose for c, _ in found)
-            is_wanted = is_new and (len(found) < _MOST_SHOWN or all(c.purpose for c, _ in found))
-            steps = self._completed(choice.keywords, options) if is_wanted else []
-            if steps and all(_spelt(steps) != _spelt(other) for _, other in found):
+            is_wanted = is_new and len(found) < _MOST_SHOWN + _gives_h(choices[0].keywords)
+            if is_wanted and (steps := self._completed(choice.keywords, options)):
                 found.append((choice, steps))
         return found
 
@@ -140,6 +138,10 @@ class _Search:
             self.is_conclusive &= isinstance(error, InconsistentError)
             return []
         return [keywords]
+
+
+def _gives_h(keywords: dict[str, Any]) -> bool:
+    return ",h=" in f",{keywords.get('columns')}"
 
 
 def _spelt(steps: Steps) -> str:

@@ -8,7 +8,6 @@ from torchscale.data.readers import advice
 from torchscale.data.readers import vocabulary as words
 from torchscale.data.readers.implied_columns import count_blocks, likely_controls, names_its_size
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.second_variable import NO_FIXED_H, offer_h
 from torchscale.data.readers.table import Column, RawTable, titles
 
 Roles = dict[str, Column | None]
@@ -48,7 +47,8 @@ class _Header:
 
     def _free(self) -> list[Column]:
         taken = set(self.roles.values())
-        return [column for column in self.table.columns if column not in taken and column.name]
+        free = (column for column in self.table.columns if column not in taken)
+        return [column for column in free if column.name and column.usual != "h"]
 
     def _named(self, names: Collection[str], skipped: Collection[Column] = ()) -> list[Column]:
         """The free columns with one of these names or, failing that, with its plural."""
@@ -80,34 +80,11 @@ class _Header:
             # The values of L and of T were set, and so they recur.
             keywords = {"columns": f"{role}={table.handle(column)}"}
             choices.append(advice.Choice(keywords, may_win=are_rivals and column.recurs))
-        caveat = ""
-        if (
-            role == "T"
-            and are_rivals
-            and "h" not in self.roles
-            and (both := self._offer_both(found))
-        ):
-            choices, caveat = [*both, *choices], NO_FIXED_H
         if role == "L" and len(found) == 2 and all(column.name[:1] == "L" for column in found):
             choices.append(advice.columns(f"L=sqrt({found[0].name}*{found[1].name})"))
         if role in ("dA", "set"):
             choices = [*choices[:3], advice.columns(f"{role}=none")]
-        return advice.UnclearError(f"{table.source}: {cause}", choices, otherwise, caveat)
-
-    def _offer_both(self, rivals: list[Column]) -> list[advice.Choice]:
-        """Offer two rivals for T as T and h. Beside a field, it is the temperature that is T."""
-        if len(rivals) != 2 or not all(column.varies for column in rivals):
-            return []
-        control, second = sorted(
-            rivals, key=lambda c: (c.stem in words.FIELD, c.stem in words.SECOND_VARIABLE)
-        )
-        return [
-            advice.columns(
-                f"T={self.table.handle(control)},{own.keywords['columns']}",
-                "to fit both as scaling variables",
-            )
-            for own in offer_h(self.table, second)
-        ]
+        return advice.UnclearError(f"{table.source}: {cause}", choices, otherwise)
 
     def _take_usual(self) -> None:
         """The roles that the program which wrote the table gives its columns."""

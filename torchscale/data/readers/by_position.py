@@ -208,6 +208,8 @@ class _Order:
             if len(telling) < len(free) - self._counts_samples():
                 yield choice(order, telling)
             if len(free) == 5 and "L" in order:
+                if order == ["L", "T", "A", "dA"] and free[2].varies and free[2].recurs:
+                    yield choice(["L", "T", "h", "A", "dA"], free)
                 yield choice(["set", *order], free)
         else:
             sizes = list(filter(_is_size, free[1:]))

@@ -20,8 +20,8 @@ from torchscale.data.readers import advice, vocabulary
 from torchscale.data.readers.extract import Assignment, Extract
 from torchscale.data.readers.paths import form_of, masked, name_parts, split_source
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.second_variable import NO_FIXED_H, offer_h, split_into_scans
-from torchscale.data.readers.table import GIVEN, NAMED, Column, Decision, RawTable, spread, strings
+from torchscale.data.readers.second_variable import offer_either_as_h, split_into_scans
+from torchscale.data.readers.table import GIVEN, NAMED, Column, Decision, spread, strings
 from torchscale.data.rows import LABELS, Values, codes, number_parts, take_rows
 from torchscale.errors import InputError, listing
 
@@ -36,7 +36,7 @@ _JOINTLY = {
 class _Label(NamedTuple):
     """A column across all tables: where it first is, its values, and each row's; "" for none."""
 
-    table: RawTable
+    part: Extract
     column: Column
     names: list[str]
     group: np.ndarray
@@ -200,7 +200,7 @@ def _label(parts: Sequence[Extract], columns: dict[Extract, Column]) -> _Label |
         groups.append(np.array([known[text] for text in texts])[inverse])
         if len(known) > most:
             return None
-    return _Label(owner.table, first, list(known), np.concatenate(groups))
+    return _Label(owner, first, list(known), np.concatenate(groups))
 
 
 def _tells_apart(label: _Label, rows: np.ndarray, values: Values) -> bool:
@@ -244,15 +244,15 @@ def _tells_apart(label: _Label, rows: np.ndarray, values: Values) -> bool:
 def _mixed_rows(
     label: _Label, rows: np.ndarray, several: bool, may_be_h: bool
 ) -> advice.UnclearError:
-    table, handle = label.table, label.table.handle(label.column)
+    table = label.part.table
+    handle = table.handle(label.column)
     names = [label.names[code] for code in np.unique(label.group[rows])]
     choices = [advice.where(handle, name) for name in names[:8]]
-    as_h = offer_h(table, label.column) if may_be_h else []
+    as_h = offer_either_as_h(label.part, label.column) if may_be_h else []
     return advice.UnclearError(
         f"{table.source}{' and others' if several else ''}: the rows are not one experiment: "
         f"{label.column.title} is {listing((name or 'absent' for name in names), 20)}",
         [*as_h, *choices, *_offer_joint_fits(handle), _MERGE],
-        caveat=NO_FIXED_H if as_h else "",
     )
 
 

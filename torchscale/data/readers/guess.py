@@ -143,13 +143,10 @@ def _given(table: RawTable, options: ReadOptions) -> tuple[RawTable, Roles, dict
         replace(c, is_minor=True, is_setting=False) if c.number in inputs else c
         for c in table.every
     )
-    # A parameter of the path that is taken for h is no candidate for T.
-    of_h = formulas["h"].columns if "h" in formulas else []
-    if "h" in options.columns:
-        of_h.append(numbers["h"])
-    table = table.having(
-        replace(c, usual="h") if c.stated.origin and c.number in of_h else c for c in table.every
-    )
+    # What h is made of, as beta in h=1/beta, is no candidate for T. In h=H/T, though, T is.
+    of_h = formulas["h"].columns if "h" in formulas else [numbers.get("h", 0)]
+    if "h" in options.columns and len(of_h) == 1:
+        table = table.having(replace(c, usual="h") if c.number in of_h else c for c in table.every)
     keys = [key for key in numbers if key in ("L", "T", "set", *systems, *options.columns)]
     given: Roles = {key: table[numbers[key]] if numbers[key] else None for key in keys}
     given |= {key: Column(np.broadcast_to(np.nan, len(table))) for key in formulas}

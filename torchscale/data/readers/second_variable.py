@@ -9,8 +9,6 @@ from torchscale.data.readers.extract import Extract
 from torchscale.data.readers.table import Column, RawTable
 from torchscale.data.rows import LABELS, Values, codes, number_parts, scans_h
 
-NO_FIXED_H = "a field or a temperature that is held at one value other than 0 does not scale"
-
 
 def offer_h(table: RawTable, column: Column) -> list[advice.Choice]:
     """Offer a setting as the second variable, if its name suggests one."""
@@ -19,6 +17,25 @@ def offer_h(table: RawTable, column: Column) -> list[advice.Choice]:
     return [
         advice.columns(f"h={_spell_h(table, column)}", "to fit it as a second scaling variable")
     ]
+
+
+def offer_either_as_h(part: Extract, column: Column) -> list[advice.Choice]:
+    """Offer a setting as h, or else as T, with the temperature that was taken for T as h."""
+    table, T = part.table, part.layout.roles.get("T")
+    if choices := offer_h(table, column):
+        return choices
+    if (
+        T is None
+        or not T.column
+        or not column.is_numeric
+        or column.stem not in vocabulary.LIKELY_CONTROL
+    ):
+        return []
+    control = table[T.column]
+    if control.stem not in vocabulary.TEMPERATURE:
+        return []
+    roles = f"T={table.handle(column)},h={_spell_h(table, control)}"
+    return [advice.columns(roles, "at a quantum critical point")]
 
 
 def _spell_h(table: RawTable, column: Column) -> str:
@@ -39,7 +56,7 @@ def note_fixed_h(parts: Sequence[Extract]) -> list[str]:
     columns = (table[number] for number in chosen if number != roles["T"].column)
     return [
         f"if {(h := _spell_h(table, column))} is zero at the critical point, mind that "
-        f"{NO_FIXED_H}; --columns h={h} fits all its values together"
+        f"{advice.NO_FIXED_H}; --columns h={h} fits all its values together"
         for column in columns
         if offer_h(table, column) and column.present.any()
     ]
