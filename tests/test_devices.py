@@ -58,6 +58,14 @@ report["two systems"] = [
     for device in (DEVICE, "cpu")
 ]
 
+h = torch.tensor([0.0, 0.01, 0.03]).repeat_interleave(len(data))
+L, T, A, dA = (column.repeat(3) for column in (data.L, data.T, data.A, data.dA))
+surface = ts.ScalingData(L, T, (A + 2) * (1 + h * L), dA, h=h)
+report["a second variable"] = [
+    ts.fit(surface, fix={"c2": 0}, order=0, scan=False, draws=0, device=device).log_likelihood
+    for device in (DEVICE, "cpu")
+]
+
 for points in (175, 550):
     long = ts.artificial_data(1, points=points)
     both = [ts.LogPosterior(table, order=0) for table in (long.to(DEVICE), long)]
@@ -87,6 +95,6 @@ def test_a_device_gives_what_the_cpu_does(tmp_path):
     run = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr[-4000:]
     report = json.loads(run.stdout)
-    assert len(report) == 9 and (tmp_path / "collapse.png").stat().st_size > 1000
+    assert len(report) == 10 and (tmp_path / "collapse.png").stat().st_size > 1000
     for name, (on_device, on_cpu) in report.items():
         assert on_device == pytest.approx(on_cpu, abs=0.02), name

@@ -128,6 +128,7 @@ def test_no_table_of_the_power_law_is_told_to_try_another(script):
     tables = script("tables")
     designed = [t for t in tables.all_tables(1) if t.model not in tables.SET_ASIDE]
     power = [table for table in designed if table.options.get("law") == "power"]
+    power = [table for table in power if table.data.h is None]  # the only ones that it is run on
 
     def truth(table):
         return table.truth.get("tc", 1.0), table.truth.get("c1", 1.0)

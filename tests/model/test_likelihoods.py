@@ -119,7 +119,7 @@ def test_two_processes_with_noise_in_blocks(form, device, reference, covariance_
 
     def system(*fields):
         blocks = tuple(BlockGroup(r, root @ root.mT) for r, root in zip(rows, fields, strict=False))
-        return System((Problem(*fields[2:8]), Problem(*fields[8:])), blocks)
+        return System((Problem(*fields[2:9]), Problem(*fields[9:])), blocks)
 
     fields = [*roots, *problems[0], *problems[1]]
     sigma = np.zeros((7, 7))
@@ -136,7 +136,7 @@ def test_two_processes_with_noise_in_blocks(form, device, reference, covariance_
         predict_dense(system(*fields), query),
     )
     assert_close(torch.stack(fast), torch.stack(dense), 1e-8)
-    leaves = [field.requires_grad_() for field in fields]
+    leaves = [field if field is None else field.requires_grad_() for field in fields]
     assert torch.autograd.gradcheck(lambda *f: form(system(*f)), leaves, eps=1e-7, fast_mode=True)
 
 
