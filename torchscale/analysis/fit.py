@@ -89,10 +89,11 @@ def fit(
         sizes: The (low, high) range of L to use; ``None`` leaves an end open. Or ``"LO:HI"``.
         t_range: The same for T.
         a_range: The same for A.
-        plan: That of an earlier result, on a table with the same L and T. It brings the options
-            of the model with it, and nothing is decided anew.
-        kernel: A GPyTorch kernel on (X1, X2) for every member of the pool.
-        mean: A GPyTorch mean on (X1, X2), in the same way.
+        plan: That of an earlier result, on a table with the same L, T and h. It brings the
+            options of the model with it, and nothing is decided anew.
+        kernel: A GPyTorch kernel on (X1, X2) for every member of the pool; on (X1, Xh, X2) if the
+            table has a second variable.
+        mean: A GPyTorch mean on the same inputs.
         progress: Called with a description of the work and its finished share, or ``None``.
 
     Raises:

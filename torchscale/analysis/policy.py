@@ -36,6 +36,7 @@ MOST_CHEAP_POINTS, CAUTION = 100, 1.5
 # The rows.
 MOST_POINTS, BINS = 1_500, 600  # models of a larger table are compared on bins
 MOST_POINTS_WITH_H, THINNED = 300, 200  # or on so many rows, if a second variable makes it dense
+WHOLE_POOL_WITH_H = 600  # rows, up to which such a table still gets every member
 CLEARLY_POSITIVE = 5.0  # errors above zero, from where log A may be fitted in place of A
 SATURATED = 1e-4, 1 / 30  # of the error at tc: what marks a full sweep, and where its window ends
 DECADE = 0.1  # the median T over the largest, in a sweep on a logarithmic scale

@@ -47,7 +47,7 @@ class Findings:
         residuals: Each row's standardised leave-one-out residual; NaN where it was not fitted.
         models: The models that were fitted, best first.
         stability: The models and the cuts of the scan, the leading fit first.
-        undetermined: Parameters about which the data say nothing, such as c3.
+        undetermined: Parameters about which the data say nothing: c3, or ch.
         warnings: The reasons not to believe the fit.
         notes: Choices that the fit made and that the user should know of.
         versions: Of the software that made it.

@@ -234,7 +234,10 @@ class Result(Findings):
         return cls(**decode(Path(path).expanduser(), law, model), definition=model)
 
     def to_gp(self) -> ScalingGP:
-        """A new ``ScalingGP`` of the fitted rows, at the MAP and in evaluation mode."""
+        """A new ``ScalingGP`` of the fitted rows, at the MAP and in evaluation mode.
+
+        If the fit describes log A, as its ``transform.log_A`` says, so do the model's outputs.
+        """
         model = self._gp()
         model.set_data(self.data.subset(self.used))
         model.assign(self._curves.at_mode)

@@ -104,6 +104,9 @@ def _write_plan(request: Request, survey: Survey, models: _Models, bin_of_row: T
     pool, alternatives, reference, cuts, too_large_errors, assumed, _ = models
     mask = survey.pilots.posterior.rows[bin_of_row]
     is_binned = len(pool.posterior.data) < len(data)
+    most = policy.MOST_BINNED_MEMBERS if is_binned else None
+    if is_binned and data.scans_h and data.part.bincount().max() <= policy.WHOLE_POOL_WITH_H:
+        most = len(policy.RATIOS) * len(policy.STRENGTHS)
     # A law in log T has dropped faint rows, which a resample may still have between the others.
     describe = Rows.of_each if pool.posterior.parts[0].law.log_x else Rows.of
     return FitPlan(
@@ -111,8 +114,8 @@ def _write_plan(request: Request, survey: Survey, models: _Models, bin_of_row: T
         describe(data, mask, reasons.rows_in_words(data, mask)),
         digest(data, mask),
         survey.frames,
-        _settle_family(pool, is_binned),
-        None if reference is None else _settle_family(reference, is_binned),
+        _settle_family(pool, most),
+        None if reference is None else _settle_family(reference, most),
         tuple(other.to_family(role) for role, other in alternatives.items()),
         tuple(Check(c.kind, describe(data, c.mask[bin_of_row], c.label)) for c in cuts),
         too_large_errors,
@@ -281,14 +284,15 @@ def _keep_best_modes(pool: Pool) -> tuple[Pool, dict[str, Pool]]:
     } if rivals else {}
 
 
-def _settle_family(pool: Pool, is_binned: bool) -> Family:
+def _settle_family(pool: Pool, most_on_bins: int | None) -> Family:
     """Drop the light members, sort the rest by falling weight, and finish their optimisation.
 
-    Maxima on bins stay rough, since they are only starts for the fit to the rows themselves.
+    A pool that was fitted on bins keeps at most ``most_on_bins`` members. Their maxima stay rough,
+    since they are only starts for the fit to the rows themselves.
     """
     pool = pool.keep_heavy(policy.LEAST_WEIGHT)
-    if is_binned:
-        return _thin_members(pool, policy.MOST_BINNED_MEMBERS).to_family()
+    if most_on_bins is not None:
+        return _thin_members(pool, most_on_bins).to_family()
     return pool.refine(exact=True).to_family()
 
 

@@ -202,14 +202,14 @@ class _Order:
             yield from (advice.columns(f"A={column.number}") for column in free)
         elif not lacks_size or self._counts_samples():
             yield from self._suggest_counts(order)
+            if order == ["L", "T", "A", "dA"] and len(free) == 5 and _splits_points(*free[:3]):
+                yield choice(["L", "T", "h", "A", "dA"], free)
             yield choice(order, free[self._counts_samples() :])
             # Programs often repeat the size, or write a column that is always zero.
             telling = [c for c in free[self._counts_samples() :] if not self._is_idle(c)]
             if len(telling) < len(free) - self._counts_samples():
                 yield choice(order, telling)
             if len(free) == 5 and "L" in order:
-                if order == ["L", "T", "A", "dA"] and free[2].varies and free[2].recurs:
-                    yield choice(["L", "T", "h", "A", "dA"], free)
                 yield choice(["set", *order], free)
         else:
             sizes = list(filter(_is_size, free[1:]))
@@ -235,6 +235,12 @@ class _Order:
                 roles = zip([*axes, "trials", "successes"], columns, strict=True)
                 text = ",".join(f"{role}={column.number}" for role, column in roles)
                 yield advice.columns(text, "if those are counts")
+
+
+def _splits_points(L: Column, T: Column, third: Column) -> bool:
+    """Whether a third column was set, and tells the rows of one L and T apart as an h would."""
+    point = codes(L.parsed.values, T.parsed.values)
+    return third.recurs and point.max() < codes(point, third.parsed.values).max() == len(point) - 1
 
 
 def _is_size(column: Column) -> bool:
