@@ -78,7 +78,7 @@ def settled(attempt: Callable[[ReadOptions], Found], options: ReadOptions) -> Fo
     try:
         return attempt(options)
     except UnclearError as caught:
-        error, search = caught, _Search(attempt)
+        error, search = caught, _Search(attempt, tries_h=False)
     working = search.working(error.choices, options)
     if len(working) == 1 and search.is_conclusive:
         choice, steps = working[0]
@@ -86,6 +86,9 @@ def settled(attempt: Callable[[ReadOptions], Found], options: ReadOptions) -> Fo
             reason = f"the only one of {len(error.choices)} that gives a consistent table"
             chosen = [role for role in won.columns if role not in options.columns]
             return attempt(replace(won, reasons=dict.fromkeys(chosen, reason) | choice.reasons))
+    if search.has_skipped_h:  # which is offered, but is no rival of a reading that needs none
+        search = _Search(attempt, tries_h=True)
+        working = search.working(error.choices, options)
     if working:
         # A comma must not touch a flag's value, which people will copy.
         texts = (
@@ -104,10 +107,12 @@ class _Search:
 
     Attributes:
         is_conclusive: False once a choice was not tried, or failed for a mere fault like a typo.
+        has_skipped_h: Whether a choice was passed over because it gives a second variable.
     """
 
-    def __init__(self, attempt: Callable[[ReadOptions], object]) -> None:
+    def __init__(self, attempt: Callable[[ReadOptions], object], tries_h: bool) -> None:
         self.attempt, self.tries, self.obstacle, self.is_conclusive = attempt, 0, "", True
+        self.tries_h, self.has_skipped_h = tries_h, False
 
     def working(self, choices: list[Choice], options: ReadOptions) -> list[tuple[Choice, Steps]]:
         found: list[tuple[Choice, Steps]] = []
@@ -120,6 +125,9 @@ class _Search:
 
     def _completed(self, keywords: dict[str, Any], options: ReadOptions) -> Steps:
         """The keywords and any more that reading needs; none if it fails whatever is added."""
+        if _gives_h(keywords) and not self.tries_h:
+            self.has_skipped_h = True
+            return []
         extended = options.extended(keywords)
         self.is_conclusive &= self.tries < _MOST_TRIES
         if extended is None or self.tries == _MOST_TRIES:

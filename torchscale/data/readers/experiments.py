@@ -20,7 +20,7 @@ from torchscale.data.readers import advice, vocabulary
 from torchscale.data.readers.extract import Assignment, Extract
 from torchscale.data.readers.paths import form_of, masked, name_parts, split_source
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.second_variable import offer_either_as_h, split_into_scans
+from torchscale.data.readers.role_h import offer_either_as_h, split_into_scans
 from torchscale.data.readers.table import GIVEN, NAMED, Column, Decision, spread, strings
 from torchscale.data.rows import LABELS, Values, codes, number_parts, take_rows
 from torchscale.errors import InputError, listing

@@ -10,7 +10,7 @@ from torchscale.data.readers import experiments, vocabulary
 from torchscale.data.readers.averaging_advice import advise_measure, advising_measure
 from torchscale.data.readers.extract import Extract, count_estimates
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.second_variable import note_fixed_h
+from torchscale.data.readers.role_h import note_fixed_h
 from torchscale.data.readers.table import Column, strings
 from torchscale.data.repairs import Copies, find_repairs
 from torchscale.data.row_places import RowPlaces

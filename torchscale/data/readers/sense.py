@@ -11,7 +11,7 @@ from torchscale.data.readers.extract import Assignment, Extract
 from torchscale.data.readers.joining import Reading
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.reshaping import MOST_QUANTITIES, differ_in_kind
-from torchscale.data.readers.second_variable import split_into_scans
+from torchscale.data.readers.role_h import split_into_scans
 from torchscale.data.rows import LABELS, Values, codes, number_parts, take_rows
 from torchscale.warnings import ErrorsOverestimatedWarning
 
