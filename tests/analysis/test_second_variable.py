@@ -138,6 +138,13 @@ def test_eta_and_delta_follow_from_a_field_and_not_from_a_temperature(at_tc):
     named = ts.ScalingData(*columns, h=at_tc.h, provenance=Provenance(h_name="1/beta"))
     result = ts.fit(named, dim=4, **QUICK)
     assert "delta" not in result.derived and any("temperature" in note for note in result.notes)
+    held = ts.fit(named, fix={"z": 3}, **QUICK).parameters
+    assert held["ch"].fixed and held["ch"].value == 3 and not held["c2"].fixed
+
+
+def test_the_law_with_logarithms_finds_none_at_tc(at_tc):
+    result = ts.fit(at_tc, law="log", fix={"ch": 0.75, "c2": -0.25}, draws=0, scan=False)
+    assert_holds(result, {"ch_hat": 0.0, "c2_hat": 0.0})
 
 
 def test_one_h_for_each_size_leaves_ch_open_and_the_rest_as_without_h():

@@ -10,6 +10,7 @@ from torchscale.analysis.planning.search import find_starts
 from torchscale.crosschecks.against_size import is_against_size
 from torchscale.crosschecks.catalogue import Role, UniversalityClass, find_class, role_of
 from torchscale.crosschecks.crossings import c2_name
+from torchscale.data.readers.vocabulary import is_temperature
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 from torchscale.fitting.options import Options
@@ -35,7 +36,7 @@ _LEAST_Z = 0.2  # a smaller power of L is no gap's and no time's
 
 
 def use_own_names(data: ScalingData, options: Options) -> tuple[Options, list[str]]:
-    """Turn nu, omega, eta and z into c1, c3 and c2, with a note on how eta or z was read."""
+    """Turn nu, omega, eta and z into c1, c3, c2 and ch, with a note on how eta or z was read."""
     settings = Settings(options.fix, options.start, options.free, options.priors)
     of_c2 = [name for name in settings.names if re.fullmatch("(eta|z)(_.+)?", name)]
     aliases = dict(ALIASES)
@@ -43,11 +44,15 @@ def use_own_names(data: ScalingData, options: Options) -> tuple[Options, list[st
     if not is_against_size(data, options):
         law = find_law(options.law)
         aliases = dict(find_aliases(settings.names, law, data))
+        if "z" in of_c2 and data.h is not None and is_temperature(data.provenance.h_name):
+            of_c2.remove("z")
+            aliases["z"] = [Alias("ch")]
+            notes.append(f"{data.provenance.h_name} is read as a temperature, so z is ch.")
         declared = declare_law(law, Frame.of(data)) if of_c2 else {}
         of_c2 = [n for n in of_c2 if "c2" in declared and not {n, n.split("_")[0]} & {*declared}]
     if of_c2:
-        found, notes = _find_c2_aliases(data, options, of_c2)
-        aliases |= found
+        found, of_reading = _find_c2_aliases(data, options, of_c2)
+        aliases, notes = aliases | dict(found), notes + of_reading
     separate = check_separate(options.separate, find_law(options.law), data)
     return replace(options, separate=separate, **settings.translate(aliases)._asdict()), notes
 

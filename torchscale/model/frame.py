@@ -150,6 +150,13 @@ class Frame:
         """Whether the table has one T, which is taken for tc, and h as its only variable."""
         return self.h is not None and self.t_span == 0
 
+    @property
+    def scanned_range(self) -> tuple[float, float]:
+        """The lowest and the highest value of the variable behind x1: T, or else h."""
+        if self.h is not None and self.scans_only_h:
+            return self.h.low, self.h.high
+        return self.t_low, self.t_high
+
     def points(self, L: Tensor, T: Tensor, h: Tensor | None = None) -> Points:
         """Sizes, temperatures and any h, with the logarithms that every law needs."""
         return Points(L, T, (L / self.l_max).log(), (self.l_min / L).log(), h=h)

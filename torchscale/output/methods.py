@@ -74,7 +74,9 @@ def _collapse(result: Result) -> list[str]:
         form = _add_second_variable(result, _FORMS[model.law])
         if all(summary.is_dimensionless(result, label) for label in labels):
             form = form.replace("L^c2 ", "")
-        form = form.format(A=A, T=result.data.provenance.names[1], h=result.data.provenance.h_name)
+        form = form.format(
+            A=A, T=result.data.provenance.names[1], h=_bracket(result.data.provenance.h_name)
+        )
     process = f"our own Gaussian process, {result.own_model}" if result.own_model else ""
     terms = []
     if model.order:
@@ -104,6 +106,11 @@ def _collapse(result: Result) -> list[str]:
             "their tempered evidence."
         )
     return sentences
+
+
+def _bracket(name: str) -> str:
+    """Put a formula such as 1/beta in brackets, so that it can be a factor."""
+    return name if name.isidentifier() else f"({name})"
 
 
 def _add_second_variable(result: Result, form: str) -> str:

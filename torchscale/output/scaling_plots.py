@@ -128,7 +128,8 @@ def plot_corrections(
     size = f"${symbols.column_symbols(result)['L']} = {rows.L.min():g}$"
     name = f"correction $f_{'n' if len(curves) > 1 else 1}$ at {size}"
     if is_surface(result, label):
-        name += f", $x_h$ = {choose_slice(result, label)[1]:g}"
+        held = symbols.h_label(result).partition(",  ")[0]
+        name += f"\nand {held} = {choose_slice(result, label)[1]:g}"
     canvas.set_label(ax.yaxis, f"{name} (MAP)" if at_map else name)
     if len(curves) > 1:
         ax.legend(frameon=False, fontsize=canvas.TICK_SIZE)
@@ -173,7 +174,8 @@ def _collapse(
     name = "$F$ (MAP)" if at_map else "$F$"
     if is_surface(result, label):
         x, xh = choose_slice(result, label)
-        name = f"$F(x, {xh:g})$" if along == "T" else f"$F({x:g}, x_h)$"
+        held = symbols.h_label(result) if along == "T" else symbols.x_label(result)
+        name = f"$F$ at {held.partition(',  ')[0]} = {xh if along == 'T' else x:g}"
     y = rows.corrected if corrected else rows.y
     entries = draw_points(ax, result, rows, rows.x, y, rows.dy)
     entries.append(_draw_curve(ax, curve, "0.15", name))

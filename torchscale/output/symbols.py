@@ -149,7 +149,8 @@ def h_label(result: Result) -> str:
     template, hc = result.law.h_label, result.parameters.get("hc")
     difference = "{h}" if hc is None or (hc.fixed and hc.value == 0) else "{h} - {h}_c"
     if result.model.field_order and _H_DIFFERENCE in template:
-        template = template.replace(_H_DIFFERENCE, "u_h") + rf",  $u_h = {difference} + \ldots$"
+        factor = difference if difference == "{h}" else _H_DIFFERENCE
+        template = template.replace(_H_DIFFERENCE, "u_h") + rf",  $u_h = {factor}\,(1 + \ldots)$"
     elif difference == "{h}":
         template = template.replace(_H_DIFFERENCE, difference)
     return _filled(template, column_symbols(result))

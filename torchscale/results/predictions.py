@@ -148,7 +148,9 @@ class Curves:
         if frame.scans_only_h and (frame.t_mid != T).any():
             raise InputError(f"the table has only T = {frame.t_mid:g}, so it predicts no other T")
         if frame.has_h or h is not None:
-            L, T, h = _broadcast(L=L, T=T, h=_check_h(own, L, h))
+            L, T, h = _broadcast(
+                L=L, T=T, h=_check_h(own, L, h, self.posterior.data.provenance.h_name)
+            )
         if self.posterior.parts[0].law.log_x and (T <= 0).any():
             raise InputError(
                 f"this law is one in log T, so it predicts only at T > 0, not at T = {T.min():g}"
@@ -234,13 +236,13 @@ def as_points(L: Any, T: Any) -> tuple[Tensor, Tensor]:
     return L, T
 
 
-def _check_h(own: ObservableRows, L: Tensor, h: Any) -> Tensor:
+def _check_h(own: ObservableRows, L: Tensor, h: Any, name: str) -> Tensor:
     """Give the h to predict at. A table with one h for each size knows A only along that path."""
     if own.points.h is None:
         raise InputError("this fit has no second variable, so leave h out")
     if own.part.frame.h is not None:
         if h is None:
-            raise InputError("this fit has a second variable, so give h too: predict(L, T, h)")
+            raise InputError(f"give h too, as in predict(L, T, h); in this fit h is {name}")
         return _as_numbers("h", h)
     path = torch.zeros_like(L)
     if own.points.h.all():

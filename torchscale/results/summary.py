@@ -2,6 +2,7 @@
 
 import re
 
+from torchscale.data.readers.vocabulary import is_temperature
 from torchscale.fitting.estimates import Estimate
 from torchscale.model.definition.naming import split_name
 from torchscale.model.definition.terms import CRITICAL_VALUE, DRIFTS, FASTER_DRIFTS, H_WARPS
@@ -20,7 +21,7 @@ _MEANINGS = {
     "c1": "1/nu",
     "c2": "A ~ L^c2 at tc",
     "c3": "omega",
-    "ch": "h ~ L^-ch; it is z if h is a temperature",
+    "ch": "h ~ L^-ch",
     "ch/c1": "h ~ |t|^(ch/c1)",
     "c2/ch": "A ~ |h|^-(c2/ch) at tc",
     "delta": "m ~ |h|^(1/delta) at tc",
@@ -56,7 +57,7 @@ _AGAINST_SIZE = {
         "amplitude": "the coefficient of L^-c3",
     },
 }
-_OF_REGULAR_PARTS = r"a|[bg]\d+|h[ht]|background|log_term"
+_OF_REGULAR_PARTS = r"a|[bg]\d+|ht|background|log_term"
 
 
 def bare_name(result: Findings, name: str) -> tuple[str, str]:
@@ -189,6 +190,10 @@ def _explain(result: Findings, name: str) -> str:
         return f"critical {origin.names[1] if bare == 'tc' else origin.h_name}" + (
             f" of {system}" if system else ""
         )
+    if bare == "ch" and is_temperature(result.data.provenance.h_name):
+        return "z: the temperature ~ L^-z"
+    if bare == "ch" and "delta" in result.derived:
+        return "magnetic exponent: h ~ L^-ch"
     if bare == "c3" and result.model.law != "log" and is_effective_omega(result):
         return "effective omega"
     if result.growth and bare == "c2":

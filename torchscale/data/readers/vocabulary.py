@@ -96,6 +96,11 @@ def is_setting(name: str, are_whole: bool) -> bool:
     return stem(name) in SETTING and not (are_whole and re.fullmatch("[a-z]", name))
 
 
+def is_temperature(h_name: str) -> bool:
+    """Say whether a second variable is named as a temperature, as ``T`` and ``1/beta`` are."""
+    return stem(h_name).removeprefix("1/") in TEMPERATURE
+
+
 def is_mean(name: str) -> bool:
     """Whether a name ends in a word like "mean"."""
     return is_mean_of(name, name.rpartition("_")[0])

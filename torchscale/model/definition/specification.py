@@ -235,11 +235,10 @@ class Observable:
         terms = [f"b{k}" for k in range(1, self.law.field_order + 1)]
         # A term that the user has set is left as it is.
         is_ours = all(b in learned or fixed.get(self.names.get(b, "")) == 0 for b in terms)
-        if "tc" in self.names and learned & set(terms) and is_ours:
+        centre = "hc" if self.frame.scans_only_h else "tc"
+        if centre in self.names and learned & set(terms) and is_ours:
             names = tuple(self.names[b] for b in terms)
-            found.append(
-                MonotonicField(self.names["tc"], names, self.frame.t_low, self.frame.t_high)
-            )
+            found.append(MonotonicField(self.names[centre], names, *self.frame.scanned_range))
         return found
 
     def own_values(self, values: Values) -> dict[str, Tensor]:

@@ -125,17 +125,17 @@ class ScalingLaw(nn.Module):
     def declare(self) -> list[Parameter]:
         """The parameters. Here: tc, c2, and those of ``field``, ``h_field`` and ``regular_parts``.
 
-        A table that scans only h has no tc, and no terms in T - tc.
+        A table that scans only h has no tc, and its nonlinear terms are in h - hc.
         """
-        frame = self.frame
-        parameters, terms = [Parameter("c2", 0.0, 5.0, step=1.0, shared=False)], range(0)
+        frame, terms = self.frame, range(1, self.field_order + 1)
+        parameters = [Parameter("c2", 0.0, 5.0, step=1.0, shared=False)]
         if not frame.scans_only_h:
             parameters.insert(0, Parameter("tc", frame.t_mid, 3 * frame.t_half, step=frame.t_half))
-            terms = range(1, self.field_order + 1)
-        parameters += [Parameter(f"b{k}", 0.0, 0.5 / frame.t_span**k) for k in terms]
+        low, high = frame.scanned_range
+        parameters += [Parameter(f"b{k}", 0.0, 0.5 / (high - low) ** k) for k in terms]
         if not self.dimensionless:
             parameters += [
-                Parameter(f"g{k}", 0.0, 0.5 / frame.t_span**k, shared=False) for k in terms
+                Parameter(f"g{k}", 0.0, 0.5 / (high - low) ** k, shared=False) for k in terms
             ]
         if not (self.dimensionless or frame.is_logged):
             parameters.append(
@@ -149,9 +149,7 @@ class ScalingLaw(nn.Module):
         if h is None:
             return []
         parameters = [Parameter("hc", h.mid, 3 * h.half, step=h.half, held=0.0)]
-        if self.field_order and frame.scans_only_h:
-            parameters.append(Parameter("hh", 0.0, 0.5 / (h.high - h.low)))
-        elif self.field_order:
+        if self.field_order and not frame.scans_only_h:
             parameters.append(Parameter("ht", 0.0, 0.5 / frame.t_span))
         return parameters
 
@@ -209,21 +207,23 @@ class ScalingLaw(nn.Module):
         """The scaling field t (1 + b1 t + ...), with t = T - tc."""
         if self.frame.scans_only_h:
             raise InputError("all rows have one T, but this law needs it to vary")
-        t = points.T - p["tc"]
+        return self._expand(points.T - p["tc"], p)
+
+    def _expand(self, t: Tensor, p: Values) -> Tensor:
         return torch.addcmul(t, t, self._series(t, p, "b")) if self.field_order else t
 
     def h_field(self, points: Points, p: Values) -> Tensor:
         """The scaling field (h - hc) exp(ht t), over half the range of h.
 
-        In a table with one T, the factor is exp(hh (h - hc)). A surface has no terms in h, because
-        on a few values of h they would trade against the exponents.
+        In a table with one T, h - hc has the terms of ``field`` instead. A surface has no terms in
+        h, because on a few values of h they would trade against the exponents.
         """
         assert self.frame.h is not None
         field = points.h - p["hc"]
         if "ht" in p:
             field = field * (p["ht"] * (points.T - p["tc"])).exp()
-        elif "hh" in p:
-            field = field * (p["hh"] * field).exp()
+        elif self.frame.scans_only_h:
+            field = self._expand(field, p)
         return field / self.frame.h.half
 
     def regular_parts(
@@ -231,7 +231,8 @@ class ScalingLaw(nn.Module):
     ) -> tuple[Tensor, Tensor | None]:
         """``log_scale`` with the analytic factor exp(g1 t + ...), and the background."""
         if "g1" in p:
-            log_scale = log_scale + self._series(points.T - p["tc"], p, "g")
+            t = points.h - p["hc"] if self.frame.scans_only_h else points.T - p["tc"]
+            log_scale = log_scale + self._series(t, p, "g")
         return log_scale, p.get("background")
 
     def _series(self, t: Tensor, p: Values, letter: str) -> Tensor:

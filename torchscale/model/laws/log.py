@@ -39,12 +39,10 @@ class LogLaw(ScalingLaw):
 
     def declare(self) -> list[Parameter]:
         require_sizes_above_one(self.frame)
-        parameters = [
-            *super().declare(),
-            Parameter("c1", 1.0, 1.0, positive=True),
-            Parameter("c1_hat", 0.0, 0.5),
-            Parameter("c2_hat", 0.0, 1.0, shared=False),
-        ]
+        parameters = super().declare()
+        if not self.frame.scans_only_h:
+            parameters += [Parameter("c1", 1.0, 1.0, positive=True), Parameter("c1_hat", 0.0, 0.5)]
+        parameters.append(Parameter("c2_hat", 0.0, 1.0, shared=False))
         if not self.frame.is_logged:
             parameters.append(
                 Parameter("log_term", 0.0, self.frame.a_half, held=0.0, optional=True, shared=False)
@@ -59,10 +57,14 @@ class LogLaw(ScalingLaw):
 
     def forward(self, points: Points, p: Values) -> Scaled:
         power, log = points.log_to_largest, log_log_ratio(points, self.frame.l_max)
-        stretch = (p["c1"] * power + p["c1_hat"] * log).exp()
-        x1, xh = self.field(points, p) * stretch / self.frame.t_half, None
+        xh = None
         if self.frame.h is not None:
             xh = self.h_field(points, p) * (p["ch"] * power + p["ch_hat"] * log).exp()
+        if xh is not None and self.frame.scans_only_h:
+            x1, xh = xh, None
+        else:
+            stretch = (p["c1"] * power + p["c1_hat"] * log).exp()
+            x1 = self.field(points, p) * stretch / self.frame.t_half
         x2 = (-p["c3"] * log_log_ratio(points, self.frame.l_min)).exp() if self.order else None
         log_scale, background = self.regular_parts(points, p, p["c2"] * power + p["c2_hat"] * log)
         if "log_term" in p:
@@ -73,8 +75,12 @@ class LogLaw(ScalingLaw):
         return Scaled(x1, x2, log_scale, background, xh=xh)
 
     def guesses(self) -> dict[str, Sequence[float]]:
-        of_h = {} if self.frame.h is None else {"ch": H_GUESSES}
-        return {**super().guesses(), "c1": [0.5, 1.0, 2.0], **of_h}
+        guesses = super().guesses()
+        if not self.frame.scans_only_h:
+            guesses["c1"] = [0.5, 1.0, 2.0]
+        if self.frame.h is not None:
+            guesses["ch"] = H_GUESSES
+        return guesses
 
     def h_unit(self, p: Values) -> Tensor | float:
         frame = self.frame
@@ -84,7 +90,7 @@ class LogLaw(ScalingLaw):
 
     def units(self, p: Values) -> tuple[Tensor | float, Tensor | float]:
         frame, log = self.frame, math.log(self.frame.l_max)
-        return (
-            frame.t_half * frame.l_max ** p["c1"] * log ** p["c1_hat"],
-            frame.l_max ** p["c2"] * log ** p["c2_hat"],
-        )
+        scale_unit = frame.l_max ** p["c2"] * log ** p["c2_hat"]
+        if frame.scans_only_h:
+            return self.h_unit(p), scale_unit
+        return frame.t_half * frame.l_max ** p["c1"] * log ** p["c1_hat"], scale_unit
