@@ -139,8 +139,9 @@ def with_terms(scaled: Scaled, p: Values) -> Scaled:
 
 def _drift(x: Tensor, drifts: Values, names: tuple[str, str], reach: Tensor) -> Tensor:
     shift, stretch = names
-    factor = (drifts[stretch] * reach).exp()
-    return torch.addcmul(drifts[shift] * reach, x, factor) if shift in drifts else x * factor
+    if shift not in drifts:
+        return x * (drifts[stretch] * reach).exp()
+    return torch.addcmul(drifts[shift] * reach, x, (drifts[stretch] * reach).exp())
 
 
 def _warp(x: Tensor, warp: Tensor, centre: Tensor | None) -> Tensor:

@@ -33,12 +33,13 @@ class PowerLaw(ScalingLaw):
 
     def forward(self, points: Points, p: Values) -> Scaled:
         frame, log = self.frame, points.log_to_largest
+        if frame.scans_only_h:
+            x1, xh = self._scale_h(points, p), None
+        else:
+            x1 = self.field(points, p) * (p["c1"] * log).exp() / frame.t_half
+            xh = None if frame.h is None else self._scale_h(points, p)
         x2 = (p["c3"] * points.log_from_smallest).exp() if self.order else None
         log_scale, background = self.regular_parts(points, p, p.get("c2", 0.0) * log)
-        if frame.scans_only_h:
-            return Scaled(self._scale_h(points, p), x2, log_scale, background)
-        x1 = self.field(points, p) * (p["c1"] * log).exp() / frame.t_half
-        xh = None if frame.h is None else self._scale_h(points, p)
         return Scaled(x1, x2, log_scale, background, xh=xh)
 
     def _scale_h(self, points: Points, p: Values) -> Tensor:
