@@ -256,3 +256,16 @@ def test_the_2d_ising_binder_ratio(command, outside_data):
     file = outside_data / "ising2d" / "ising-square-B.dat"
     _, out, _ = command("fit", file, *QUICK, "--json")
     assert json.loads(out)["parameters"]["tc"]["value"] == pytest.approx(0.4406868, abs=2e-5)
+
+
+def test_a_second_variable_is_inspected_and_fitted(command, tmp_path):
+    grid = np.meshgrid([8.0, 16, 32], np.linspace(0.9, 1.1, 5), [0.02, 0.05, 0.1])
+    L, T, h = (axis.ravel() for axis in grid)
+    A = np.random.default_rng(0).normal(np.tanh((T - 1) * L / 4) / (1 + h * L**1.5 / 20), 1e-3)
+    path = tmp_path / "field.dat"
+    np.savetxt(path, np.column_stack([L, T, h, A, 0 * A + 1e-3]), header="L T field A dA")
+    status, out, _ = command("inspect", path, "--columns", "h=field", "--plot", tmp_path / "a.png")
+    assert status == 0 and "0.02 to 0.1" in out and "h=field" in out
+    status, out, _ = command("fit", path, "--columns=h=field", "--fix=c2=0", "--json", *QUICK)
+    ch = json.loads(out)["parameters"]["ch"]
+    assert status == 0 and ch["value"] == pytest.approx(1.5, abs=3 * ch["sd"])

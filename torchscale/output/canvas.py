@@ -72,7 +72,8 @@ def set_label(axis: Any, text: str, *, maths: bool = True) -> None:
     """Label an axis. Maths that matplotlib cannot set, as a user's law may have, shows as text."""
     if maths:
         try:
-            MathTextParser("path").parse(text)
+            for line in text.splitlines():
+                MathTextParser("path").parse(line)
         except ValueError:
             maths = False
     axis.set_label_text(text, **({"parse_math": True} if maths else AS_TEXT))
