@@ -139,8 +139,11 @@ def test_the_log_posterior_under_torch_func(layout, options, table, scatter, ass
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_compiled_model_gives_the_same_likelihood_gradients_and_predictions():
-    model = ts.ScalingGP(ts.artificial_data(1, points=5), fix={"c2": 0})
+@pytest.mark.parametrize("has_h", [False, True])
+def test_a_compiled_model_gives_the_same_likelihood_gradients_and_predictions(has_h):
+    data = ts.artificial_data(1, points=5)
+    h = torch.arange(len(data)) % 3 / 10 if has_h else None
+    model = ts.ScalingGP(ts.ScalingData(data.L, data.T, data.A, data.dA, h=h), fix={"c2": 0})
 
     def evaluated(module):
         marginal = model.likelihood(module.train()(*model.train_inputs))

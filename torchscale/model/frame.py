@@ -31,8 +31,17 @@ class Points(_PointsOfOneVariable):
 
     h: Any = None
 
-    def __new__(cls, *columns: Tensor, h: Tensor | None = None, **named: Tensor) -> "Points":
-        points = super().__new__(cls, *columns, **named)
+    def __new__(
+        cls,
+        L: Tensor,
+        T: Tensor,
+        log_to_largest: Tensor,
+        log_from_smallest: Tensor,
+        *,
+        h: Tensor | None = None,
+    ) -> "Points":
+        # The compiler of torch 2.6 cannot trace the named tuple's own constructor.
+        points = tuple.__new__(cls, (L, T, log_to_largest, log_from_smallest))
         points.h = h
         return points
 

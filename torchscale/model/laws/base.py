@@ -45,7 +45,7 @@ class Scaled(_ScaledInOneVariable):
         *,
         xh: Tensor | None = None,
     ) -> "Scaled":
-        scaled = super().__new__(cls, x1, x2, log_scale, background)
+        scaled = tuple.__new__(cls, (x1, x2, log_scale, background))
         scaled.xh = xh
         return scaled
 
