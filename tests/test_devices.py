@@ -90,6 +90,7 @@ print(json.dumps(report))
 """
 
 
+@pytest.mark.slow
 def test_a_device_gives_what_the_cpu_does(tmp_path):
     command = [sys.executable, "-c", SCRIPT, str(tmp_path)]
     run = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)

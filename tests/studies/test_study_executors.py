@@ -102,6 +102,7 @@ def test_a_dead_local_worker_is_survived(expected):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="signals a process group")
+@pytest.mark.slow
 def test_ctrl_c_in_a_script_without_a_main_guard_leaves_no_process(expected, tmp_path):
     longer = GRID | {"data": GRID["data"] | {"seeds": 50}}  # so that many fits are still waiting
     script = tmp_path / "script.py"
