@@ -44,6 +44,8 @@ _HOMES = {
     "plot_influence": "output.influence_plot",
     "plot_crossings": "output.limit_plots",
     "plot_growth": "output.limit_plots",
+    "plot_frontier": "output.run_plots",
+    "plot_forecast": "output.run_plots",
     "plot_data": "output.scaling_plots",
     "plot_collapse": "output.scaling_plots",
     "plot_corrected": "output.scaling_plots",
@@ -84,6 +86,8 @@ if TYPE_CHECKING:
     from torchscale.output.limit_plots import plot_growth as plot_growth
     from torchscale.output.posterior_plots import plot_corner as plot_corner
     from torchscale.output.posterior_plots import plot_traces as plot_traces
+    from torchscale.output.run_plots import plot_forecast as plot_forecast
+    from torchscale.output.run_plots import plot_frontier as plot_frontier
     from torchscale.output.scaling_plots import plot_collapse as plot_collapse
     from torchscale.output.scaling_plots import plot_corrected as plot_corrected
     from torchscale.output.scaling_plots import plot_corrections as plot_corrections

@@ -45,6 +45,7 @@ CUT_MUST_GAIN = 0.9  # a narrower fit must bring the excess noise below this sha
 WINDOWS = (0.75, 0.5)  # shares of the rows, in the cuts
 MOST_SIZE_CUTS = 3  # each is one more fit
 FEWEST_TO_COMPARE, FEWEST_TO_REPORT = (2, 12), (3, 30)  # sizes and points of each observable
+NEARLY_LARGEST = 1.5  # sizes within this factor of the largest are held out with it, in a forecast
 
 # The warnings.
 SIGNIFICANT = 3.0  # standard deviations, and the same in log evidence
@@ -82,6 +83,14 @@ CLEARLY_NEGATIVE = 5.0  # errors below zero, where A cannot be a power law
 RECEDING_END = 3.0  # the last T of the largest size over that of the smallest
 LATE_GAP, POWER_LAW_BEND = 0.2, 0.15  # between the sizes in log A, and off a line as a share
 MOST_DENSITY = 1.5  # the area under a curve that may be a probability density
+
+# Signs of a loss, and of a floor.
+LEAST_TRAINING_RANGE = 8.0  # the largest T over the smallest
+LOSS_MISFIT = 0.15  # the share of the variance of log A along T that the two-term form may leave
+LEAST_FLOOR = 0.1  # of the median A; what relaxes to a plateau L^c2 has two terms too, but no floor
+FLOOR_MUST_GAIN = 3.0  # the factor in chi-squared by which a collapse above a floor must be better
+LEAST_SPREAD_OF_RUNS = 0.1  # the sd of log T about its line in log L
+LEAST_REBOUND = 0.2  # of a curve's range, by which it ends above its lowest point
 
 # Signs of a stiffness, and of an offset.
 NEAR_THE_JUMP = 1.1, 0.1  # the stiffness over the universal jump at finite L, and the tolerance

@@ -11,6 +11,7 @@ from torchscale.analysis.assumptions import compare_assumptions
 from torchscale.analysis.checks.finished_fit import FinishedFit
 from torchscale.analysis.checks.judge import judge
 from torchscale.analysis.checks.parameter_checks import find_undetermined
+from torchscale.analysis.forecasts import forecast_largest_runs, list_optima
 from torchscale.analysis.goodness import compare_with_errors, leave_one_out, measure_goodness
 from torchscale.analysis.planning.row_choice import scaling_variable
 from torchscale.analysis.request import Request
@@ -60,15 +61,17 @@ def record_result(
     compared = compare_assumptions(data, plan)
     alone = estimate_alone(estimated.alone)
     tension = measure_tensions(posterior, estimated.alone, alone) if alone else {}
+    forecasts = forecast_largest_runs(pool, options.seed) if plan.options.scan else ()
     finished = FinishedFit(
-        plan, estimated, estimates, goodness, sampling, compared.assumptions, alone, tension
+        *(plan, estimated, estimates, goodness, sampling),
+        *(compared.assumptions, alone, tension, forecasts),
     )
     may_be_open = [*posterior.names_of("c3"), *posterior.names_of("ch")]
     critical = {part.critical_name for part in posterior.parts}
     ranks = {name: rank for rank, name in enumerate(LEADING)}
     ordered = sorted(pool.values, key=lambda n: ranks.get(posterior.declared[n].name, len(ranks)))
     own = None if posterior.is_fast else posterior.model
-    return Result(
+    result = Result(
         data=data.to("cpu"),
         used=posterior.rows.cpu(),
         options=options,
@@ -102,7 +105,9 @@ def record_result(
         against_omega=compared.against_omega,
         alone=alone,
         tension=tension,
+        forecasts=forecasts,
     )
+    return replace(result, optima=list_optima(result))
 
 
 def _note_laws(pool: Pool) -> Iterator[str]:

@@ -27,7 +27,7 @@ from torchscale.results.records import ClassMatch, Measured
 from torchscale.results.result import Result
 from torchscale.warnings import NotConvergedWarning
 
-LAWS_WITHOUT_CLASSES = ("dynamic", "distribution", "stiffness")  # their exponents are not listed
+LAWS_WITHOUT_CLASSES = ("dynamic", "distribution", "stiffness", "loss")  # the catalogue lacks them
 _RULED_OUT = 3.0  # a tension
 _TOLD_APART = 4.0  # a difference of squared tensions
 _CLEARLY = 2.0  # total errors

@@ -14,13 +14,19 @@ from torchscale.errors import InputError
 from torchscale.fitting.options import Options
 from torchscale.fitting.plan import FitPlan
 from torchscale.fitting.pool import planned_pool
-from torchscale.fitting.saved_plan import decode_options, decode_plan, encode_options, encode_plan
+from torchscale.fitting.saved_plan import (
+    decode_options,
+    decode_plan,
+    encode_options,
+    encode_plan,
+    needs_newest_format,
+)
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import LAWS, find_law, law_name
 from torchscale.model.parameters import is_prior
 from torchscale.plain_data import plain
 
-FORMAT = 2  # a table without h is written in format 1, which earlier releases read too
+FORMAT = 2  # format 1 is written wherever it will do, so that earlier releases read it too
 _SAME_HEIGHT = 0.05  # of a log posterior; above the round-off of an ill-conditioned one
 
 
@@ -29,7 +35,7 @@ def encode_checkpoint(data: ScalingData, plan: FitPlan) -> Tensor:
     blocks = None if data.blocks is None else [[r.tolist(), m.tolist()] for r, m in data.blocks]
     own_law, own_model = plan.family.specification.law not in LAWS.values(), plan.model is not None
     record = {
-        "format": 1 if data.h is None else FORMAT,
+        "format": FORMAT if needs_newest_format(data, plan.frames, plan.family.law) else 1,
         "table": {
             name: getattr(data, name).tolist() for name in ("L", "T", "A", "dA", "observable")
         },

@@ -13,7 +13,7 @@ from torchscale.fitting.pool import Pool, planned_pool
 from torchscale.inference.modes import MakeOptimizer, find_modes_with
 
 _SAME_HEIGHT = 1e-9  # relative; a shift of the points by 1e-6 of their errors exceeds it
-_PINNED = 0.02  # the width of a prior on log c3 that all but holds it
+_PINNED = 0.02  # the width of a prior on a logarithm that all but holds it
 
 
 class Estimated(NamedTuple):
@@ -80,12 +80,14 @@ def _refit_on_cuts(best: Pool, checks: tuple[Check, ...]) -> list[tuple[Check, P
     if not checks:
         return []
     posterior, member, names = best.posterior, best.members[0], best.posterior.names
-    places = [names.index(name) for name in posterior.names_of("c3")]
-    wide = [at for at in places if posterior.space.free[at].prior is None]
-    if member.kind == "stated" and wide:
-        # Few sizes would send c3 to where the corrections vanish, and the errors with them.
-        pinned = ((names[at], float(best.modes.points[0, at]), _PINNED) for at in wide)
-        member = replace(member, priors=tuple(pinned))
+    # Few sizes would send c3 to where the corrections vanish, or the scatter between sizes to
+    # zero, and the errors with them.
+    loose = posterior.names_of("scatter_size")
+    if member.kind == "stated":
+        loose += posterior.names_of("c3")
+    wide = [at for at in map(names.index, loose) if posterior.space.free[at].prior is None]
+    pinned = [(names[at], float(best.modes.points[0, at]), _PINNED) for at in wide]
+    member = replace(member, priors=(*member.priors, *pinned))
     masks = torch.stack([check.rows.mask(posterior.data) for check in checks])
     near = best.select([0] * len(checks)).modes
     fits = Pool.optimise(

@@ -32,8 +32,8 @@ class Options:
         field_order: The number of nonlinear terms in the scaling field. With both orders given,
             exactly that model is fitted to all the rows, with no pooling.
         law: The scaling law: power, bkt, log, dynamic (in time), distribution, offset (as of
-            entanglement), stiffness, or your own subclass of ScalingLaw, which the command takes
-            as module:Class.
+            entanglement), stiffness, loss (of training runs), or your own subclass of ScalingLaw,
+            which the command takes as module:Class.
         fix: Parameters to hold, with their values in the data's units: c2=0 for a Binder ratio.
             The names nu, omega, eta and z work too, here and in the next three options, and
             critical_value is F at tc.

@@ -1,14 +1,16 @@
 """A plan and its options as plain data, which a saved result holds."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, NoReturn, get_type_hints
 
+from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 from torchscale.fitting.options import Options
 from torchscale.fitting.plan import Family, FitPlan, Member
 from torchscale.model.definition.specification import Specification
+from torchscale.model.frame import Frame
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import LAWS, LogLaw, find_law
 from torchscale.plain_data import rebuild
@@ -150,3 +152,9 @@ def _migrate_member(member: Member) -> Member:
         return member
     ratio = None if place[1] is None else float(place[1])
     return replace(member, kind="grid", ratio=ratio, strength=float(place[2]))
+
+
+def needs_newest_format(data: ScalingData, frames: Sequence[Frame], law: str) -> bool:
+    """Say whether a fit has something that the releases of result format 3 would misread."""
+    has_new_form = any(frame.is_z_signed or frame.has_background for frame in frames)
+    return data.h is not None or law == "loss" or has_new_form

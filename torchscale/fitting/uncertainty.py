@@ -1,6 +1,7 @@
 """The arithmetic of errors: within the members of a pool, and between them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -41,14 +42,25 @@ def mixture_interval(
     weights, centres, sds = (c[weights > 0].cpu() for c in (weights, values, variances.sqrt()))
     if positive:
         centres, sds = centres.log(), sds / centres
-    shares = weights.new_tensor([0.025, 0.975])
-    low, high = (centres - 3 * sds).min().expand(2), (centres + 3 * sds).max().expand(2)
+    ends = find_mixture_quantiles(weights, centres, sds, (0.025, 0.975))
+    lowest, highest = (ends.exp() if positive else ends).tolist()
+    return lowest, highest
+
+
+def find_mixture_quantiles(
+    weights: Tensor, centres: Tensor, sds: Tensor, shares: Sequence[float]
+) -> Tensor:
+    """Find quantiles of mixtures of normal distributions: (..., members) gives (..., shares)."""
+    wanted = weights.new_tensor(shares)
+    shape = (*centres.shape[:-1], len(shares))
+    low = (centres - 3 * sds).amin(-1, keepdim=True).expand(shape)
+    high = (centres + 3 * sds).amax(-1, keepdim=True).expand(shape)
     for _ in range(40):
         middle = (low + high) / 2
-        above = torch.special.ndtr((middle[:, None] - centres) / sds) @ weights > shares
+        pulls = (middle[..., None] - centres[..., None, :]) / sds[..., None, :]
+        above = torch.special.ndtr(pulls) @ weights > wanted
         low, high = low.where(above, middle), middle.where(above, high)
-    lowest, highest = (low.exp() if positive else low).tolist()
-    return lowest, highest
+    return low
 
 
 def estimate_from_draws(draws: np.ndarray, members: np.ndarray, at_map: float) -> Estimate:

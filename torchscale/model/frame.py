@@ -81,6 +81,25 @@ class HRange:
 
 
 @dataclass(frozen=True)
+class Bulk:
+    """Where most rows of all sizes lie, for a law whose sizes may have only one row each.
+
+    Attributes:
+        L: The median size.
+        T: The median of T.
+        A: The median of A.
+        dA: The median error, which is zero in a table without errors.
+        a_low: The lowest A.
+    """
+
+    L: float
+    T: float
+    A: float
+    dA: float
+    a_low: float
+
+
+@dataclass(frozen=True)
 class Frame:
     """The paper's normalisation. Ranges are those of the largest size.
 
@@ -100,6 +119,9 @@ class Frame:
         has_h: Whether the table has a second variable.
         h: Its range, provided that some size has several values of it.
         is_logged: Whether a plan has chosen to fit log A, under a law that by itself fits A.
+        bulk: Where most rows lie. Earlier releases did not save it.
+        is_z_signed: Whether the dynamic law lets z have either sign, as T need not be a time.
+        has_background: Whether the dynamic law has a background, and so describes A itself.
     """
 
     l_min: float
@@ -117,6 +139,9 @@ class Frame:
     has_h: bool = False
     h: HRange | None = None
     is_logged: bool = False
+    bulk: Bulk | None = None
+    is_z_signed: bool = False
+    has_background: bool = False
 
     @classmethod
     def of(cls, data: ScalingData, observable: int = 0) -> "Frame":
@@ -140,6 +165,9 @@ class Frame:
             rises=bool((T[largest] - T[largest].mean()) @ A[largest] > 0),
             has_h=h is not None,
             h=h_range,
+            bulk=Bulk(
+                *[float(x) for x in (L.median(), T.median(), A.median(), dA.median(), A.min())]
+            ),
         )
 
     def in_logarithms(self) -> "Frame":

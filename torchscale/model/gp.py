@@ -17,7 +17,7 @@ from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 from torchscale.model.definition.aliases import Settings, check_separate, translate_for_model
 from torchscale.model.definition.space import ParameterSpace
-from torchscale.model.definition.specification import Observable, Specification
+from torchscale.model.definition.specification import Observable, Specification, make_frames
 from torchscale.model.definition.terms import kernel_parameters
 from torchscale.model.evaluation.base_posterior import Posterior
 from torchscale.model.evaluation.starts import first_values
@@ -149,8 +149,8 @@ class ScalingGP(gpytorch.models.ExactGP):
         if kernel is None:
             kernel = CompositeKernel(specification.order, tied=specification.pooled)
         modules = {"covar_module": kernel, "mean_module": ZeroMean() if mean is None else mean}
-        for index, labels in enumerate(data.parts):
-            frame = frames[index] if frames else Frame.of(data, index)
+        frames = frames or make_frames(data, specification)
+        for index, (labels, frame) in enumerate(zip(data.parts, frames, strict=True)):
             part = Observable(labels, frame, specification)
             self.parts.append(part)
             self.add_module(numbered("transform", index), part.law.to(data.device))
@@ -386,6 +386,8 @@ class ScalingGP(gpytorch.models.ExactGP):
             points = _take_points(frame, inputs)
             if (roughness := self.parts[index].law.roughness(points, p)) is not None:
                 covariance = covariance + torch.diag_embed((roughness * own).square())
+            if (scatter := self.parts[index].law.compute_scatter(points, points, p)) is not None:
+                covariance = covariance + scatter * (own.unsqueeze(-1) & own.unsqueeze(-2))
             covariances.append(covariance)
         mean, covariance = sum(means[1:], means[0]), sum(covariances[1:], covariances[0])
         return ExactNormal(mean.expand(covariance.shape[:-1]), to_linear_operator(covariance))

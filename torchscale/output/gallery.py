@@ -13,6 +13,7 @@ from torchscale.output.influence_plot import plot_influence
 from torchscale.output.limit_plots import plot_crossings, plot_growth
 from torchscale.output.markers import MOST_MARKERS
 from torchscale.output.posterior_plots import default_names, plot_corner, plot_traces
+from torchscale.output.run_plots import plot_forecast, plot_frontier
 from torchscale.output.stability_plot import plot_stability
 from torchscale.output.surface_plot import plot_surface
 from torchscale.output.system_plots import has_phase_boundary, plot_phase_boundary, plot_systems
@@ -54,6 +55,15 @@ _PLOTS: dict[str, tuple[Callable[..., Any], str]] = {
     names.GROWTH: (
         plot_growth,
         "The effective exponent of neighbouring sizes, or A / L^c2 if c2 is held, and its limit.",
+    ),
+    names.FRONTIER: (
+        plot_frontier,
+        "The lowest loss that each budget of compute can reach, and the size that reaches it, with "
+        "95% bands. That of the loss includes the scatter between runs.",
+    ),
+    names.FORECAST: (
+        plot_forecast,
+        "The runs of the largest size, against what a fit without them predicts.",
     ),
     "crossings": (
         plot_crossings,
@@ -130,6 +140,7 @@ def _planned(result: Result) -> Iterator[tuple[str, str, Callable[[Result], Any]
         "stability": learned and len(result.stability) > 1,
         "assumptions": any(point.estimates for point in result.against_omega),
         "crossings": result.crossings is not None,
+        names.FORECAST: bool(result.forecasts),
         "systems": bool(result.tension),
         "phase-boundary": has_phase_boundary(result),
         "influence": learned and result.plan is not None and is_small,
@@ -148,6 +159,8 @@ def _planned(result: Result) -> Iterator[tuple[str, str, Callable[[Result], Any]
         if has_surface:
             surface, collapse, corrected = names.FIGURES_OF_A_SURFACE
             kinds[1:3] = surface, "collapse", collapse, "corrected", corrected
+        if not grown and result.law.describes_runs:
+            kinds.append(names.FRONTIER)
         for kind in kinds:
             if applies.get(kind, True):
                 plot, caption = _PLOTS[kind]

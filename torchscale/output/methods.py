@@ -22,6 +22,7 @@ _FORMS = {
     "log": "{A} = L^c2 (ln L)^c2_hat F[({T} - {T}_c) L^(1/nu) (ln L)^c1_hat]",
     "bkt": "{A} = L^c2 (ln L)^c2_hat F[L / xi], with xi = exp(b |{T} - {T}_c|^-sigma)",
     "dynamic": "{A} = L^c2 F[{T} / L^z]",
+    "loss": "{A} = floor + L^-alpha F[{T} / L^z]",
     "distribution": "P = s^-tau F[s / L^D]",
     "offset": "{A} = F[({T} - {T}_c) L^(1/nu)] + offset(L), with a free offset for each size",
     "stiffness": "{A} = Kosterlitz's flow from the jump + F[({T} - {T}_c) l^2] / l^2, l ~ ln L",
@@ -89,6 +90,11 @@ def _collapse(result: Result) -> list[str]:
         f"{process or 'a Gaussian process'}, with "
         f"{' and '.join(terms) or 'no corrections to scaling'}."
     ]
+    if model.law == "loss":
+        sentences.append(
+            "The Gaussian process multiplied the two-term form a + b x^(-alpha/z), and each size "
+            "had a learned scatter of its own, correlated along its training."
+        )
     if any(frame.is_logged for frame in result.frames):
         sentences.append("The Gaussian process described the logarithm of a positive observable.")
     sentences += _describe_systems(result)

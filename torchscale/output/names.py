@@ -8,8 +8,17 @@ from torchscale.data.rows import Part
 REPORT = "report.html"
 FIGURES_OF_EACH_OBSERVABLE = ("raw-data", "collapse", "corrected", "corrections", "residuals")
 FIGURES_OF_A_SURFACE = ("surface", "collapse-h", "corrected-h")  # with two scaling variables
+FRONTIER, FORECAST = "frontier", "forecast"  # of a law of training runs
 GROWTH = "effective-exponent"  # takes their place in a fit against L alone
-FIGURES_OF_THE_FIT = ("crossings", "assumptions", "stability", "influence", "corner", "traces")
+FIGURES_OF_THE_FIT = (
+    FORECAST,
+    "crossings",
+    "assumptions",
+    "stability",
+    "influence",
+    "corner",
+    "traces",
+)
 FIGURES_OF_THE_SYSTEMS = ("systems", "phase-boundary")
 TABLES = (
     "summary.json",
@@ -36,7 +45,12 @@ def suffixes(parts: Sequence[Part]) -> dict[Part, str]:
 
 def possible_files(parts: Sequence[Part], scans_h: bool = False) -> list[str]:
     """Every file that a fit of these parts may add to the result itself."""
-    kinds = (*FIGURES_OF_EACH_OBSERVABLE, GROWTH, *(FIGURES_OF_A_SURFACE if scans_h else ()))
+    kinds = (
+        *FIGURES_OF_EACH_OBSERVABLE,
+        FRONTIER,
+        GROWTH,
+        *(FIGURES_OF_A_SURFACE if scans_h else ()),
+    )
     stems = [kind + end for kind in kinds for end in suffixes(parts).values()]
     stems += FIGURES_OF_THE_SYSTEMS if parts[0].system else ()
     figures = [

@@ -16,6 +16,7 @@ from torchscale.results import class_summary, summary
 from torchscale.results.assumption_summary import assumption_line, assumptions_table
 from torchscale.results.notation import with_errors
 from torchscale.results.result import Result
+from torchscale.results.run_summary import describe_forecasts, tabulate_optima
 from torchscale.results.summary import optional
 from torchscale.results.system_summary import alone_table
 from torchscale.results.text_tables import Table
@@ -42,6 +43,8 @@ def report_html(result: Result, pictures: Sequence[Picture]) -> str:
         answers={summary.printed_name(result, n): a for n, a in summary.answers(result).items()},
         assumptions=assumptions_table(result) if result.assumptions else None,
         alone=alone_table(result),
+        optima=tabulate_optima(result),
+        forecast=describe_forecasts(result),
         worth_assuming=assumption_line(result),
         estimates=estimates,
         nuisance=nuisance,

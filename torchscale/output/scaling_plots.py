@@ -33,6 +33,7 @@ from torchscale.results.summary import bare_name
 _CURVE_POINTS = 120
 _MOST_LINES = 12  # of one size
 _LOG_FROM, _LOG_H_FROM = 300.0, 30.0  # the ratio of the largest value to the smallest
+_LOG_BOTH_FROM = 4.0  # the same where x is logarithmic, since a power law then looks straight
 _BEYOND_THE_FIT = 0.35  # of the fitted range: how far a view widens for rows that were not fitted
 
 
@@ -305,7 +306,8 @@ def _fit_view_in_y(
     ax: Axes, result: Result, y: np.ndarray, dy: np.ndarray, others: np.ndarray
 ) -> None:
     """Hold the points ``y``, and what is near of the others. One wide band must not squash them."""
-    if (y > dy).all() and (result.law.log_x or y.max() > _LOG_FROM * y.min()):
+    widest = _LOG_BOTH_FROM if result.law.log_x else _LOG_FROM
+    if (y > dy).all() and y.max() > widest * y.min():
         ax.set_yscale("log")
         ax.set_ylim(*np.exp(_view(np.log(np.append(y, y + dy)), np.log(others[others > 0]))))
     else:

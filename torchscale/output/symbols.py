@@ -52,6 +52,8 @@ def column_symbols(result: Result, observable: str | None = None) -> dict[str, s
     if observable is None and len(result.data.observables) == 1:
         observable = result.data.observables[0]
     h_name = result.data.provenance.h_name
+    if result.model.law == "loss":  # whose users write N and D, where a name is a whole word
+        L, T = L if len(L) == 1 else "N", T if len(T) == 1 else "D"
     if observable is None:
         return symbols_of((L, T, A), h_name)
     symbols = symbols_of((L, T, name_observable(result, observable)), h_name)

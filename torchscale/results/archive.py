@@ -13,16 +13,15 @@ import numpy as np
 from torchscale.errors import InputError
 
 FORMAT = 4
-_WITHOUT_H = 3  # the format of a result without h, which earlier releases read too
+EARLIER_FORMAT = 3  # which is written wherever it will do, so that earlier releases read it too
 _RECORD = "result.json"
 _MOST_INFLATION = 200  # files are written unpacked; this leaves room for one that was zipped anew
 
 
-def pack(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> bytes:
-    """The bytes of the file. They hold no time stamp, so one result gives one file."""
+def pack(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], number: int) -> bytes:
+    """Give the bytes of a file in a format. With no time stamp, one result gives one file."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        number = FORMAT if "h" in arrays else _WITHOUT_H
         text = json.dumps({"format": number, **record}, indent=1, allow_nan=False)
         archive.writestr(zipfile.ZipInfo(_RECORD), text)
         for name, array in arrays.items():

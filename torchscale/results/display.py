@@ -3,6 +3,7 @@
 from torchscale.results import class_summary, summary
 from torchscale.results.assumption_summary import assumption_line, assumptions_table
 from torchscale.results.findings import Findings
+from torchscale.results.run_summary import describe_forecasts, tabulate_optima
 from torchscale.results.system_summary import alone_table
 from torchscale.results.text_tables import Block, blocks_as_html, blocks_as_text
 
@@ -21,6 +22,8 @@ def _blocks(result: Findings, warnings: bool, verbose: bool) -> list[Block]:
     blocks: list[Block] = [[summary.headline(result)], summary.answers_table(result)]
     if alone := alone_table(result):
         blocks.append(alone)
+    if optima := tabulate_optima(result):
+        blocks.append(optima)
     if verbose:
         if (plan := getattr(result, "plan", None)) is not None:
             blocks.append(str(plan).splitlines())
@@ -35,6 +38,8 @@ def _blocks(result: Findings, warnings: bool, verbose: bool) -> list[Block]:
         blocks += [class_summary.classes_table(result), [class_summary.classes_line(result)]]
         blocks.append(class_summary.known_values_table(result) or [])
     lines = [summary.method_line(result), summary.goodness_line(result)]
+    if forecast := describe_forecasts(result):
+        lines.append(forecast)
     if result.agreement and (verbose or result.agreement.tension is not None):
         lines.append(result.agreement.message)
     if worth := assumption_line(result):

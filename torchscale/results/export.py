@@ -35,6 +35,8 @@ def as_dict(result: Findings) -> dict[str, Any]:
             "against_omega": result.against_omega,
             "alone": result.alone,
             "tension": result.tension,
+            "forecasts": result.forecasts,
+            "optima": result.optima,
             "plan": result.plan and [reason.text for reason in result.plan.reasons],
         }
     )

@@ -17,10 +17,12 @@ from torchscale.results.crossing_records import Crossings
 from torchscale.results.records import (
     Agreement,
     ClassMatch,
+    Forecast,
     Goodness,
     Growth,
     Model,
     ModelScore,
+    Optimum,
     Refit,
     Sampling,
 )
@@ -69,6 +71,10 @@ class Findings:
             alone, by Laplace's method, as in ``result.alone["A"]["c1"]``.
         tension: For each exponent, how far those estimates are from agreeing, in standard
             deviations.
+        forecasts: Under the law ``loss``, the runs of the largest size, with what a fit without
+            them predicts.
+        optima: Under the law ``dynamic``, the best T of the fitted sizes and of a larger one, if
+            the curves have an optimum.
     """
 
     data: ScalingData
@@ -102,6 +108,8 @@ class Findings:
     against_omega: tuple[AssumedOmega, ...] = ()
     alone: dict[str, dict[str, Estimate]] = field(default_factory=dict)
     tension: dict[str, float] = field(default_factory=dict)
+    forecasts: tuple[Forecast, ...] = ()
+    optima: tuple[Optimum, ...] = ()
 
     @property
     def draws(self) -> dict[str, Tensor]:

@@ -11,12 +11,15 @@ from torch import Tensor
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import AnalysisError, InputError, unknown_name
 from torchscale.fitting.estimates import Z95
+from torchscale.fitting.uncertainty import find_mixture_quantiles
 from torchscale.inference.threads import one_thread
 from torchscale.model.evaluation.conditioned import Conditioned
 from torchscale.model.evaluation.fitted_rows import ObservableRows
+from torchscale.model.evaluation.new_runs import predict_run
 from torchscale.model.posterior import LogPosterior
 
 _MOST_DRAWS, _FEWEST_DRAWS = 64, 16
+_MOST_DRAWS_OF_RUNS = 200  # their predictions are extrapolations, which vary more between draws
 _POINT_BUDGET = 100_000  # rows times draws, beyond which fewer draws are used
 _GRID, _SURFACE_GRID = 200, (31, 21)
 _ON_THE_PATH = 0.05  # in log h, which allows for an inverse temperature that was rounded
@@ -155,10 +158,28 @@ class Curves:
             raise InputError(
                 f"this law is one in log T, so it predicts only at T > 0, not at T = {T.min():g}"
             )
+        if own.part.law.describes_runs:
+            return self.predict_runs(L, T, observable)
         flat_h = None if h is None else h.flatten()
         return self._averaged(
             observable, T, h, lambda process: process.observable(L.flatten(), T.flatten(), h=flat_h)
         )
+
+    @one_thread()
+    def predict_runs(self, L: Tensor, T: Tensor, observable: str | None) -> Curve:
+        """Predict the losses of new runs, by their medians and the widths of their central 95%.
+
+        Far from the table a few draws are wild, and would dominate a mean and a variance.
+        """
+        means, variances = self._evaluate_draws(
+            observable, lambda process: predict_run(process, L.flatten(), T.flatten())
+        )
+        weights = torch.full_like(means[:, 0], 1 / len(means))
+        shares = (0.025, 0.5, 0.975)
+        low, median, high = find_mixture_quantiles(
+            weights, means.mT, variances.mT.sqrt(), shares
+        ).mT
+        return Curve(T, median.view(T.shape), ((high - low) / (2 * Z95)).view(T.shape))
 
     @one_thread()
     def collapse(self) -> Collapse:
@@ -184,13 +205,15 @@ class Curves:
         own = slice(None) if self.system is None else data.mark_system(self.system)
         return SurfaceCollapse(*columns[:, own]) if has_h_axis else Collapse(*columns[:4, own])
 
-    def _processes(self, observable: str | None) -> Iterator[Conditioned]:
+    def list_processes(self, observable: str | None) -> Iterator[Conditioned]:
+        """Give one observable's process at each of a thinned set of the draws."""
         number, total = (
             find_part(self.posterior.data, observable, self.system),
             len(next(iter(self.samples.values()))),
         )
         rows = len(self.posterior.observables[number].rows)
-        count = min(total, _MOST_DRAWS, max(_FEWEST_DRAWS, _POINT_BUDGET // rows))
+        most = _MOST_DRAWS_OF_RUNS if self.posterior.parts[0].law.describes_runs else _MOST_DRAWS
+        count = min(total, most, max(_FEWEST_DRAWS, _POINT_BUDGET // rows))
         for draw in torch.linspace(0, total - 1, count, device="cpu").round().long().tolist():
             values = {name: column[draw] for name, column in self.samples.items()}
             yield Conditioned(self.posterior, number, values)
@@ -203,13 +226,20 @@ class Curves:
         xh: Tensor | None,
         evaluate: Callable[[Conditioned], tuple[Tensor, Tensor]],
     ) -> Curve:
-        moments = torch.stack([torch.stack(evaluate(p)) for p in self._processes(observable)])
-        means, variances = moments[moments.isfinite().all((1, 2))].unbind(1)
-        if len(means) == 0:
-            raise AnalysisError("the model cannot be evaluated there at any posterior draw")
+        means, variances = self._evaluate_draws(observable, evaluate)
         variance = variances.mean(0) + means.var(0, correction=0)
         mean, sd = means.mean(0).reshape(x.shape), variance.sqrt().reshape(x.shape)
         return Curve(x, mean, sd) if xh is None else Surface(x, mean, sd, xh)
+
+    def _evaluate_draws(
+        self, observable: str | None, evaluate: Callable[[Conditioned], tuple[Tensor, Tensor]]
+    ) -> tuple[Tensor, Tensor]:
+        """Give the means and the variances, of shape (draws, places), at the draws that work."""
+        moments = torch.stack([torch.stack(evaluate(p)) for p in self.list_processes(observable)])
+        means, variances = moments[moments.isfinite().all((1, 2))].unbind(1)
+        if len(means) == 0:
+            raise AnalysisError("the model cannot be evaluated there at any posterior draw")
+        return means, variances
 
 
 def find_part(data: ScalingData, observable: str | None, system: Any = None) -> int:

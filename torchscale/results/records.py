@@ -6,7 +6,7 @@ from typing import Literal
 from torchscale.fitting.estimates import Estimate as Estimate  # its released path
 
 # The critical point and the exponents, in the order in which they are listed.
-LEADING = ("tc", "hc", "c1", "ch", "b", "z", "tau", "D", "c2", "c3")
+LEADING = ("tc", "hc", "floor", "c1", "ch", "b", "alpha", "z", "tau", "D", "c2", "c3")
 
 
 @dataclass(frozen=True)
@@ -146,6 +146,46 @@ class Measured:
 
     value: float
     sd: float
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """A run of the largest size, and what a fit without that size predicts of it.
+
+    Attributes:
+        L: The size of its model.
+        T: Its tokens or steps.
+        A: Its measured loss.
+        predicted: The predicted loss.
+        sd: The error of that, with the scatter between runs.
+        label: Its observable and system, in a joint fit.
+    """
+
+    L: float
+    T: float
+    A: float
+    predicted: float
+    sd: float
+    label: str = ""
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The best T of one size, such as its best learning rate.
+
+    Attributes:
+        L: The size.
+        T: Where A is best. Its error is a factor, so its ``interval`` is not symmetric.
+        A: The value there, without noise.
+        is_minimum: Whether that is a minimum, as of a loss, or a maximum, as of an accuracy.
+        label: Its observable and system, in a joint fit.
+    """
+
+    L: float
+    T: Estimate
+    A: Estimate
+    is_minimum: bool
+    label: str = ""
 
 
 @dataclass(frozen=True)

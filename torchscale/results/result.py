@@ -2,10 +2,12 @@
 
 import copy
 import json
+import math
 import platform
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.metadata import version
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,21 +16,29 @@ import torch
 from torch import Tensor
 
 from torchscale import __version__
-from torchscale.errors import InputError
+from torchscale.errors import AnalysisError, InputError
 from torchscale.fitting.layer import influences
 from torchscale.fitting.maxima import find_maxima
 from torchscale.fitting.plan import Member
 from torchscale.fitting.pool import Pool, planned_pool, specification_of_member
 from torchscale.inference.threads import one_thread
 from torchscale.model.gp import ScalingGP
-from torchscale.model.laws import LAWS, ScalingLaw, find_law
+from torchscale.model.laws import LAWS, DynamicLaw, ScalingLaw, find_law
 from torchscale.model.posterior import LogPosterior
 from torchscale.results.display import as_html, as_text
 from torchscale.results.export import as_arviz, as_dict
 from torchscale.results.findings import Findings
 from torchscale.results.folder import replace_contents
 from torchscale.results.one_system import narrow_findings
+from torchscale.results.optima import (
+    Compute,
+    ComputeOptimum,
+    check_is_of_runs,
+    find_compute_optima,
+    find_optima,
+)
 from torchscale.results.predictions import Collapse, Curve, Curves
+from torchscale.results.records import Optimum
 from torchscale.results.storage import decode, encode, specification_without_plan
 from torchscale.results.suggestions import Goal, Suggestion, suggest
 
@@ -109,8 +119,60 @@ class Result(Findings):
         """A, without noise, at any sizes, temperatures and h, which broadcast together.
 
         ``h`` is for a fit with a second variable. ``T`` may be left out if only h was varied.
+        Under the law ``loss`` this is the loss of one run, so it includes the scatter between runs.
         """
         return self._curves.of_system(system).predict(L, T, observable, h)
+
+    def compute_optimal(
+        self,
+        flops: float,
+        *,
+        compute: Compute = 6.0,
+        observable: str | None = None,
+        system: str | None = None,
+    ) -> ComputeOptimum:
+        """Find the run with the lowest loss for a budget, under the law ``loss``.
+
+        Args:
+            flops: The budget.
+            compute: The cost of a run. A number is the factor on N D. If N is a width or D counts
+                steps, give a function of N and D that takes NumPy arrays and rises with both.
+            observable: Which one, in a joint fit.
+            system: Which one, in a fit of several systems.
+
+        Returns:
+            ``N``, ``D`` and ``loss``, each with a ``value``, a ``total`` error and an ``interval``.
+        """
+        check_is_of_runs(self.law)
+        return find_compute_optima(self._curves.of_system(system), observable, [flops], compute)[0]
+
+    def optimum(
+        self, L: float, *, observable: str | None = None, system: str | None = None
+    ) -> Optimum:
+        """Find the T at which A is best for any size, under the law ``dynamic``.
+
+        That is a minimum if the fitted curves have one, and else their maximum.
+
+        Args:
+            L: The size, which may be larger than those of the table.
+            observable: Which one, in a joint fit.
+            system: Which one, in a fit of several systems.
+
+        Raises:
+            AnalysisError: Most sizes have no optimum within their range of T.
+        """
+        if not issubclass(self.law, DynamicLaw):
+            raise InputError(
+                f"only the law dynamic follows an optimum, and this is {self.model.law}"
+            )
+        if not (isinstance(L, Real) and 0 < L < math.inf):
+            raise InputError(f"L must be one positive number, not {L!r}")
+        found = find_optima(self._curves.of_system(system), observable, [float(L)])
+        if not found:
+            raise AnalysisError(
+                "most sizes have no clear minimum or maximum within their range of T; widen it"
+            )
+        return found[0]
 
     def collapse(self) -> Collapse:
         """Every row of ``data`` in scaled variables, at the MAP."""

@@ -11,24 +11,32 @@ from torchscale.data.covariance import BlockCovariance
 from torchscale.data.scaling_data import Provenance, ScalingData
 from torchscale.errors import InputError
 from torchscale.fitting.estimates import Estimate
-from torchscale.fitting.saved_plan import decode_options, decode_plan, encode_options, encode_plan
+from torchscale.fitting.saved_plan import (
+    decode_options,
+    decode_plan,
+    encode_options,
+    encode_plan,
+    needs_newest_format,
+)
 from torchscale.model.definition.specification import Specification
 from torchscale.model.frame import Frame
 from torchscale.model.laws import LAWS, ScalingLaw, find_law, law_name
 from torchscale.model.parameters import is_prior
 from torchscale.own_files import RESULT_FILE
 from torchscale.plain_data import plain, rebuild
-from torchscale.results.archive import pack, reporting_damage, unpack
+from torchscale.results.archive import EARLIER_FORMAT, FORMAT, pack, reporting_damage, unpack
 from torchscale.results.assumption_records import AssumedOmega, Assumption
 from torchscale.results.crossing_records import Crossings
 from torchscale.results.findings import Findings
 from torchscale.results.records import (
     Agreement,
     ClassMatch,
+    Forecast,
     Goodness,
     Growth,
     Model,
     ModelScore,
+    Optimum,
     Refit,
     Sampling,
 )
@@ -58,11 +66,15 @@ _RECORDS: dict[str, Any] = {
     "against_omega": tuple[AssumedOmega, ...],
     "alone": dict[str, dict[str, Estimate]],
     "tension": dict[str, float],
+    "forecasts": tuple[Forecast, ...],
+    "optima": tuple[Optimum, ...],
 }
 # What a result has in the place of the fields that its release did not save.
 _IF_MISSING: dict[str, Any] = {
     **dict.fromkeys(("own_model", "crossings", "agreement")),
-    **{name: [] for name in ("frames", "classes", "growth", "against_omega")},
+    **{
+        name: [] for name in ("frames", "classes", "growth", "against_omega", "forecasts", "optima")
+    },
     **{name: {} for name in ("assumptions", "alone", "tension")},
 }
 _TEXTS = tuple[str, ...]
@@ -98,7 +110,8 @@ def encode(result: Findings) -> bytes:
         "samples": torch.stack(list(result.samples.values())),
     }
     arrays = {name: t.detach().cpu().numpy() for name, t in tensors.items() if t is not None}
-    return pack(plain(record), arrays)
+    is_new = needs_newest_format(data, result.frames, result.model.law)
+    return pack(plain(record), arrays, FORMAT if is_new else EARLIER_FORMAT)
 
 
 def _covariance_arrays(data: ScalingData) -> dict[str, torch.Tensor]:

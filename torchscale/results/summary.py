@@ -15,6 +15,14 @@ NOT_DETERMINED = "not determined"
 _OF_THE_PROCESS = (
     *("noise", "amplitude", "lengthscale", "warp", "error_scale", "correlation"),
     *("lengthscale_h", *H_WARPS),
+    *(
+        "scatter_size",
+        "scatter_run",
+        "scatter_seed",
+        "scatter_early",
+        "scatter_decay",
+        "scatter_delay",
+    ),
     *("drift", "decay", "roughness", "roughness_decay", *DRIFTS, *FASTER_DRIFTS),
 )
 _MEANINGS = {
@@ -38,7 +46,19 @@ _MEANINGS = {
 }
 # Laws whose answers are just these, with their meanings. Their other parameters are nuisances.
 _ANSWERS = {
-    "dynamic": {"z": "T ~ L^z", "c2": "A ~ L^c2 at fixed T / L^z", "c2/z": "A ~ T^(c2/z) early"},
+    "dynamic": {
+        "z": "T ~ L^z",
+        "c2": "A ~ L^c2 at fixed T / L^z",
+        "c2/z": "A ~ T^(c2/z) early",
+        "background": "the constant under A",
+    },
+    "loss": {
+        "floor": "the loss of an endless run of an infinite model",
+        "alpha": "loss - floor ~ N^-alpha",
+        "z": "D ~ N^z along the compute-optimal runs",
+        "allocation": "the best N ~ (N D)^allocation",
+        "beta": "alpha/z: loss - floor ~ D^-beta",
+    },
     "distribution": {"tau": "P ~ s^-tau", "D": "cut-off ~ L^D"},
     "offset": {
         **{name: _MEANINGS.get(name, "") for name in ("tc", "hc", "c1", "nu", "ch")},

@@ -11,7 +11,7 @@ from torchscale.fitting.plan import FitPlan
 from torchscale.fitting.pool import Pool
 from torchscale.model.definition.naming import rename_within_system
 from torchscale.results.assumption_records import Assumption
-from torchscale.results.records import Goodness, Sampling
+from torchscale.results.records import Forecast, Goodness, Sampling
 from torchscale.warnings import ScalingWarning
 
 Warnings = Iterator[ScalingWarning]
@@ -28,6 +28,7 @@ class FinishedFit(NamedTuple):
     assumptions: Mapping[str, Assumption]
     alone: Mapping[str, Mapping[str, Estimate]] = {}
     tension: Mapping[str, float] = {}
+    forecasts: tuple[Forecast, ...] = ()
 
     @property
     def pool(self) -> Pool:

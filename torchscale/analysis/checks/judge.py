@@ -15,6 +15,7 @@ from torchscale.analysis.checks.assumption_checks import (
 from torchscale.analysis.checks.convergence import check_convergence
 from torchscale.analysis.checks.finished_fit import FinishedFit, name_system
 from torchscale.analysis.checks.h_checks import check_second_variable
+from torchscale.analysis.checks.loss_checks import check_spread_of_runs
 from torchscale.analysis.checks.parameter_checks import check_priors, check_tc_in_range
 from torchscale.analysis.checks.residual_checks import check_quoted_errors, check_residuals
 from torchscale.analysis.checks.sharing_checks import check_sets, check_systems
@@ -48,6 +49,7 @@ _CHECKS = (
     check_stability,
     check_logarithms,
     check_priors,
+    check_spread_of_runs,
 )
 _OF_ONE_SYSTEM = (check_sets, check_law, check_transition, check_tc_in_range)
 

@@ -6,6 +6,7 @@ from torchscale import warnings as kinds
 from torchscale.analysis import policy
 from torchscale.analysis.checks.finished_fit import FinishedFit, Warnings
 from torchscale.analysis.goodness import is_smooth, leave_one_out, misses_smoothly
+from torchscale.results.run_summary import measure_forecast_pull
 
 _MOST_NAMED = 3  # rows
 
@@ -20,6 +21,8 @@ def check_residuals(fit: FinishedFit) -> Warnings:
         seen = "A point lies far from the others' prediction, which may have widened the errors"
     elif missed:
         seen = f"The other sizes do not predict L = {missed[0]:g}"
+    elif fit.forecasts and (pull := measure_forecast_pull(fit.forecasts)) > policy.SIGNIFICANT:
+        seen = f"A fit without the largest size misses it by {pull:.1f} of its errors"
     else:
         return
     slip = "Check that row for a slip. Otherwise look" if _has_outlier(fit) else "Look"
@@ -67,7 +70,7 @@ def check_quoted_errors(fit: FinishedFit) -> Warnings:
         policy.BY_CHANCE / math.sqrt(2 * posterior.points),
     )
     learned = any("correlation" in part.names for part in posterior.parts)
-    if not data.dA.any():
+    if not data.dA.any() and not posterior.parts[0].law.describes_runs:
         yield kinds.NoErrorsWarning(
             "The data have no errors, so one noise level was learned for all points. Supply "
             "errors if the precision differs from point to point."

@@ -8,9 +8,11 @@ import numpy as np
 
 from torchscale.analysis import policy
 from torchscale.analysis.checks.finished_fit import FinishedFit, Warnings
+from torchscale.analysis.checks.loss_checks import check_floor, check_is_loss, falls_like_a_loss
 from torchscale.data.ordering import MeasuredCurve, split_into_curves
 from torchscale.data.scaling_data import ScalingData
 from torchscale.model.evaluation.conditioned import Conditioned
+from torchscale.model.laws.rough_collapse import Rows
 from torchscale.warnings import WrongLawWarning
 
 _STIFFNESS = re.compile(r"helicity|stiff|upsilon|winding|rho_?s\b|^[YΥ]$", re.IGNORECASE)
@@ -25,13 +27,23 @@ def check_law(fit: FinishedFit) -> Warnings:
     if fit.plan.family.law == "power":
         tc, c1 = (fit.estimates[name].value for name in ("tc", "c1"))
         yield from wrong_law(fit.pool.posterior.data, tc, c1)
+    elif fit.plan.family.law == "loss":
+        yield from check_is_loss(fit)
     elif fit.pool.posterior.parts[0].law.log_x:
         yield from sizes_apart(fit.pool.processes[0])
+        if fit.plan.family.law == "dynamic":
+            yield from check_floor(fit)
 
 
 def wrong_law(data: ScalingData, tc: float, c1: float) -> Iterator[WrongLawWarning]:
     """Warn, naming the law to try, if the power law that gave tc and c1 is not the one."""
     if len(data.observables) > 1:
+        return
+    if data.T.min() >= 0 and falls_like_a_loss(Rows.of(data, data.L > 0)):
+        yield WrongLawWarning(
+            "A falls towards a floor as T grows, as a loss does, and has no critical point, "
+            "so the default law's estimates mean nothing. Try --law loss."
+        )
         return
     curves = [curve for curve in split_into_curves(data) if len(curve.rows) > 3]
     if len(curves) < 2:
@@ -55,10 +67,10 @@ def sizes_apart(process: Conditioned) -> Iterator[WrongLawWarning]:
     """Warn if a law in log T has only laid the curves end to end, which any curves allow."""
     L, x = process.points.L.cpu().numpy(), process.scaled.x1.cpu().numpy()
     curves = [x[size == L] for size in np.unique(L)]
-    if all(large.max() < small.min() for small, large in pairwise(curves)):
+    if all(a.max() < b.min() or b.max() < a.min() for a, b in pairwise(curves)):
         yield WrongLawWarning(
-            "No two sizes overlap in the scaling variable, so nothing has collapsed. T must grow "
-            "with L, as a time does: for a rate v, use --columns T=1/v."
+            "No two sizes overlap in the scaling variable, so nothing has collapsed. Widen the "
+            "range of T of each size. For the rate v of a ramp, use --columns T=1/v."
         )
 
 

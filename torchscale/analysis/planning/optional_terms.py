@@ -89,6 +89,8 @@ def _refit_with_terms(best: Pool, given: Collection[str], *terms: str, **changes
 
 def _growing(best: Pool, given: Collection[str]) -> Iterator[str]:
     for part, process in zip(best.posterior.parts, best.processes, strict=True):
+        if "background" in part.law.only_on_request:
+            continue
         if best.posterior.specification.pooled and float(process.p.get("c2", 0.0)) > 0:
             for name, parameter in part.declared.items():
                 if parameter.name == "background" and not {name, "background"} & set(given):
@@ -111,6 +113,7 @@ def _indicated(best: Pool, given: Collection[str]) -> list[str]:
     """List the terms that are worth trying."""
     posterior, goodness = best.posterior, measure_goodness(best)
     said = {*given_names(posterior.specification), *_NEVER_TRIED}
+    said |= set(posterior.parts[0].law.only_on_request)
     said |= {posterior.declared[name].name for name in said if name in posterior.declared}
     optional = [p.name for p in posterior.declared.values() if p.optional and p.name not in said]
     quoted = posterior.data.has_errors and posterior.data.blocks is None

@@ -30,7 +30,12 @@ def on_rows(
 ) -> Iterator[Reason]:
     """Why these rows are fitted."""
     count, total = int(plan.grid.partition(":")[0]), len(data)
-    if swept:
+    if swept and plan.family.specification.law.describes_runs:
+        text = (
+            f"The earliest steps do not scale, so the fit uses the {count} of {total} points after "
+            f"each curve's steepest fall, with {plan.rows.label}."
+        )
+    elif swept:
         text = (
             f"The sweep is far wider than the critical region, so the fit uses the {count} of "
             f"{total} points around the crossing, with {plan.rows.label}; the window is "
@@ -80,7 +85,14 @@ def on_models(plan: FitPlan, tried: Pool, terms: Sequence[Reason]) -> Iterator[R
             "fit each has its own strength of corrections, weighted as it is alone.",
         )
     yield from terms
-    yield Reason("frames", "T and A are normalised by their ranges on the largest fitted size.")
+    if family.specification.law.describes_runs:
+        yield Reason(
+            "terms",
+            "Each size has an offset of its own, and wanders about the law along T, most of all "
+            "early in training. The sizes of both effects are learned.",
+        )
+    else:
+        yield Reason("frames", "T and A are normalised by their ranges on the largest fitted size.")
     if len(tried.members) == 1:
         yield Reason("members", "That one model is fitted, as the options leave no other.")
     else:

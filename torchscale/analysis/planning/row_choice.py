@@ -13,6 +13,7 @@ from torchscale.analysis.planning.search import refit_members
 from torchscale.data.ordering import split_into_curves
 from torchscale.data.rows import scans_h
 from torchscale.data.scaling_data import ScalingData
+from torchscale.data.training_curves import mark_late_steps
 from torchscale.fitting.plan import Rows
 from torchscale.fitting.pool import Pool
 from torchscale.model.posterior import LogPosterior
@@ -58,6 +59,12 @@ def window_of_law(posterior: LogPosterior, values: Mapping[str, Any]) -> Tensor 
     keep = Rows.of(data, keep, "").mask(data)
     is_sweep = int(keep.sum()) < policy.LAW_WINDOW * posterior.points
     return keep if is_sweep and _leaves(posterior, keep, *policy.FEWEST_TO_COMPARE) else None
+
+
+def window_after_early_steps(posterior: LogPosterior) -> Tensor | None:
+    """Mark the rows after the earliest steps of training, if there are such, and enough others."""
+    keep = mark_late_steps(posterior.data)
+    return keep if _leaves(posterior, keep, *policy.FEWEST_TO_COMPARE) else None
 
 
 def narrow_while_misfit(best: Pool, given: Collection[str]) -> list[Pool]:

@@ -17,13 +17,14 @@ from torchscale.analysis.planning.optional_terms import choose_terms
 from torchscale.analysis.planning.row_choice import (
     critical_window,
     narrow_while_misfit,
+    window_after_early_steps,
     window_of_law,
 )
 from torchscale.analysis.request import Request
 from torchscale.data.scaling_data import ScalingData
 from torchscale.fitting.plan import Reason
 from torchscale.fitting.pool import Pool
-from torchscale.model.definition.specification import Specification
+from torchscale.model.definition.specification import Specification, make_frames
 from torchscale.model.frame import Frame
 from torchscale.model.posterior import LogPosterior
 
@@ -59,8 +60,8 @@ def survey_as_stated(request: Request, bins: ScalingData, only_start: bool = Fal
     With ``only_start``, a start that the user gave is the only one that is tried.
     """
     data, options, model = request
-    specification, frames = specification_of(options), _frames_of(data)
-    given = given_names(specification)
+    specification = specification_of(options)
+    given, frames = given_names(specification), make_frames(data, specification)
     if model is not None:
         specification = replace(specification, pooled=model.specification.pooled)
         frames = tuple(part.frame for part in model.parts)
@@ -77,11 +78,12 @@ def survey_from_data(request: Request, bins: ScalingData, may_log: bool) -> Surv
     data, options, model = request
     given = given_names(specification_of(options))
     specification = shared_by_members(specification_of(options), given)
-    frames = propose_logarithms(data, _frames_of(data)) if may_log else _frames_of(data)
+    plain_frames = make_frames(data, specification)
+    frames = propose_logarithms(data, plain_frames) if may_log else plain_frames
     target = LogPosterior.of(bins, specification, frames=frames)
     starts = search.find_starts(target, options.start)
     if any(frame.is_logged for frame in frames):
-        in_values = LogPosterior.of(bins, specification, frames=_frames_of(data))
+        in_values = LogPosterior.of(bins, specification, frames=plain_frames)
         if not prefers_logarithms(target, in_values, starts[0]):
             target, starts = in_values, search.find_starts(in_values, options.start)
     if (window := _find_window(target, starts[0])) is not None:
@@ -101,21 +103,19 @@ def survey_from_data(request: Request, bins: ScalingData, may_log: bool) -> Surv
     return Survey(starts, pilots, terms, [fit.posterior.rows for fit in wider], window is not None)
 
 
-def _frames_of(data: ScalingData) -> tuple[Frame, ...]:
-    return tuple(Frame.of(data, index) for index in range(len(data.parts)))
-
-
 def _restrict_to_rows(
     target: LogPosterior, specification: Specification, rows: Tensor
 ) -> LogPosterior:
     """Build the posterior of fewer rows, normalised by their own ranges."""
-    pairs = zip(_frames_of(target.data.subset(rows)), target.parts, strict=True)
+    pairs = zip(make_frames(target.data.subset(rows), specification), target.parts, strict=True)
     frames = [replace(frame, is_logged=part.frame.is_logged) for frame, part in pairs]
     return LogPosterior.of(target.data, specification, rows, frames)
 
 
 def _find_window(target: LogPosterior, plain: search.Values) -> Tensor | None:
     law = target.parts[0].law
+    if law.describes_runs:
+        return window_after_early_steps(target)
     if "tc" not in plain or not law.brackets_tc:
         return window_of_law(target, plain)
     if target.data.scans_h:  # where small errors are those of a weak field, and mark no phase

@@ -8,7 +8,7 @@ from difflib import get_close_matches
 import numpy as np
 
 from torchscale.data.formulas import Formula
-from torchscale.data.readers import advice, vocabulary
+from torchscale.data.readers import advice, training_runs, vocabulary
 from torchscale.data.readers.by_name import Roles, roles_by_name
 from torchscale.data.readers.by_position import roles_by_position
 from torchscale.data.readers.extract import Assignment, TableLayout, matching_rows
@@ -70,6 +70,8 @@ def _series_roles(table: RawTable, options: ReadOptions) -> dict[str, Assignment
 
 
 def _roles(original: RawTable, options: ReadOptions) -> dict[str, Assignment]:
+    if not options.series:
+        options = training_runs.add_roles_of_training_runs(original, options)
     table, given, formulas = _given(_named_for_formulas(original, options), options)
     found = (roles_by_name if table.has_header else roles_by_position)(table, given, options)
     roles = {}
@@ -78,6 +80,9 @@ def _roles(original: RawTable, options: ReadOptions) -> dict[str, Assignment]:
             reason = "given" if given.get(key) else _reason(original, key, column)
             reason = options.reasons.get(key, reason)
             roles[key] = formulas.get(key) or _of_column(original, key, column, reason)
+    if options.reasons.get("T") == training_runs.FROM_COMPUTE:
+        decision = Decision(roles["T"].decision.value, training_runs.FROM_COMPUTE)
+        roles["T"] = roles["T"]._replace(name="tokens", decision=decision)
     for number in (number for role in roles.values() for number in role.columns):
         if fault := table[number].stated.fault:
             raise table.error(fault.removesuffix("."))

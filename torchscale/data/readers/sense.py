@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from torchscale.data.curves import inconsistency
-from torchscale.data.readers import advice, vocabulary
+from torchscale.data.readers import advice, training_runs, vocabulary
 from torchscale.data.readers.extract import Assignment, Extract
 from torchscale.data.readers.joining import Reading
 from torchscale.data.readers.read_options import ReadOptions
@@ -53,6 +53,9 @@ def check_sense(
     elif "dA" not in values and found.covariance is None:
         _check_repeats(split_into_scans(values), source)
     is_settled = {"T", "A"} & given.columns.keys() or {"T", "A"} <= options.columns.keys()
+    is_settled = is_settled or any(
+        r.decision.reason == training_runs.BY_NAME for r in roles.values()
+    )
     if {"T", "A"} <= roles.keys() and not (is_settled or found.shortage or "h" in roles):
         _check_axes(values, source, roles)
     if (T := roles.get("T")) and "T" not in options.columns and _is_running_time(values, T):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchscale.data.rows import Part
+from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 from torchscale.model.definition.monotonic import MonotonicField
 from torchscale.model.definition.naming import Naming
@@ -63,6 +64,14 @@ class Specification:
     pooled: bool = False
     control: str | None = None
     separate: frozenset[str] = frozenset()
+
+
+def make_frames(data: ScalingData, specification: Specification) -> tuple[Frame, ...]:
+    """Make the frame of each part of a table, with whatever the law decides from the rows."""
+    held = [name for name, value in specification.fix.items() if value != 0]
+    named = [*held, *specification.free, *specification.priors]
+    indices = range(len(data.parts))
+    return tuple(specification.law.make_frame(data, index, named) for index in indices)
 
 
 Setting = TypeVar("Setting")
@@ -128,6 +137,12 @@ class Observable:
     def level(self) -> Frame:
         """The normalisation of what the Gaussian process describes."""
         return self.law.frame.in_logarithms() if self.law.log_A else self.law.frame
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the likelihood needs the whole covariance matrix, however many rows there are."""
+        has_scatter = type(self.law).compute_scatter is not ScalingLaw.compute_scatter
+        return self.has_h_axis or has_scatter
 
     def spell(self, name: str) -> list[str]:
         """List the names by which a user can set one of the law's, the full one first."""
@@ -265,7 +280,7 @@ class Observable:
 
     def with_terms(self, scaled: Scaled, p: Values) -> Scaled:
         """The same from a law's output. In log A, a prefactor is a background."""
-        scaled = with_terms(scaled, p)
+        scaled = with_terms(scaled, p, self.law)
         if not self.law.log_A:
             return scaled
         if scaled.background is not None:

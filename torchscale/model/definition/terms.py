@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchscale.model.frame import Frame, HRange
-from torchscale.model.laws.base import Scaled, Values
+from torchscale.model.laws.base import Scaled, ScalingLaw, Values
 from torchscale.model.parameters import Parameter, as_prior
 
 # The shift and the stretch of each scaling variable, which mimic its critical value and exponent.
@@ -109,11 +109,11 @@ def kernel_parameters(names: list[str]) -> list[Parameter]:
 def is_of_the_covariance(name: str) -> bool:
     """Say whether a parameter belongs to the kernel or the noise, and so moves no curve."""
     ours = ("noise", "error_scale", "correlation", "amplitude", "lengthscale", "roughness")
-    return name.startswith((*ours, *H_WARPS, "covar_module", "likelihood"))
+    return name.startswith((*ours, "scatter", *H_WARPS, "covar_module", "likelihood"))
 
 
-def with_terms(scaled: Scaled, p: Values) -> Scaled:
-    """A law's output with the drifts and the factor 1 + a x2, as the kernel's input."""
+def with_terms(scaled: Scaled, p: Values, law: ScalingLaw) -> Scaled:
+    """Turn a law's output into the kernel's input, by the drifts, the law's trend and the warps."""
     (x1, x2, log_scale, background), xh = scaled, scaled.xh
     if x2 is not None and "a" in p:
         log_scale = log_scale + (p["a"] * x2).log1p()
@@ -126,6 +126,8 @@ def with_terms(scaled: Scaled, p: Values) -> Scaled:
         x1 = _drift(x1, drifts, T_DRIFTS if "drift_c1" in p else H_DRIFTS, reach)
         xh = None if xh is None else _drift(xh, drifts, H_DRIFTS, reach)
         log_scale = torch.addcmul(log_scale, drifts["drift_c2"], reach)
+    if (trend := law.compute_trend(x1, p)) is not None:
+        log_scale = log_scale + trend
     if "warp" in p:
         x1 = _warp(x1, p["warp"], p.get("warp_centre"))
     if "warp_fan" in p and xh is not None:

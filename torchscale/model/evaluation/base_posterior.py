@@ -68,7 +68,7 @@ class Posterior:
         self.observables = [own for group in self.groups for own in group.observables]
         self.points = sum(len(own.rows) for own in self.observables)
         in_blocks = sum(m.numel() for group in self.groups for _, m in group.blocks)
-        in_blocks += sum(len(own.rows) ** 2 for own in self.observables if own.part.has_h_axis)
+        in_blocks += sum(len(own.rows) ** 2 for own in self.observables if own.part.is_dense)
         # Each system costs a pass the same overhead, so more of them must not mean more passes.
         systems = len(self.data.systems)
         most, in_blocks = _POINTS_PER_PASS * systems // self.points, in_blocks // systems

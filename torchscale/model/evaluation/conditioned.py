@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchscale.model.definition.specification import Observable
 from torchscale.model.evaluation.base_posterior import Posterior
@@ -53,6 +54,15 @@ def _rough_variance(part: Observable, points: Points, p: Values) -> Tensor:
     return torch.zeros_like(points.L) if roughness is None else roughness.square()
 
 
+def _compute_own_spread(part: Observable, points: Points, p: Values, joint: bool) -> Tensor:
+    """Give the prior variance or covariance of what does not scale: the roughness and scatter."""
+    rough = _rough_variance(part, points, p)
+    spread = rough.diag_embed() if joint else rough
+    if (scatter := part.law.compute_scatter(points, points, p)) is None:
+        return spread
+    return spread + (scatter if joint else scatter.diagonal())
+
+
 def _find_group(posterior: Posterior, own: ObservableRows) -> LinkedRows:
     return next(g for g in posterior.groups if any(other is own for other in g.observables))
 
@@ -78,18 +88,25 @@ class FastLatent:
         query = Query(self._index, at.x1, terms, xh=divide_by_lengthscale(at.xh, self._p))
         return prediction(self._pin(self._system), query)
 
-    def observable(self, points: Points, joint: bool, system: System | None = None) -> Pair:
-        """A without noise."""
+    def observable(
+        self, points: Points, joint: bool, smooth: bool = False, system: System | None = None
+    ) -> Pair:
+        """Predict A without noise; if ``smooth``, also without the law's roughness and scatter."""
         part, frame = self._own.part, self._own.part.level
         scaled = part.scale(points, self._p)
         x1, x2, log_scale, background = scaled
         xh = None if scaled.xh is None else divide_by_lengthscale(scaled.xh[None], self._p)
         scale = log_scale.exp()
         terms = scale * frame.a_half * powers(x1 if x2 is None else x2, part.order + 1)
-        query = Query(self._index, x1[None], terms[None], joint, xh)
+        scatter = None if smooth else part.law.compute_scatter(self._own.points, points, self._p)
+        if scatter is not None:
+            units = self._log_units.split(self._system.counts)[self._index].exp()
+            scatter = pad(scatter / units[:, None], (0, 0, 0, int(part.is_pinned)))
+        query = Query(self._index, x1[None], terms[None], joint, xh, scatter)
         mean, spread = prediction(self._pin(system or self._system), query)
-        rough = _rough_variance(part, points, self._p)
-        spread = spread + (rough.diag_embed() if joint else rough)
+        if not smooth:
+            spread = spread + _compute_own_spread(part, points, self._p, joint)
+        spread = spread if joint else spread.clamp_min(0)
         return mean + scale * frame.a_mid + (0.0 if background is None else background), spread
 
     def held_out(self, rows: Tensor) -> Pair:
@@ -99,7 +116,9 @@ class FastLatent:
             p._replace(variance=p.variance.masked_fill(points.L[0] == own.points.L, IGNORED))
             for p, own in zip(self._system.problems, self._group.observables, strict=True)
         )
-        mean, variance = self.observable(points, False, System(problems, self._system.blocks))
+        mean, variance = self.observable(
+            points, False, False, System(problems, self._system.blocks)
+        )
         return self._own.A[rows] - mean, variance
 
     @cached_property
@@ -214,8 +233,10 @@ class GPyTorchLatent:
         cross[self._mine] = own_cross * (fitted.log_scale.exp() * own.part.level.a_half)[:, None]
         return self._conditioned(centre, cross, prior, slice(None))
 
-    def observable(self, points: Points, joint: bool, seen: Any = slice(None)) -> Pair:
-        """A without noise."""
+    def observable(
+        self, points: Points, joint: bool, smooth: bool = False, seen: Any = slice(None)
+    ) -> Pair:
+        """Predict A without noise; if ``smooth``, also without the law's roughness and scatter."""
         index = torch.full_like(points.L, self._own.number) if len(self._model.parts) > 1 else None
         inputs = torch.cat([self._inputs, stack_inputs(points.L, points.T, points.h, index)])
 
@@ -227,13 +248,17 @@ class GPyTorchLatent:
         prior = (
             matrix[count:, count:] - self._learned_noise(self._own, points, self._p).diag_embed()
         )
-        prior = prior if joint else prior.diagonal()
-        return self._conditioned(mean[count:], matrix[:count, count:], prior, seen)
+        cross, part = matrix[:count, count:].clone(), self._own.part
+        if smooth:
+            prior = prior - _compute_own_spread(part, points, self._p, joint=True)
+            if (scatter := part.law.compute_scatter(self._own.points, points, self._p)) is not None:
+                cross[self._mine] -= scatter
+        return self._conditioned(mean[count:], cross, prior if joint else prior.diagonal(), seen)
 
     def held_out(self, rows: Tensor) -> Pair:
         """The misses of the masked rows, which have one size, and the variances of the curve."""
         points = self._own.points.select(rows)
-        mean, variance = self.observable(points, False, self._inputs[:, 0] != points.L[0])
+        mean, variance = self.observable(points, False, False, self._inputs[:, 0] != points.L[0])
         return self._own.A[rows] - mean, variance
 
     def residuals(self) -> Residuals:
@@ -283,6 +308,7 @@ class Conditioned:
         self.scaled = self.part.law(self.points, self.p)
         self.x_unit, self.scale_unit = self.part.law.units(self.p)
         self._log_A = own.A if self.part.law.log_A else None
+        self._own = own
         self._latent = (FastLatent if posterior.is_fast else GPyTorchLatent)(posterior, own, named)
 
     def term(self, n: int, x: Tensor, xh: Tensor | None = None) -> Moments:
@@ -333,6 +359,10 @@ class Conditioned:
         """A without noise: its mean, and its variance or, if ``joint``, its covariance."""
         return self._of_A(Moments(*self._latent.observable(self.frame.points(L, T, h), joint)))
 
+    def predict_law(self, L: Tensor, T: Tensor) -> Moments:
+        """Give the mean and the covariance of A without its noise, roughness or scatter."""
+        return self._of_A(Moments(*self._latent.observable(self.frame.points(L, T), True, True)))
+
     @cached_property
     def residuals(self) -> Residuals:
         """How the fitted rows lie against the model."""
@@ -347,6 +377,11 @@ class Conditioned:
         Independent rows are blocks of one.
         """
         return self._latent.freedom()
+
+    @property
+    def relative_error(self) -> Tensor:
+        """The typical quoted error of the fitted rows, as a share of A."""
+        return (self._own.variance.sqrt() / self._own.A).median()
 
     @property
     def _unit(self) -> Tensor:

@@ -88,7 +88,9 @@ class LinkedRows(NamedTuple):
             amplitudes, lengthscales = model.module("covar_module", number).shapes(p)
             xh = divide_by_lengthscale(scaled.xh, p)
             x2 = x2 if part.order else None
-            problems.append(Problem(x1, x2, y, variance, amplitudes, lengthscales, xh))
+            if (scatter := part.law.compute_scatter(points, points, p)) is not None:
+                scatter = scatter * (shrink.unsqueeze(-1) @ shrink.unsqueeze(-2))
+            problems.append(Problem(x1, x2, y, variance, amplitudes, lengthscales, xh, scatter))
         blocks = self.blocks
         if blocks:
             learned = any("correlation" in own.part.names for own in self.observables)

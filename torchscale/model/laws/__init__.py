@@ -9,6 +9,7 @@ from torchscale.model.laws.bkt import BKTLaw
 from torchscale.model.laws.distribution import DistributionLaw
 from torchscale.model.laws.dynamic import DynamicLaw
 from torchscale.model.laws.log import LogLaw
+from torchscale.model.laws.loss import LossLaw
 from torchscale.model.laws.offset import OffsetLaw
 from torchscale.model.laws.power import PowerLaw
 from torchscale.model.laws.stiffness import StiffnessLaw
@@ -22,6 +23,7 @@ LAWS: dict[str, type[ScalingLaw]] = {
     "distribution": DistributionLaw,
     "offset": OffsetLaw,
     "stiffness": StiffnessLaw,
+    "loss": LossLaw,
 }
 
 

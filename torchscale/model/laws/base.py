@@ -1,6 +1,6 @@
 """What every scaling law has in common."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,6 +102,10 @@ class ScalingLaw(nn.Module):
     takes_h = True
     #: Parameters of the Gaussian process that are held, unless ``fix`` or ``priors`` names them.
     holds: Mapping[str, float] = {}
+    #: Optional terms that a fit never adds by itself.
+    only_on_request: tuple[str, ...] = ()
+    #: Whether each row is a training run, so that a prediction includes the scatter between runs.
+    describes_runs = False
     #: "temperature" or "coupling", if the user has said which T is.
     control: str | None = None
 
@@ -121,6 +125,11 @@ class ScalingLaw(nn.Module):
     def prepared(cls, data: ScalingData) -> ScalingData:
         """The table that ``fit`` takes. Whatever this changes, it says in the table's notes."""
         return data
+
+    @classmethod
+    def make_frame(cls, data: ScalingData, part: int, named: Collection[str]) -> Frame:
+        """Make the frame of one part of a table. ``named`` has the terms that the user asks for."""
+        return Frame.of(data, part)
 
     def declare(self) -> list[Parameter]:
         """The parameters. Here: tc, c2, and those of ``field``, ``h_field`` and ``regular_parts``.
@@ -159,6 +168,17 @@ class ScalingLaw(nn.Module):
 
     def roughness(self, points: Points, p: Values) -> Tensor | None:
         """The sd of any part of A, or of log A, that follows no smooth function of the points."""
+        return None
+
+    def compute_trend(self, x1: Tensor, p: Values) -> Tensor | None:
+        """Give the logarithm of any known factor of F. The Gaussian process describes the rest."""
+        return None
+
+    def compute_scatter(self, points: Points, others: Points, p: Values) -> Tensor | None:
+        """Give the covariance of any part of A that does not scale, with shape (..., N, M).
+
+        Unlike the ``roughness``, it may link points, such as those of one training run.
+        """
         return None
 
     def guesses(self) -> dict[str, Sequence[float]]:

@@ -21,11 +21,16 @@ def bin_in_decades(data: ScalingData, counted: bool, given_as: str | None = None
         counted: Whether A comes from counts of events, as against one series followed in time.
         given_as: For counted events, whether A holds ``"counts"`` or a ``"density"``.
     """
-    reason = f"{data.provenance.names[1]} is not positive"
-    data = _without(_without_idle_warning(data), data.T <= 0, reason)
+    data = drop_rows_without_log_T(data)
     if counted:
         data = convert_to_density(data, given_as)
     return data if data.blocks is not None else bin_logarithmically(data, counted)
+
+
+def drop_rows_without_log_T(data: ScalingData) -> ScalingData:
+    """Drop the rows whose T is not positive, such as the state before the first step."""
+    reason = f"{data.provenance.names[1]} is not positive"
+    return _without(_without_idle_warning(data), data.T <= 0, reason)
 
 
 def drop_faint_rows(data: ScalingData) -> ScalingData:

@@ -1,12 +1,12 @@
 """A power-law distribution that the size of the system cuts off."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from torch import Tensor
 
 from torchscale.data.scaling_data import ScalingData
-from torchscale.model.frame import Points
+from torchscale.model.frame import Frame, Points
 from torchscale.model.laws.base import Scaled, Values
 from torchscale.model.laws.decades import bin_in_decades
 from torchscale.model.laws.dynamic import DynamicLaw
@@ -29,6 +29,10 @@ class DistributionLaw(DynamicLaw):
     @classmethod
     def binned(cls, data: ScalingData, given_as: str | None = None) -> ScalingData:
         return bin_in_decades(data, counted=True, given_as=given_as)
+
+    @classmethod
+    def make_frame(cls, data: ScalingData, part: int, named: Collection[str]) -> Frame:
+        return Frame.of(data, part)  # a cut-off always grows with L, and there is no background
 
     def declare(self) -> list[Parameter]:
         return [

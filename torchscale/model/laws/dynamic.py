@@ -1,25 +1,31 @@
-"""Scaling in time, with no critical point to find."""
+"""Scaling in a time, or in another T that goes as a power of L, with no critical point to find."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
-from torchscale.model.frame import Points
+from torchscale.model.frame import Frame, Points
 from torchscale.model.laws.base import Scaled, ScalingLaw, Values
 from torchscale.model.laws.decades import bin_in_decades, drop_faint_rows
+from torchscale.model.laws.rough_collapse import Rows, may_be_no_time
 from torchscale.model.parameters import Parameter
 
 _KNEE = 3.0  # e-folds before x1 = 0, where sizes usually begin to matter
 
 
 class DynamicLaw(ScalingLaw):
-    """A = L^c2 F[T / L^z, x2] for T > 0.
+    """A = L^c2 F[T / L^z, x2] + background, for T > 0.
 
     The earliest times have corrections whatever L is, and the smallest sizes have them once they
     feel their size. So x2 is T^(-c3/z), plus L^-c3 from about T = L^z on.
+
+    If a rough collapse shows that z may be zero or negative, T is no time, but something like a
+    learning rate. Then z is learned on a linear scale, and x2 is L^-c3 alone.
     """
 
     x_label = r"${T}\,/\,{L}^z$"
@@ -29,11 +35,28 @@ class DynamicLaw(ScalingLaw):
     log_x = True
     takes_h = False
     holds = {"drift_c1": 0.0}  # x1 is a logarithm, so it is its shift that mimics z
+    only_on_request = ("background",)
+
+    def __init__(self, frame: Frame, *orders: Any, **keywords: Any) -> None:
+        if frame.has_background:  # F then starts from about zero, whatever the level of A is
+            frame = replace(frame, a_mid=frame.a_half)
+        super().__init__(frame, *orders, **keywords)
+        if frame.is_z_signed:
+            self.exponent = ""  # c3 cannot be measured against a z that may vanish
 
     @property
     def log_A(self) -> bool:  # type: ignore[override]
-        """Wherever A is positive."""
-        return self.frame.of_log_a is not None
+        """Whether A is positive, and has no background."""
+        return self.frame.of_log_a is not None and not self.frame.has_background
+
+    @classmethod
+    def make_frame(cls, data: ScalingData, part: int, named: Collection[str]) -> Frame:
+        has_background = any(name.startswith("background") for name in named)
+        # The parts share z, so they must all take it in the same way.
+        masks = [(data.part == index) & (data.T > 0) for index in range(len(data.parts))]
+        tables = (Rows.of(data, mask) for mask in masks if mask.any())
+        is_z_signed = any(may_be_no_time(rows, has_background) for rows in tables)
+        return replace(Frame.of(data, part), is_z_signed=is_z_signed, has_background=has_background)
 
     @classmethod
     def prepared(cls, data: ScalingData) -> ScalingData:
@@ -45,15 +68,30 @@ class DynamicLaw(ScalingLaw):
         return bin_in_decades(data, counted=False)
 
     def declare(self) -> list[Parameter]:
+        z = Parameter("z", 1.5, 1.0, positive=True)
+        if self.frame.is_z_signed:
+            z = Parameter("z", 0.0, 1.5, step=1.0)
+        lowest, half = self._lowest, self.frame.a_half
+        background = Parameter(
+            "background", lowest - half, abs(lowest) + half, step=half, held=0.0, optional=True
+        )
         return [
-            Parameter("z", 1.5, 1.0, positive=True),
+            z,
             Parameter("c2", 0.0, 5.0, step=1.0, shared=False),
+            replace(background, shared=False),
             *self._of_corrections(),
         ]
+
+    @property
+    def _lowest(self) -> float:
+        """The lowest A. A frame of an earlier release lacks it, but then has no background."""
+        return 0.0 if self.frame.bulk is None else self.frame.bulk.a_low
 
     def _of_corrections(self) -> list[Parameter]:
         if self.frame.t_low <= 0:
             raise InputError(f"this law needs T > 0, but there is T = {self.frame.t_low:g}")
+        if self.frame.is_z_signed:
+            return [Parameter("c3", 0.7, 0.7, positive=True)] if self.order else []
         size = 0.01 * (1.0 if self.log_A else self.frame.a_half)
         parameters = [
             Parameter("roughness", size, 2.0, positive=True, shared=False),
@@ -66,30 +104,48 @@ class DynamicLaw(ScalingLaw):
         """The T of the largest size at which x1 is zero, and the warp resolves F most finely.
 
         It lies just beyond the data, as F bends more and more towards a cut-off. Placed sooner, it
-        would leave the corrections to make up for that, which biases the exponents.
+        would leave the corrections to make up for that, which biases the exponents. If T is no
+        time, there is no cut-off, and it lies in the middle.
         """
+        if self.frame.is_z_signed:
+            return math.sqrt(self.frame.t_low * self.frame.t_high)
         return (self.frame.t_mid + self.frame.t_half) * math.e
 
     def forward(self, points: Points, p: Values) -> Scaled:
-        return Scaled(*self._arguments(points, p), p["c2"] * points.log_to_largest)
+        log_scale = p["c2"] * points.log_to_largest
+        return Scaled(*self._arguments(points, p), log_scale, p.get("background"))
 
     def _arguments(self, points: Points, p: Values) -> tuple[Tensor, Tensor | None]:
-        z = p[self.exponent]
+        z = p[self.exponent or "z"]
         x1 = (points.T / self._origin).log() - z * points.log_to_largest
         if not self.order:
             return x1, None
+        if self.frame.is_z_signed:
+            return x1, (p["c3"] * points.log_from_smallest).exp()
         early = (self.frame.t_low / points.T) ** (p["c3"] / z)
         return x1, early + (x1 + _KNEE).sigmoid() * (p["c3"] * points.log_from_smallest).exp()
 
-    def roughness(self, points: Points, p: Values) -> Tensor:
+    def roughness(self, points: Points, p: Values) -> Tensor | None:
         """The first few steps of a lattice model often alternate, which no series describes."""
+        if self.frame.is_z_signed:
+            return None
         return p["roughness"] * (self.frame.t_low / points.T) ** p["roughness_decay"]
 
     def guesses(self) -> dict[str, Sequence[float]]:
-        return {"z": [0.5, 1.0, 1.5, 2.0, 3.0, 4.5], "c2": [-2.0, -1.0, -0.4, 0.0, 0.4, 1.0, 2.0]}
+        guesses: dict[str, Sequence[float]] = {
+            "z": [0.5, 1.0, 1.5, 2.0, 3.0, 4.5],
+            "c2": [-2.0, -1.0, -0.4, 0.0, 0.4, 1.0, 2.0],
+        }
+        if self.frame.is_z_signed:
+            guesses["z"] = [-2.0, -1.0, -0.5, 0.0, 0.4, 1.0]
+            guesses["c2"] = [-1.0, -0.4, -0.2, -0.1, -0.03, 0.0, 0.1, 0.4, 1.0]
+        if self.frame.has_background:
+            gaps = (0.1, 1.0, 10.0)
+            guesses["background"] = [self._lowest - gap * self.frame.a_half for gap in gaps]
+        return guesses
 
     def units(self, p: Values) -> tuple[Tensor | float, Tensor | float]:
         return self._origin / self.frame.l_max ** p["z"], self.frame.l_max ** p["c2"]
 
     def derived(self, p: Values) -> dict[str, Tensor]:
-        return {"c2/z": p["c2"] / p["z"]}
+        return {} if self.frame.is_z_signed else {"c2/z": p["c2"] / p["z"]}

@@ -60,7 +60,7 @@ def prediction(system: System, query: Query) -> tuple[Tensor, Tensor]:
 def _solve(system: System, with_gradients: bool) -> tuple[Tensor, System | None]:
     """Solve a batch; on the CPU, in parts whose matrices stay in the cache."""
     y, rows = system.problems[0].y, sum(system.counts)
-    rows = rows if _has_h_axis(system) else min(rows, ALWAYS_DENSE)
+    rows = rows if _is_always_dense(system) else min(rows, ALWAYS_DENSE)
     parts = min(math.ceil(len(y) * rows**2 / _NUMBERS_IN_THE_CACHE), len(y))
     fields = [field for field in flatten_system(system) if field is not None]
     is_batch = y.ndim == 2 and all(field.ndim > 1 and len(field) == len(y) for field in fields)
@@ -87,14 +87,14 @@ def _solve_at_once(system: System, with_gradients: bool) -> tuple[Tensor, System
     return solve_fourier(problem, with_gradients, bases[0])
 
 
-def _has_h_axis(system: System) -> bool:
-    """Two axes would need thousands of Fourier features, so such a system is always dense."""
-    return any(problem.xh is not None for problem in system.problems)
+def _is_always_dense(system: System) -> bool:
+    """Say whether there is a scatter, or a second axis, which would need thousands of features."""
+    return any(p.xh is not None or p.scatter is not None for p in system.problems)
 
 
 def _bases_if_cheaper(system: System, covered: list[Tensor]) -> list[Basis] | None:
     """Choose by the count of operations, which on an accelerator costs one read of a number."""
-    if (points := sum(system.counts)) <= ALWAYS_DENSE or _has_h_axis(system):
+    if (points := sum(system.counts)) <= ALWAYS_DENSE or _is_always_dense(system):
         return None
     pairs = list(zip(system.problems, covered, strict=True))
     terms = system.problems[0].amplitudes.shape[-1]

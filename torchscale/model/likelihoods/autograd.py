@@ -43,9 +43,8 @@ class _Solved(torch.autograd.Function):
             raise RuntimeError("the fast likelihoods have no second derivative; ScalingGP has")
         if outer is None:
             return (None,) * len(ctx.needs_input_grad)
-        column = outer.unsqueeze(-1)
         scaled = [
-            g if g is None else g * (column if g.ndim == column.ndim else column[..., None, None])
+            g if g is None else g * outer.reshape(outer.shape + (1,) * (g.ndim - outer.ndim))
             for g in ctx.saved_tensors
         ]
         return None, None, *scaled

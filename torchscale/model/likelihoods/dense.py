@@ -82,7 +82,10 @@ def predict_dense(system: System, query: Query) -> tuple[Tensor, Tensor]:
 
     cross = y.new_zeros(len(y), query.x1.shape[-1])
     heights = kernels[query.index].heights.flatten(0, 1)
-    cross[_slices(system)[query.index]] = between(problem.x1 / scales, problem.xh, heights)
+    own_rows = _slices(system)[query.index]
+    cross[own_rows] = between(problem.x1 / scales, problem.xh, heights)
+    if query.scatter is not None:
+        cross[own_rows] += query.scatter
     solved = torch.linalg.solve_triangular(factor, torch.cat([y[:, None], cross], -1), upper=False)
     white_y, white_cross = solved[:, 0], solved[:, 1:]
     mean = torch.where(info == 0, white_y @ white_cross, torch.nan)
@@ -94,7 +97,9 @@ def predict_dense(system: System, query: Query) -> tuple[Tensor, Tensor]:
         for x, xh, one in wanted
         for z, zh, other in wanted
     ]
-    return mean, (torch.cat(pairs).sum(0) - white_cross.square().sum(0)).clamp_min(0)
+    variance = torch.cat(pairs).sum(0) - white_cross.square().sum(0)
+    # With a scatter, this is only a part of the variance, and may rightly be negative.
+    return mean, variance.clamp_min(0) if query.scatter is None else variance
 
 
 def _slices(system: System) -> list[slice]:
@@ -122,11 +127,13 @@ def _kernel(problem: Problem) -> _Kernel:
 
 def _covariance(system: System, kernels: list[_Kernel]) -> Tensor:
     parts = []
-    for _, _, shapes, _, heights, _ in kernels:
+    for problem, (_, _, shapes, _, heights, _) in zip(system.problems, kernels, strict=True):
         grams = heights.mT * heights if heights.shape[-2] == 1 else heights.mT @ heights
         first, *others = grams.mul_(shapes).unbind(-3)
         for other in others:
             first += other
+        if problem.scatter is not None:
+            first += problem.scatter
         parts.append(first)
     sigma, total = parts[0], sum(system.counts)
     if len(parts) > 1:
@@ -157,4 +164,5 @@ def _gradients(problem: Problem, kernel: _Kernel, w: Tensor, alpha: Tensor) -> P
         # Stretching x1 and a lengthscale together changes nothing.
         (d_x1 * places.squeeze(-2)).sum(-1).neg_(),
         d_xh,
+        None if problem.scatter is None else w * -0.5,
     )

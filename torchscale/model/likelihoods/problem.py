@@ -13,7 +13,7 @@ IGNORED = 1e30  # a variance that takes a point out of a fit
 
 
 class Problem(NamedTuple):
-    """y ~ N(0, sum_n amplitude_n^2 RBF_n(x1) RBF(xh) (x2 x2')^n + diag(variance)).
+    """y ~ N(0, sum_n amplitude_n^2 RBF_n(x1) RBF(xh) (x2 x2')^n + scatter + diag(variance)).
 
     Attributes:
         x1: Shape (..., N).
@@ -23,6 +23,7 @@ class Problem(NamedTuple):
         amplitudes: Shape (..., terms).
         lengthscales: Shape (..., terms), or (..., 1) if the terms share one.
         xh: A second axis, in units of its lengthscale, shape (..., N); ``None`` if there is none.
+        scatter: The covariance of a further part of the process, shape (..., N, N), if it has one.
     """
 
     x1: Tensor
@@ -32,6 +33,7 @@ class Problem(NamedTuple):
     amplitudes: Tensor
     lengthscales: Tensor
     xh: Tensor | None = None
+    scatter: Tensor | None = None
 
 
 class System(NamedTuple):
@@ -63,6 +65,7 @@ def add_point_at_origin(system: System, index: int, y: Tensor | float, variance:
         x1=pad(old.x1, (0, 1)),
         x2=None if old.x2 is None else pad(old.x2, (0, 1)),
         xh=None if old.xh is None else pad(old.xh, (0, 1)),
+        scatter=None if old.scatter is None else pad(old.scatter, (0, 1, 0, 1)),
         y=torch.cat([old.y, torch.zeros_like(old.y[..., :1]) + y], -1),
         variance=pad(old.variance, (0, 1), value=variance),
     )
@@ -99,6 +102,8 @@ class Query(NamedTuple):
         weights: Shape (J, terms, n).
         joint: Whether their covariance is wanted, and not only their variances.
         xh: The places on the second axis, shape (J, n), if the process has one.
+        scatter: If the quantities include the problem's scatter, its covariance between the
+            problem's points and them, shape (N, n). Its own variance is the caller's to add.
     """
 
     index: int  # type: ignore[assignment]
@@ -106,6 +111,7 @@ class Query(NamedTuple):
     weights: Tensor
     joint: bool = False
     xh: Tensor | None = None
+    scatter: Tensor | None = None
 
 
 # Gives the value and, if asked, its gradient by each field of the system.

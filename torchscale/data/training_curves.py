@@ -1,0 +1,120 @@
+"""Tables of training runs: thinning the long ones, and finding the steps before scaling sets in."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchscale.data.ordering import MeasuredCurve, split_into_curves
+from torchscale.data.rows import codes
+from torchscale.data.scaling_data import ScalingData
+
+# The time of a fit grows as the cube of its rows, and the points of one curve say much the same.
+_MOST_ROWS, _THINNED_ROWS = 250, 150
+_FEWEST_IN_A_CURVE = 4
+_NEIGHBOURS = 0.1  # in log T, on each side; averaging them bends a power law by under 0.1%
+
+_CHORD = 0.7  # in log T; a shorter stretch of a curve would have a noisy slope
+_FLAT_START = 0.5  # the first slope of a curve with a plateau, over its steepest
+_LEAST_DROP = 0.05  # in log A, along the steepest chord
+_LATEST_DROP = 0.6  # of a curve's points; a later drop comes from the schedule of the learning rate
+
+
+def thin_training_curves(data: ScalingData) -> ScalingData:
+    """Keep a few points of each curve in a long table, each the mean of its near neighbours.
+
+    They lie evenly in log T. Rows that repeat an L and T are other seeds, and stay apart.
+    """
+    if data.blocks is not None or data.part.bincount().max() <= _MOST_ROWS:
+        return data
+    curves = split_into_curves(data)
+    tables = [
+        _thin_part([curve for curve in curves if curve.part == part])
+        for part in range(len(data.parts))
+    ]
+    part, L, T, A, dA = np.vstack(tables).T
+    origin = data.provenance
+    note = (
+        f"Thinned the {len(data)} rows to {len(A)} that cover the same range. Each is the mean of "
+        f"the rows of its run within {_NEIGHBOURS:.0%} of its {origin.names[1]}."
+    )
+    return ScalingData(
+        L,
+        T,
+        torch.from_numpy(A).to(data.device),
+        dA if data.has_errors else None,
+        **data.label_parts(part),
+        provenance=replace(origin, notes=(*origin.notes, note)),
+    )
+
+
+def _thin_part(curves: list[MeasuredCurve]) -> np.ndarray:
+    """Give the rows (part, L, T, A, dA) that stand for the curves of one observable."""
+    runs = [run for curve in curves for run in _split_into_seeds(curve)]
+    lengths = np.array([len(run.T) for run in runs])
+    most = _FEWEST_IN_A_CURVE
+    while most < lengths.max() and lengths.clip(max=most + 1).sum() <= _THINNED_ROWS:
+        most += 1
+    rows = np.vstack([_thin_run(run, most) for run in runs])
+    if len(rows) <= _MOST_ROWS:
+        return rows
+    # There are very many runs, so some are picked, evenly by their compute.
+    by_compute = np.argsort(rows[:, 1] * rows[:, 2], kind="stable")
+    picked = np.linspace(0, len(rows) - 1, _MOST_ROWS).round().astype(int)
+    return rows[np.sort(by_compute[picked])]
+
+
+def _split_into_seeds(curve: MeasuredCurve) -> list[MeasuredCurve]:
+    """Take the first row that the table has at each T for one run, the second for another."""
+    order = np.lexsort((curve.rows, curve.T))
+    T = curve.T[order]
+    seeds = np.arange(len(T)) - np.searchsorted(T, T)
+    picks = (order[seeds == seed] for seed in range(seeds.max() + 1))
+    return [
+        MeasuredCurve(curve.part, curve.L, curve.rows[at], curve.T[at], curve.A[at], curve.dA[at])
+        for at in picks
+    ]
+
+
+def _thin_run(run: MeasuredCurve, most: int) -> np.ndarray:
+    logs = np.log(run.T)
+    centres = logs
+    if len(logs) > most:
+        wanted = np.linspace(logs[0], logs[-1], most)
+        centres = logs[np.unique(abs(logs - wanted[:, None]).argmin(1))]
+    nearest = abs(logs[:, None] - centres).argmin(1)
+    rows = []
+    for index, centre in enumerate(centres):
+        own = (nearest == index) & (abs(logs - centre) <= _NEIGHBOURS)
+        T = run.T[own][0] if own.sum() == 1 else np.exp(logs[own].mean())
+        # The errors of one run are correlated, so their mean is no smaller than they are.
+        rows.append((run.part, run.L, T, run.A[own].mean(), run.dA[own].mean()))
+    return np.array(rows)
+
+
+def mark_late_steps(data: ScalingData) -> Tensor:
+    """Mark every row but those of a curve's first plateau, and of its fall from there.
+
+    A loss that scales flattens steadily on logarithmic axes. A curve that first steepens is
+    therefore cut at the middle of its steepest stretch.
+    """
+    keep = np.ones(len(data), dtype=bool)
+    for curve in split_into_curves(data):
+        keep[curve.rows] = _find_first_scaling_T(curve) <= curve.T
+    return torch.from_numpy(keep).to(data.device)
+
+
+def _find_first_scaling_T(curve: MeasuredCurve) -> float:
+    point = codes(curve.T)
+    T, logs = np.unique(curve.T), np.bincount(point, np.log(curve.A)) / np.bincount(point)
+    ends = np.searchsorted(T, T * np.exp(_CHORD))
+    starts = np.flatnonzero(ends[: int(_LATEST_DROP * len(T))] < len(T))
+    if len(starts) < 2:
+        return T[0]
+    drops = logs[starts] - logs[ends[starts]]
+    slopes = drops / np.log(T[ends[starts]] / T[starts])
+    steepest = slopes.argmax()
+    if drops[steepest] < _LEAST_DROP or slopes[0] > _FLAT_START * slopes[steepest]:
+        return T[0]
+    return float(np.sqrt(T[steepest] * T[ends[steepest]]))

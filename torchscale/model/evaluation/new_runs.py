@@ -1,0 +1,34 @@
+"""The loss of a training run that has not been made yet."""
+
+import torch
+from torch import Tensor
+
+from torchscale.model.evaluation.conditioned import Conditioned, Moments
+from torchscale.model.frame import Points
+
+# Real recipes leave their own law as they grow, in ways that the smaller runs do not show. So a
+# prediction beyond the table takes a random walk. Its step for each e-fold is a multiple of the
+# scatter within the table, up to a share of the loss. See benchmarks/language_models.py.
+_STEP_OVER_SCATTER, _LARGEST_STEP = 4.0, 0.007
+
+
+def predict_run(process: Conditioned, L: Tensor, T: Tensor) -> Moments:
+    """Give the mean and the variance of a new run's loss, with the scatter between runs."""
+    loss, variance = process.observable(L, T)
+    part, p, points = process.part, process.p, process.frame.points(L, T)
+    learned = p["noise"] * part.level.a_half * part.scale(points, p).log_scale.exp()
+    quoted = process.relative_error * p.get("error_scale", 1.0) * loss
+    noise = learned.square() + quoted.square()
+    scatter = loss.square() * sum(p[f"scatter_{kind}"].square() for kind in ("size", "run", "seed"))
+    step = torch.minimum(_STEP_OVER_SCATTER * (noise + scatter).sqrt(), _LARGEST_STEP * loss)
+    return Moments(loss, variance + noise + step.square() * _measure_reach(process.points, points))
+
+
+def _measure_reach(fitted: Points, wanted: Points) -> Tensor:
+    """Give the most e-folds by which L, T, L T or T / L lies outside its range in the table."""
+    known, new = (
+        torch.stack([points.L, points.T, points.L * points.T, points.T / points.L]).log()
+        for points in (fitted, wanted)
+    )
+    low, high = known.aminmax(dim=-1, keepdim=True)
+    return torch.maximum(low - new, new - high).amax(0).clamp_min(0)
