@@ -108,6 +108,8 @@ def groups_of(records: list[Record]) -> dict[str, list[Record]]:
         "T and h, set aside": [r for r in records if r["group"] == "surfaces" and r["set_aside"]],
         "h alone": [r for r in records if r["group"] == "along h"],
         "h alone, set aside": [r for r in records if r["group"] == "along h" and r["set_aside"]],
+        "losses": [r for r in records if r["group"] == "losses"],
+        "losses, set aside": [r for r in records if r["group"] == "losses" and r["set_aside"]],
         "hard": [r for r in records if r["group"] == "hard"],
     }
     return {title: group for title, group in groups.items() if group}

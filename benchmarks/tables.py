@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import loss_models
 import other_laws
 import set_aside
 import two_variables
@@ -23,7 +24,8 @@ import torchscale as ts
 ROOT = Path(__file__).parents[1]
 NOISES = (3e-3, 3e-4)  # relative
 
-SET_ASIDE = {*set_aside.MODELS, *two_variables.SET_ASIDE}  # nothing was tuned on these
+# Nothing was tuned on these.
+SET_ASIDE = {*set_aside.MODELS, *two_variables.SET_ASIDE, *loss_models.SET_ASIDE}
 
 _ISING_2D = {"tc": ISING_KC, "c1": 1.0}
 _ISING_3D = {"tc": 0.221654626, "c1": 1 / 0.63002}  # arXiv:1806.03558 and arXiv:1004.4486
@@ -66,8 +68,8 @@ _COLUMNS = dict.fromkeys(("potts3-binder", "potts4-binder"), "T=1,A=8,dA=10")
 class Table(NamedTuple):
     """Data, the options that a user would give, and the known values of what is fitted.
 
-    ``group`` is "solvable", "real", "hard", "laws", "systems", "surfaces" or "along h". Where no
-    estimate can be right, ``truth`` is empty and ``must_warn`` is set.
+    ``group`` is "solvable", "real", "hard", "laws", "systems", "surfaces", "along h" or "losses".
+    Where no estimate can be right, ``truth`` is empty and ``must_warn`` is set.
     """
 
     model: str
@@ -90,7 +92,8 @@ def all_tables(seeds: int) -> list[Table]:
     laws = [table for seed in range(seeds) for table in law_tables(seed)]
     systems = [table for seed in range(seeds) for table in system_tables(seed)]
     with_h = [table for seed in range(seeds) for table in tables_with_h(seed)]
-    return [*measured_tables(), *solvable, *hard_tables(), *laws, *systems, *with_h]
+    losses = [table for seed in range(seeds) for table in loss_tables(seed)]
+    return [*measured_tables(), *solvable, *hard_tables(), *laws, *systems, *with_h, *losses]
 
 
 def solvable_tables(seed: int, models: tuple[str, ...] | None = None) -> Iterator[Table]:
@@ -169,6 +172,17 @@ def law_tables(seed: int, models: tuple[str, ...] | None = None) -> Iterator[Tab
                 warnings.simplefilter("ignore", ts.ScalingWarning)
                 data = ts.ScalingData(*other_laws.measured(model, noise, generator))
             yield Table(model, variant, False, data, case.options, case.truth, "laws")
+
+
+def loss_tables(seed: int, models: tuple[str, ...] | None = None) -> Iterator[Table]:
+    """Give the training runs of each model of a loss, with noise at each level and no errors."""
+    for model in models or loss_models.CASES:
+        case = loss_models.CASES[model]
+        for noise in loss_models.NOISES:
+            variant = f"{noise:g} seed {seed}"
+            generator = np.random.default_rng(zlib.crc32(f"{model} {variant}".encode()))
+            data = ts.ScalingData(*loss_models.train(case, case.grid, noise, generator))
+            yield Table(model, variant, False, data, {"law": "loss"}, case.truth, "losses")
 
 
 def hard_tables() -> Iterator[Table]:
