@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import loss_models
+import numpy as np
 import other_laws
 import set_aside
 import two_variables

@@ -9,7 +9,7 @@ from torchscale.model.frame import Points
 # Real recipes leave their own law as they grow, in ways that the smaller runs do not show. So a
 # prediction beyond the table takes a random walk. Its step for each e-fold is a multiple of the
 # scatter within the table, up to a share of the loss. See benchmarks/language_models.py.
-_STEP_OVER_SCATTER, _LARGEST_STEP = 4.0, 0.007
+_STEP_OVER_SCATTER, _LARGEST_STEP = 4.0, 0.01
 
 
 def predict_run(process: Conditioned, L: Tensor, T: Tensor) -> Moments:
