@@ -120,10 +120,17 @@ def test_the_crossings_do_not_vouch_for_the_wrong_law():
     assert result.warnings[0].code == "wrong-law" and result.agreement is None
 
 
-def test_a_rate_in_the_place_of_a_time_is_warned_of():
+def test_a_rate_in_the_place_of_a_time_has_the_opposite_z():
     data = table("dynamic")
     rates = ts.ScalingData(data.L, 1 / data.T, data.A, data.dA)
-    assert "T=1/v" in ts.fit(rates, law="dynamic", draws=0, scan=False).warnings[0].message
+    result = ts.fit(rates, law="dynamic", draws=0, scan=False)
+    z = result.parameters["z"]
+    assert abs(z.value + 1.5) < 2.5 * z.total < 0.3 and result.warnings == ()
+
+
+def test_sizes_that_only_lie_end_to_end_are_warned_of():
+    options = {"law": "dynamic", "fix": {"z": 12}, "plain": True, "draws": 0}
+    assert "No two sizes overlap" in ts.fit(table("dynamic"), **options).warnings[0].message
 
 
 def test_a_jump_of_another_height_is_warned_of():

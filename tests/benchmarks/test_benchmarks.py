@@ -135,3 +135,18 @@ def test_no_table_of_the_power_law_is_told_to_try_another(script):
 
     assert len(power) > 30
     assert [table.name for table in power if list(wrong_law(table.data, *truth(table)))] == []
+
+
+@pytest.mark.parametrize("name", ["gradient-flow", "memoriser", "ridge-regression", "histogram"])
+def test_a_model_of_a_loss_tends_to_its_exponents(script, name):
+    case = script("loss_models").CASES[name]
+    N = np.array([4000.0, 8000.0])
+    excess = case.loss(N, 0.3 * N ** case.truth["z"]) - case.truth["floor"]
+    assert np.log2(excess[0] / excess[1]) == pytest.approx(case.truth["alpha"], abs=2e-3)
+
+
+def test_the_huber_fit_recovers_the_two_term_form(script):
+    models = script("loss_models")
+    N, D = models.CASES["hoffmann-ladder"].grid
+    predict = script("language_models").fit_huber(ts.ScalingData(N, D, models.hoffmann(N, D)))
+    assert predict(1e10, 1e12) == pytest.approx(models.hoffmann(1e10, 1e12), rel=1e-3)

@@ -127,10 +127,9 @@ def test_means_and_errors_in_one_column_are_refused():
 
 def test_hints_make_sense(write):
     assert hints(INPUTS / "unnamed_counts") == ["T=1,trials=4,successes=5"]
-    assert hints(INPUTS / "loss_with_floor.csv") == ["L=params,T=step"]
-    assert read(INPUTS / "loss_with_floor.csv", columns="L=params,T=step").provenance.names == (
-        *("params", "step", "loss"),
-    )
+    assert read(INPUTS / "loss_with_floor.csv").provenance.names == ("params", "step", "loss")
+    renamed = (INPUTS / "loss_with_floor.csv").read_text().replace("loss", "gap")
+    assert hints(write(renamed, "renamed.csv")) == ["L=params,T=step"]
     seconds = np.random.default_rng(1).uniform(1, 2, 27) * L
     table = {"L": L, "knob": T, "mean_runtime_seconds": seconds, "U": A, "dU": 0 * A + 0.003}
     assert read(table).provenance.names[1] == "knob"

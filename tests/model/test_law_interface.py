@@ -22,7 +22,7 @@ class NotStock(ScalingGP):
         return super().forward(inputs)
 
 
-LAWS = ["dynamic", "distribution", "offset", "stiffness", Relative]
+LAWS = ["dynamic", "distribution", "offset", "stiffness", "loss", Relative]
 
 
 def made(points=7, correlated=False, joint=False):
@@ -62,6 +62,8 @@ def test_curves_and_residuals_are_those_of_gpytorch(law, scatter, assert_close):
     L, T = torch.tensor([[12.0, 64, 100], [0.7, 1.1, 2.0]], dtype=torch.float64)
     for evaluate in (
         lambda process: process.observable(L, T, joint=True),
+        lambda process: process.observable(L, T),
+        lambda process: process.predict_law(L, T),
         lambda process: process.term(0, T),
         lambda process: process.term(1, T),
         lambda process: process.residuals,

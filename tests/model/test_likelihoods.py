@@ -119,7 +119,7 @@ def test_two_processes_with_noise_in_blocks(form, device, reference, covariance_
 
     def system(*fields):
         blocks = tuple(BlockGroup(r, root @ root.mT) for r, root in zip(rows, fields, strict=False))
-        return System((Problem(*fields[2:9]), Problem(*fields[9:])), blocks)
+        return System((Problem(*fields[2:10]), Problem(*fields[10:])), blocks)
 
     fields = [*roots, *problems[0], *problems[1]]
     sigma = np.zeros((7, 7))

@@ -54,6 +54,7 @@ def test_the_folder_holds_all_that_a_paper_needs(checked, tmp_path):
     possible = possible_files(checked.data.parts)
     assert names == {*possible, "result.torchscale", "contents.torchscale"} - {
         *("effective-exponent.png", "effective-exponent.pdf", "sizes.csv"),
+        *("frontier.png", "frontier.pdf", "forecast.png", "forecast.pdf"),
         # This result was saved without a plan.
         *("influence.png", "influence.pdf", "assumptions.png", "assumptions.pdf"),
     }

@@ -15,6 +15,7 @@ from torchscale.results.result import Result
 
 MOST_MARKERS = 3000
 _CROWDED = 600
+_LARGE = 1e6
 _SHAPES = "osD^v<>ph*PX"
 _SHAPES_OF_OBSERVABLES = "ox^+s*"  # few enough to be told apart at a glance
 _BANDS_OF_SIZES = 8  # where there are more sizes than shapes
@@ -31,11 +32,20 @@ class SizeGroup(NamedTuple):
     @property
     def label(self) -> str:
         """For the legend."""
-        return f"{self.low:g}" if self.low == self.high else f"{self.low:.4g}–{self.high:.4g}"
+        if self.low == self.high:
+            return _write_size(self.low, digits=6, large_digits=3)
+        return "–".join(_write_size(end, digits=4, large_digits=2) for end in (self.low, self.high))
 
     def holds(self, L: np.ndarray) -> np.ndarray:
         """Which of these sizes are in the group."""
         return (self.low <= L) & (self.high >= L)
+
+
+def _write_size(size: float, digits: int, large_digits: int) -> str:
+    """Write a size. A count of parameters gets few digits, or the legend would hide the points."""
+    if size < _LARGE:
+        return f"{size:.{digits}g}"
+    return f"{size:.{large_digits}g}".replace("e+0", "e").replace("e+", "e")
 
 
 def size_groups(result: Result) -> list[SizeGroup]:

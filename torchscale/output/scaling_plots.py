@@ -33,7 +33,7 @@ from torchscale.results.summary import bare_name
 _CURVE_POINTS = 120
 _MOST_LINES = 12  # of one size
 _LOG_FROM, _LOG_H_FROM = 300.0, 30.0  # the ratio of the largest value to the smallest
-_LOG_BOTH_FROM = 4.0  # the same where x is logarithmic, since a power law then looks straight
+_LOG_BOTH_FROM = 2.5  # the same where x is logarithmic, since a power law then looks straight
 _BEYOND_THE_FIT = 0.35  # of the fitted range: how far a view widens for rows that were not fitted
 
 

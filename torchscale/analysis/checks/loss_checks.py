@@ -24,17 +24,17 @@ def falls_like_a_loss(rows: Rows) -> bool:
     design = np.stack(np.broadcast_arrays(1.0, of_size, of_length), -1) / rows.A[:, None]
     terms = np.linalg.pinv(design).sum(-1)  # the least squares of relative misses
     misfits = (np.log((design @ terms[..., None])[..., 0].clip(1e-30)) ** 2).mean(-1)
-    floors = terms[..., 0] + terms[..., 1].clip(max=0)
-    is_loss = (terms[..., 2] > 0) & (floors > policy.LEAST_FLOOR * np.median(rows.A))
+    floor, size_term, length_term = terms.reshape(-1, 3)[misfits.argmin()]
+    has_floor = floor + min(size_term, 0) > policy.LEAST_FLOOR * np.median(rows.A)
     # The power of L alone would account for most of any table whose sizes lie far apart.
     logs, size = np.log(rows.A), codes(rows.L)
     along_T = logs - (np.bincount(size, logs) / np.bincount(size))[size]
     variance = along_T.var() if 2 * (size.max() + 1) <= len(logs) else logs.var()
-    return bool((is_loss & (misfits < policy.LOSS_MISFIT * variance)).any())
+    return bool(has_floor and length_term > 0 and misfits.min() < policy.LOSS_MISFIT * variance)
 
 
 def check_floor(fit: FinishedFit) -> Warnings:
-    """Warn if a constant under A would mend the dynamic law's collapse, and move its exponents."""
+    """Warn if the dynamic law needs a constant under A, which is large or moves its exponents."""
     posterior = fit.pool.posterior
     part = posterior.parts[0]
     if len(posterior.parts) > 1 or not part.law.log_A:
@@ -48,7 +48,8 @@ def check_floor(fit: FinishedFit) -> Warnings:
         estimate = fit.estimates[name]
         if not estimate.fixed and abs(value - estimate.value) > Z95 * (estimate.total or 0.0):
             is_moved = True
-    if is_moved and policy.FLOOR_MUST_GAIN * best.misfit < collapse_roughly(rows, 0.0).misfit:
+    matters = is_moved or floor > policy.LEAST_FLOOR * np.median(rows.A)
+    if matters and policy.FLOOR_MUST_GAIN * best.misfit < collapse_roughly(rows, 0.0).misfit:
         seen = f"The sizes collapse far better above a floor of about {floor:.3g}"
         remedy = "Add --free background."
         if falls_like_a_loss(rows):

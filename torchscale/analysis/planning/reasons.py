@@ -42,9 +42,11 @@ def on_rows(
             "narrower for larger sizes. More points there would help."
         )
     elif narrower:
+        is_critical = not plan.family.specification.law.log_x
+        window = "the window nearest to the transition" if is_critical else "a narrower window"
         text = (
             f"No model described all {total} points well, so the fit uses the {count} of the "
-            f"larger sizes and the window nearest to the transition, with {plan.rows.label}."
+            f"larger sizes and {window}, with {plan.rows.label}."
         )
     else:
         text = f"The fit uses all {total} points, with {plan.rows.label}."

@@ -10,11 +10,13 @@ from torchscale.model.frame import Points
 # prediction beyond the table takes a random walk. Its step for each e-fold is a multiple of the
 # scatter within the table, up to a share of the loss. See benchmarks/language_models.py.
 _STEP_OVER_SCATTER, _LARGEST_STEP = 4.0, 0.01
+_AT_ONCE = 256  # runs; the law's scatter is a matrix between all of them
 
 
 def predict_run(process: Conditioned, L: Tensor, T: Tensor) -> Moments:
     """Give the mean and the variance of a new run's loss, with the scatter between runs."""
-    loss, variance = process.observable(L, T)
+    pieces = map(process.observable, L.split(_AT_ONCE), T.split(_AT_ONCE))
+    loss, variance = map(torch.cat, zip(*pieces, strict=True))
     part, p, points = process.part, process.p, process.frame.points(L, T)
     learned = p["noise"] * part.level.a_half * part.scale(points, p).log_scale.exp()
     quoted = process.relative_error * p.get("error_scale", 1.0) * loss
