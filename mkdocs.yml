@@ -16,6 +16,7 @@ nav:
       - Average over disorder: disorder.md
       - Fit several systems: systems.md
       - Cross-check a fit: crosschecks.md
+      - Predict a larger training run: training-runs.md
       - Use it in torch and Pyro: training-loop.md
       - Write a scaling law: own-law.md
       - Find an error-correction threshold: threshold.md
