@@ -73,13 +73,17 @@ def bin_logarithmically(data: ScalingData, counted: bool) -> ScalingData:
         curves += [(number, size, *row) for row in curve.T]
     if len(curves) == len(data):
         return data
-    index, L, T, A, dA = np.array(curves).T
-    origin = data.provenance
     errors = "independent" if counted else "fully correlated within a bin, as those of one run are"
     note = (
-        f"Averaged the {len(data)} rows in {len(A)} logarithmic bins of {origin.names[1]}, taking "
-        f"the errors to be {errors}."
+        f"Averaged the {len(data)} rows in {len(curves)} logarithmic bins of "
+        f"{data.provenance.names[1]}, taking the errors to be {errors}."
     )
+    return replace_rows(data, np.array(curves), note)
+
+
+def replace_rows(data: ScalingData, rows: np.ndarray, note: str) -> ScalingData:
+    """Make a table like another from the rows (part, L, T, A, dA), with a note that says why."""
+    (index, L, T, A, dA), origin = rows.T, data.provenance
     return ScalingData(
         L,
         T,

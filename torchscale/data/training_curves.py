@@ -1,11 +1,10 @@
 """Tables of training runs: thinning the long ones, and finding the steps before scaling sets in."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchscale.data.binning import replace_rows
 from torchscale.data.ordering import MeasuredCurve, split_into_curves
 from torchscale.data.rows import codes
 from torchscale.data.scaling_data import ScalingData
@@ -33,20 +32,12 @@ def thin_training_curves(data: ScalingData) -> ScalingData:
         _thin_part([curve for curve in curves if curve.part == part])
         for part in range(len(data.parts))
     ]
-    part, L, T, A, dA = np.vstack(tables).T
-    origin = data.provenance
+    rows = np.vstack(tables)
     note = (
-        f"Thinned the {len(data)} rows to {len(A)} that cover the same range. Each is the mean of "
-        f"the rows of its run within {_NEIGHBOURS:.0%} of its {origin.names[1]}."
+        f"Thinned the {len(data)} rows to {len(rows)} that cover the same range. Each is the mean "
+        f"of the rows of its run within {_NEIGHBOURS:.0%} of its {data.provenance.names[1]}."
     )
-    return ScalingData(
-        L,
-        T,
-        torch.from_numpy(A).to(data.device),
-        dA if data.has_errors else None,
-        **data.label_parts(part),
-        provenance=replace(origin, notes=(*origin.notes, note)),
-    )
+    return replace_rows(data, rows, note)
 
 
 def _thin_part(curves: list[MeasuredCurve]) -> np.ndarray:
