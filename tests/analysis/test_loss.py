@@ -75,13 +75,34 @@ def test_the_compute_optimal_run_is_that_of_the_formula(compute):
     [
         ({"flops": -1.0}, "one positive number"),
         ({"flops": [1e20, 1e21]}, "one positive number"),
-        ({"flops": 1e21, "compute": "6ND"}, "a positive factor"),
+        ({"flops": 1e21, "compute": "6ND"}, "compute must hold numbers"),
+        ({"flops": 100}, "so far below them. Check the units"),
         ({"flops": 1e21, "compute": lambda N, D: 0 * N}, "must rise with D"),
     ],
 )
 def test_a_budget_that_makes_no_sense_is_refused(keywords, cause):
     with pytest.raises(ts.InputError, match=cause):
         fit_ladder().compute_optimal(**keywords)
+
+
+def test_mistakes_of_units_and_of_the_floor_are_refused():
+    with pytest.raises(ts.InputError, match="Check the units"):
+        fit_ladder().predict(4, 80)
+    with pytest.raises(ts.InputError, match="held at 3, but there is a loss of 2"):
+        ts.fit(make_ladder(), law="loss", fix={"floor": 3.0})
+    with pytest.raises(ts.InputError, match="cannot plan training runs"):
+        fit_ladder().suggest("alpha")
+
+
+def test_the_usual_cost_of_a_run_is_doubted_if_T_counts_steps():
+    data = make_ladder()
+    table = ts.read({"params": data.L, "step": data.T / 1e4, "loss": data.A})
+    result = ts.fit(table, law="loss", draws=0, plain=True)
+    assert any("step counts steps" in note for note in result.notes)
+    with pytest.warns(ts.ScalingWarning, match="Pass compute="):
+        wrong = result.compute_optimal(1e17)
+    right = result.compute_optimal(torch.tensor(1e21), compute=6e4)
+    assert right.N.value == pytest.approx(wrong.N.value, rel=1e-4)
 
 
 def test_the_largest_size_is_forecast_without_being_seen():

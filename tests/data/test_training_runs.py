@@ -33,6 +33,11 @@ LOSS = compute_loss(N, D)
             {"width": N**0.5, "params": N, "step": D / 10, "tokens": D, "lr": 1 / N, "loss": LOSS},
             "params tokens loss",
         ),
+        (
+            {"_step": D / 10, "num_params": N, "train/tokens": D, "eval/loss": LOSS},
+            "num_params train/tokens eval/loss",
+        ),
+        ({"params": N, "tokens": D, "val_ppl": np.exp(LOSS)}, "params tokens loss"),
         ({"params": N, "tokens": 20 * N, "lr": D, "loss": LOSS}, "params lr loss"),
     ],
 )
@@ -42,6 +47,14 @@ def test_the_usual_names_need_no_flags(columns, names):
     assert np.allclose([data.L, data.T, data.A], [N, D, LOSS]) and not data.has_errors
     again = ts.read(columns, **ts.Layout.guess(columns).keywords)
     assert np.allclose(again.T, D)
+
+
+def test_a_size_in_a_files_name_keeps_its_suffix(tmp_path):
+    for name, size in (("70M", 7e7), ("410m", 4.1e8), ("1.4B", 1.4e9)):
+        rows = np.c_[D[:4], compute_loss(size, D[:4])]
+        path = tmp_path / f"gpt2-{name}-seed1.csv"
+        np.savetxt(path, rows, delimiter=",", header="tokens,loss", comments="")
+    assert ts.read(tmp_path).sizes == [7e7, 4.1e8, 1.4e9]
 
 
 def test_the_users_columns_win():

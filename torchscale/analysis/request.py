@@ -12,6 +12,7 @@ from torchscale.analysis.planning.members import specification_of
 from torchscale.analysis.replay import match_to_plan
 from torchscale.analysis.second_variable import check_second_variable
 from torchscale.crosschecks.against_size import is_against_size
+from torchscale.data.readers.training_runs import doubt_usual_compute
 from torchscale.data.repairs import repaired
 from torchscale.data.rows import parse_range
 from torchscale.data.scaling_data import ScalingData
@@ -24,6 +25,7 @@ from torchscale.model.definition.terms import CRITICAL_VALUE
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import DistributionLaw, find_law
 from torchscale.model.laws.decades import drop_faint_rows
+from torchscale.model.laws.loss import ABOVE_LOWEST
 from torchscale.model.posterior import LogPosterior
 
 MOST_OBSERVABLES = 24  # each adds a dozen parameters, and the work grows as their square
@@ -125,11 +127,24 @@ def _add_notes(data: ScalingData, notes: list[str]) -> ScalingData:
 
 def _prepare_table(data: ScalingData, options: Options) -> ScalingData:
     law = find_law(options.law)
+    if law.describes_runs:
+        data = _check_runs(data, options)
     if options.given_as is None:
         return law.prepared(data)
     if not issubclass(law, DistributionLaw):
         raise InputError("--given-as says what a distribution holds; add --law distribution")
     return drop_faint_rows(law.binned(data, options.given_as))
+
+
+def _check_runs(data: ScalingData, options: Options) -> ScalingData:
+    """Refuse a floor above the losses, and note if a run cannot cost 6 N D."""
+    floor = options.fix.get("floor", 0.0)
+    if floor > max(ABOVE_LOWEST * float(data.A.min()), 0.0):
+        raise InputError(f"the floor is held at {floor:g}, but there is a loss of {data.A.min():g}")
+    if doubt := doubt_usual_compute(*data.provenance.names[:2]):
+        note = f"Since {doubt}, 6 N D is not the cost of a run. Give compute_optimal the true cost."
+        return _add_notes(data, [note])
+    return data
 
 
 def _planned(

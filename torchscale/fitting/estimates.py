@@ -39,3 +39,10 @@ class Estimate:
     def total(self) -> float | None:
         """The error to publish: sd and systematic in quadrature."""
         return None if self.sd is None else math.hypot(self.sd, self.systematic or 0.0)
+
+
+def write_with_interval(estimate: Estimate) -> str:
+    """Write a value with its 95% interval, which suits one whose error is a factor."""
+    assert estimate.interval is not None
+    low, high = estimate.interval
+    return f"{estimate.value:.4g} ({low:.4g} to {high:.4g})"

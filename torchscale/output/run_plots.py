@@ -12,7 +12,7 @@ from torchscale.fitting.estimates import Z95, Estimate
 from torchscale.output import canvas
 from torchscale.output.evaluated import label_of, rows_of
 from torchscale.output.markers import add_legend, draw_points
-from torchscale.results.optima import Compute, check_is_of_runs, find_compute_optima
+from torchscale.results.optima import USUAL_COMPUTE, Compute, check_is_of_runs, find_compute_optima
 from torchscale.results.result import Result, view_system
 
 _BUDGETS = 9
@@ -23,7 +23,7 @@ def plot_frontier(
     result: Result,
     figure: Any = None,
     *,
-    compute: Compute = 6.0,
+    compute: Compute = USUAL_COMPUTE,
     observable: str | None = None,
     system: str | None = None,
 ) -> Figure:
@@ -44,7 +44,7 @@ def plot_frontier(
     label = label_of(result, observable)
     rows, (size_name, length_name, loss_name) = rows_of(result, label), result.data.provenance.names
     costs = np.asarray(compute(rows.L, rows.T) if callable(compute) else compute * rows.L * rows.T)
-    first = float(np.quantile(costs[rows.used], 0.05))
+    first = float(np.quantile(costs[rows.used], 0.2))
     budgets = np.geomspace(first, _BEYOND * costs.max(), _BUDGETS).tolist()
     optima = find_compute_optima(result._curves, label or None, budgets, compute)
 
@@ -96,7 +96,7 @@ def plot_forecast(result: Result, ax: Axes | None = None) -> Axes:
     ax.set_xscale("log")
     ax.set_ylim(np.abs([*reach, *misses]).max() * np.array([-1.1, 1.6]))  # room for the legend
     canvas.set_label(ax.xaxis, canvas.drawable(length_name), maths=False)
-    canvas.set_label(ax.yaxis, "measured over forecast, less one (%)", maths=False)
+    canvas.set_label(ax.yaxis, "miss of the forecast (%)", maths=False)
     title = (
         f"fitted without {canvas.drawable(size_name)} >= {min(f.L for f in result.forecasts):.4g}"
     )

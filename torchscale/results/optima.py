@@ -5,7 +5,6 @@ Each is found on functions that are drawn from the posterior, so its error inclu
 
 import math
 from collections.abc import Callable, Sequence
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,20 +12,22 @@ import torch
 from torch import Tensor
 
 from torchscale.errors import AnalysisError, InputError
-from torchscale.fitting.estimates import Estimate
+from torchscale.fitting.estimates import Estimate, write_with_interval
 from torchscale.fitting.uncertainty import central_interval
 from torchscale.inference.threads import one_thread
 from torchscale.model.evaluation.conditioned import Conditioned
 from torchscale.model.laws import ScalingLaw, law_name
-from torchscale.results.predictions import Curve, Curves
+from torchscale.results.predictions import Curve, Curves, as_positive_number
 from torchscale.results.records import Optimum
 
 Compute = float | Callable[[Any, Any], Any]
+USUAL_COMPUTE = 6.0  # operations for each parameter and token
 
 _FUNCTIONS = 8  # that are drawn at each draw of the parameters
 _STEP, _REACH, _WINDOW = 0.125, 25.0, 12  # the grid of log N, and the steps searched on each side
 _LOG_D_REACH = 60.0
 _PLACES = 41  # across the scaling variable, at which the best T is sought
+_NEAR = 2.0  # e-folds around the largest size's optimum; further out, small sizes have no data
 _CLEAR = 4.0  # noise levels by which both ends of a curve must be worse than its optimum
 
 
@@ -44,9 +45,7 @@ class ComputeOptimum(NamedTuple):
     loss: Estimate
 
     def __str__(self) -> str:
-        return ", ".join(
-            f"{name} = {_write_with_interval(e)}" for name, e in self._asdict().items()
-        )
+        return ", ".join(f"{name} = {write_with_interval(e)}" for name, e in self._asdict().items())
 
 
 def check_is_of_runs(law: type[ScalingLaw]) -> None:
@@ -55,13 +54,6 @@ def check_is_of_runs(law: type[ScalingLaw]) -> None:
         raise InputError(
             f"only the law loss has a compute-optimal run, and this is {law_name(law)}"
         )
-
-
-def _write_with_interval(estimate: Estimate) -> str:
-    """Write a value with its 95% interval, which suits one whose error is a factor."""
-    assert estimate.interval is not None
-    low, high = estimate.interval
-    return f"{estimate.value:.4g} ({low:.4g} to {high:.4g})"
 
 
 @one_thread()
@@ -112,14 +104,8 @@ def _solve_for_tokens(
     process: Conditioned, log_N: np.ndarray, budget: float, compute: Compute
 ) -> np.ndarray:
     """Find by bisection the log D with which each size uses up the budget."""
-    if not (isinstance(budget, Real) and 0 < budget < math.inf):
-        raise InputError(f"flops must be one positive number, not {budget!r}")
     if not callable(compute):
-        if not (isinstance(compute, Real) and 0 < compute < math.inf):
-            raise InputError(
-                f"compute must be a positive factor on N D, or a function of both, not {compute!r}"
-            )
-        return math.log(budget / compute) - log_N
+        return math.log(budget / as_positive_number("compute", compute)) - log_N
     assert process.frame.bulk is not None
     start = math.log(process.frame.bulk.T)
     low, high = (np.full_like(log_N, start + reach) for reach in (-_LOG_D_REACH, _LOG_D_REACH))
@@ -156,13 +142,17 @@ def find_optima(curves: Curves, observable: str | None, sizes: Sequence[float]) 
     if not (sign := _find_sign_of_optimum(at_map, curves.posterior.data.A)):
         return []
     L = torch.tensor(sizes, dtype=torch.float64, device="cpu")[:, None].expand(-1, _PLACES)
+    curves.check_not_far_below(L, observable)
+    fitted = sign * (curves.posterior.data.A[at_map.rows] - at_map.residuals.misfit)
+    best_row = fitted.where(at_map.points.L.max() == at_map.points.L, torch.inf).argmin()
     generator, logs = torch.Generator("cpu").manual_seed(0), []
     for process in curves.list_processes(observable):
         # In a law in log T, x1 is log T plus a term that depends on the size.
         shifts = process.part.law(
             process.frame.points(L[:, 0], torch.ones_like(L[:, 0])), process.p
         )
-        low, high = process.scaled.x1.aminmax()
+        centre, x1 = process.scaled.x1[best_row], process.scaled.x1
+        low, high = (centre - _NEAR).maximum(x1.min()), (centre + _NEAR).minimum(x1.max())
         step, first = (high - low) / (_PLACES - 1), low - shifts.x1[:, None]
         T = (first + step * torch.arange(_PLACES, device="cpu")).exp()
         drawn = sign * _draw_functions(process, L, T, generator)

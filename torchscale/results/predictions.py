@@ -22,6 +22,7 @@ _MOST_DRAWS, _FEWEST_DRAWS = 64, 16
 _MOST_DRAWS_OF_RUNS = 200  # their predictions are extrapolations, which vary more between draws
 _POINT_BUDGET = 100_000  # rows times draws, beyond which fewer draws are used
 _GRID, _SURFACE_GRID = 200, (31, 21)
+_FAR_BELOW = 10.0  # the smallest fitted size, over the smallest that a run or an optimum may have
 _ON_THE_PATH = 0.05  # in log h, which allows for an inverse temperature that was rounded
 
 
@@ -165,12 +166,23 @@ class Curves:
             observable, T, h, lambda process: process.observable(L.flatten(), T.flatten(), h=flat_h)
         )
 
+    def check_not_far_below(self, L: Tensor, observable: str | None) -> None:
+        """Refuse sizes far below the table's, where the corrections to scaling have no bound."""
+        data = self.posterior.data
+        smallest = self.posterior.parts[find_part(data, observable, self.system)].frame.l_min
+        if L.min() < smallest / _FAR_BELOW:
+            raise InputError(
+                f"that needs {data.provenance.names[0]} = {L.min():.3g}, but the sizes begin at "
+                f"{smallest:g}, and the law does not hold so far below them. Check the units"
+            )
+
     @one_thread()
     def predict_runs(self, L: Tensor, T: Tensor, observable: str | None) -> Curve:
         """Predict the losses of new runs, by their medians and the widths of their central 95%.
 
         Far from the table a few draws are wild, and would dominate a mean and a variance.
         """
+        self.check_not_far_below(L, observable)
         means, variances = self._evaluate_draws(
             observable, lambda process: predict_run(process, L.flatten(), T.flatten())
         )
@@ -266,6 +278,14 @@ def as_points(L: Any, T: Any) -> tuple[Tensor, Tensor]:
     return L, T
 
 
+def as_positive_number(name: str, value: Any) -> float:
+    """Take one positive number from a user, which may be a tensor or an array."""
+    numbers = _as_numbers(name, value)
+    if numbers.numel() != 1 or numbers <= 0:
+        raise InputError(f"{name} must be one positive number, not {value!r:.60}")
+    return float(numbers)
+
+
 def _check_h(own: ObservableRows, L: Tensor, h: Any, name: str) -> Tensor:
     """Give the h to predict at. A table with one h for each size knows A only along that path."""
     if own.points.h is None:
@@ -298,7 +318,10 @@ def _broadcast(**columns: Tensor) -> list[Tensor]:
 def _as_numbers(name: str, values: Any) -> Tensor:
     if values is None:
         raise InputError(f"{name} must be given")
-    numbers = torch.as_tensor(values, dtype=torch.float64, device="cpu").detach()
+    try:
+        numbers = torch.as_tensor(values, dtype=torch.float64, device="cpu").detach()
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold numbers, not {values!r:.60}") from None
     if numbers.numel() == 0 or not numbers.isfinite().all():
         raise InputError(f"{name} must hold one or more finite numbers")
     return numbers

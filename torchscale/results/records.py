@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from torchscale.fitting.estimates import Estimate as Estimate  # its released path
+from torchscale.fitting.estimates import write_with_interval
 
 # The critical point and the exponents, in the order in which they are listed.
 LEADING = ("tc", "hc", "floor", "c1", "ch", "b", "alpha", "z", "tau", "D", "c2", "c3")
@@ -186,6 +187,11 @@ class Optimum:
     A: Estimate
     is_minimum: bool
     label: str = ""
+
+    def __str__(self) -> str:
+        kind = "minimum" if self.is_minimum else "maximum"
+        T, A = write_with_interval(self.T), write_with_interval(self.A)
+        return f"At L = {self.L:g}, the {kind} lies at T = {T}, with A = {A}"
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,11 @@
 
 import copy
 import json
-import math
 import platform
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.metadata import version
-from numbers import Real
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchscale import __version__
+from torchscale.data.readers.training_runs import doubt_usual_compute
 from torchscale.errors import AnalysisError, InputError
 from torchscale.fitting.layer import influences
 from torchscale.fitting.maxima import find_maxima
@@ -31,16 +31,18 @@ from torchscale.results.findings import Findings
 from torchscale.results.folder import replace_contents
 from torchscale.results.one_system import narrow_findings
 from torchscale.results.optima import (
+    USUAL_COMPUTE,
     Compute,
     ComputeOptimum,
     check_is_of_runs,
     find_compute_optima,
     find_optima,
 )
-from torchscale.results.predictions import Collapse, Curve, Curves
+from torchscale.results.predictions import Collapse, Curve, Curves, as_positive_number
 from torchscale.results.records import Optimum
 from torchscale.results.storage import decode, encode, specification_without_plan
 from torchscale.results.suggestions import Goal, Suggestion, suggest
+from torchscale.warnings import ScalingWarning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,7 +129,7 @@ class Result(Findings):
         self,
         flops: float,
         *,
-        compute: Compute = 6.0,
+        compute: Compute | None = None,
         observable: str | None = None,
         system: str | None = None,
     ) -> ComputeOptimum:
@@ -135,8 +137,8 @@ class Result(Findings):
 
         Args:
             flops: The budget.
-            compute: The cost of a run. A number is the factor on N D. If N is a width or D counts
-                steps, give a function of N and D that takes NumPy arrays and rises with both.
+            compute: The cost of a run; by default 6 N D. If N is a width or D counts steps, give
+                another factor on N D, or a function of N and D that takes NumPy arrays.
             observable: Which one, in a joint fit.
             system: Which one, in a fit of several systems.
 
@@ -144,6 +146,12 @@ class Result(Findings):
             ``N``, ``D`` and ``loss``, each with a ``value``, a ``total`` error and an ``interval``.
         """
         check_is_of_runs(self.law)
+        flops = as_positive_number("flops", flops)
+        if compute is None:
+            compute = USUAL_COMPUTE
+            if doubt := doubt_usual_compute(*self.data.provenance.names[:2]):
+                message = f"A run is taken to cost 6 N D, but {doubt}. Pass compute=."
+                warnings.warn(message, ScalingWarning, stacklevel=2)
         return find_compute_optima(self._curves.of_system(system), observable, [flops], compute)[0]
 
     def optimum(
@@ -165,12 +173,13 @@ class Result(Findings):
             raise InputError(
                 f"only the law dynamic follows an optimum, and this is {self.model.law}"
             )
-        if not (isinstance(L, Real) and 0 < L < math.inf):
-            raise InputError(f"L must be one positive number, not {L!r}")
-        found = find_optima(self._curves.of_system(system), observable, [float(L)])
+        found = find_optima(
+            self._curves.of_system(system), observable, [as_positive_number("L", L)]
+        )
         if not found:
             raise AnalysisError(
-                "most sizes have no clear minimum or maximum within their range of T; widen it"
+                "most sizes have no clear minimum or maximum within their range of T. Widen it, or "
+                "leave out any runs that diverged, with a_range"
             )
         return found[0]
 
@@ -213,6 +222,8 @@ class Result(Findings):
         """
         if self.data.scans_h:
             raise InputError("suggest plans measurements in L and T alone, but this fit also has h")
+        if not self.growth and self.law.describes_runs:
+            raise InputError("suggest cannot plan training runs, whose cost also grows with T")
         goal = Goal(count, budget, target)
         with one_thread(), torch.inference_mode(False):
             pool = self._find_pool_behind_error(parameter)

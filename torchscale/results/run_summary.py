@@ -16,8 +16,10 @@ def measure_forecast_pull(forecasts: tuple[Forecast, ...]) -> float:
 
 
 def describe_forecasts(result: Findings) -> str:
-    """Say how well a fit without the largest size predicts it; empty if that was not tried."""
+    """Say how well a fit without the largest size predicts it, under the law of a loss."""
     if not (forecasts := result.forecasts):
+        if result.model.law == "loss" and result.options.scan:
+            return "Forecast: none, since the other sizes could not be fitted without the largest"
         return ""
     miss = median(abs(each.predicted / each.A - 1) for each in forecasts)
     held = sum(abs(each.A - each.predicted) <= Z95 * each.sd for each in forecasts)

@@ -82,19 +82,22 @@ def check_spread_of_runs(fit: FinishedFit) -> Warnings:
 
 
 def check_is_loss(fit: FinishedFit) -> Warnings:
-    """Warn if the law of a loss was given curves that do not fall with T, or not as one family."""
+    """Warn if the law of a loss was given curves that rise with T, at once or after a minimum."""
     for process in fit.pool.processes:
         L, A = process.points.L, fit.pool.posterior.data.A[process.rows]
-        curves = [A[size == L] for size in L.unique()]  # each by rising T
-        rises = [
-            bool(curve[-1] - curve.min() > policy.LEAST_REBOUND * (curve.max() - curve.min()))
-            for curve in curves
-            if len(curve) > 3
-        ]
-        if 2 * sum(rises) > len(rises):
+        curves = [curve for size in L.unique() if len(curve := A[size == L]) > 3]  # by rising T
+        rising = [c for c in curves if c[-1] - c.min() > policy.LEAST_REBOUND * (c.max() - c.min())]
+        if 2 * len(rising) <= len(curves):
+            continue
+        if all(curve.argmin() == 0 for curve in rising):
+            yield WrongLawWarning(
+                "A rises with T, but a loss falls. If A is a score, fit its distance from the best "
+                "possible, as in --columns A=1-accuracy."
+            )
+        else:
             yield WrongLawWarning(
                 "A rises again at large T, which the law of a loss cannot describe. For a learning "
                 "rate or a batch size, try --law dynamic. If the models overfit, cut their late "
-                "steps with --t-range; if A is a score, fit its distance from the best possible."
+                "steps with --t-range."
             )
-            return
+        return

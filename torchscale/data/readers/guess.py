@@ -80,9 +80,10 @@ def _roles(original: RawTable, options: ReadOptions) -> dict[str, Assignment]:
             reason = "given" if given.get(key) else _reason(original, key, column)
             reason = options.reasons.get(key, reason)
             roles[key] = formulas.get(key) or _of_column(original, key, column, reason)
-    if options.reasons.get("T") == training_runs.FROM_COMPUTE:
-        decision = Decision(roles["T"].decision.value, training_runs.FROM_COMPUTE)
-        roles["T"] = roles["T"]._replace(name="tokens", decision=decision)
+    for key, reason in options.reasons.items():
+        if name := training_runs.NAMES_OF_FORMULAS.get(reason):
+            decision = Decision(roles[key].decision.value, reason)
+            roles[key] = roles[key]._replace(name=name, decision=decision)
     for number in (number for role in roles.values() for number in role.columns):
         if fault := table[number].stated.fault:
             raise table.error(fault.removesuffix("."))

@@ -13,6 +13,7 @@ from torchscale.data.readers.paths import DIGITS, SIZE, Parameters, sides
 from torchscale.data.readers.read_options import ROLES, ReadOptions
 from torchscale.data.readers.reshaping import lengthen, named_by_sizes
 from torchscale.data.readers.table import GIVEN, GUESSED, NAMED, Column, RawTable, Stated, strings
+from torchscale.data.readers.training_runs import find_size_in_name
 from torchscale.errors import InputError
 
 SIDES = rf"{DIGITS}(?:\s*(?:[x×X*]|by)\s*{DIGITS})*"
@@ -49,6 +50,9 @@ def with_parameters(
         [table.source for table in tables], options.name_pattern
     )
     found = [_with_comments(table, own) for table, own in zip(tables, in_paths, strict=True)]
+    for table, own in zip(tables, found, strict=True):
+        if options.name_pattern is None and (count := find_size_in_name(table)):
+            own[SIZE] = paths.constant("L", "the name", count, NAMED, True)
     unsure = [i for i, own in enumerate(found) if paths.size_certainty(own) == GUESSED]
     likely = Stated("L", "N or d in the comments", (), GUESSED, is_size=True)
     sizes = {i: size for i in unsure if (size := _size(tables[i], _LIKELY_SIZE, likely))}

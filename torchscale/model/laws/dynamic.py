@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchscale.data.readers.training_runs import is_tuned_setting
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 from torchscale.model.frame import Frame, Points
@@ -24,8 +25,8 @@ class DynamicLaw(ScalingLaw):
     The earliest times have corrections whatever L is, and the smallest sizes have them once they
     feel their size. So x2 is T^(-c3/z), plus L^-c3 from about T = L^z on.
 
-    If a rough collapse shows that z may be zero or negative, T is no time, but something like a
-    learning rate. Then z is learned on a linear scale, and x2 is L^-c3 alone.
+    T is no time if it is named as a learning rate or a batch size, or if a rough collapse allows a
+    z of zero or less. Then z is learned on a linear scale, and x2 is L^-c3 alone.
     """
 
     x_label = r"${T}\,/\,{L}^z$"
@@ -55,7 +56,9 @@ class DynamicLaw(ScalingLaw):
         # The parts share z, so they must all take it in the same way.
         masks = [(data.part == index) & (data.T > 0) for index in range(len(data.parts))]
         tables = (Rows.of(data, mask) for mask in masks if mask.any())
-        is_z_signed = any(may_be_no_time(rows, has_background) for rows in tables)
+        is_z_signed = is_tuned_setting(data.provenance.names[1]) or any(
+            may_be_no_time(rows, has_background) for rows in tables
+        )
         return replace(Frame.of(data, part), is_z_signed=is_z_signed, has_background=has_background)
 
     @classmethod

@@ -20,7 +20,7 @@ from torchscale.model.parameters import Parameter
 _DEPARTURE = 0.1  # of F from the two-term form, for an amplitude of one
 _USUAL_NOISE = 0.03  # in those units, if the table has no errors
 _MEMORY = 1.0  # e-folds of T, over which a training curve forgets how far it was off the law
-_ABOVE_LOWEST = 1.05  # noise may put the lowest loss a little below the floor
+ABOVE_LOWEST = 1.05  # noise may put the lowest loss a little below the floor
 
 
 class LossLaw(ScalingLaw):
@@ -61,7 +61,7 @@ class LossLaw(ScalingLaw):
 
     def declare(self) -> list[Parameter]:
         bulk = self._bulk
-        highest = min(_ABOVE_LOWEST * bulk.a_low, (bulk.a_low + bulk.A) / 2)
+        highest = min(ABOVE_LOWEST * bulk.a_low, (bulk.a_low + bulk.A) / 2)
         ends = torch.tensor([0.0, highest], dtype=torch.float64, device="cpu")
         parameters = [
             Parameter("alpha", 0.4, 1.0, positive=True),
