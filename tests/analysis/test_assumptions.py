@@ -119,6 +119,7 @@ def test_assumptions_that_clash_are_refused(options, cause):
         fit(curves(0), **options)
 
 
+@pytest.mark.slow
 def test_a_false_omega_is_loud_on_the_ising_model(ising):
     assert codes(fit(ising, fix={"omega": 2})) == ["assumption-rejected"]
 

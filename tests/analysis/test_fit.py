@@ -322,6 +322,7 @@ def test_the_square_ising_model_from_no_guess(outside_data, name, c2, limits):
     assert result.warnings == ()
 
 
+@pytest.mark.slow
 def test_a_flat_direction_does_not_shrink_the_papers_other_errors():
     """A constant correction sends lengthscale1 to infinity."""
     tables = [ts.artificial_data(1, 1e-3, seed=seed) for seed in range(4)]

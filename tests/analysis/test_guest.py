@@ -139,6 +139,7 @@ def test_no_signal_handler_is_touched(monkeypatch):
     assert len(draws_of_tc(workers=2)) == 40
 
 
+@pytest.mark.slow
 def test_a_law_imported_after_a_change_of_directory(tmp_path):
     (tmp_path / "mylaw.py").write_text("import torchscale as ts\nclass Law(ts.PowerLaw): pass\n")
     script = (

@@ -77,6 +77,7 @@ def test_the_logarithms_of_the_four_state_potts_model(outside_data):
     assert_holds(remedied, tc=1 / np.log(3), c1=1.5, c1_hat=-0.75)
 
 
+@pytest.mark.slow
 def test_the_remedy_for_a_wrongly_held_exponent():
     growing = ts.ScalingData(L, T, (CLEAN + NOISE) * L**0.1, 1e-3 * L**0.1)
     assert "c2 = 0.1" in message(ts.fit(growing, **FLAT), "held-value").replace("0.09", "0.1")

@@ -211,6 +211,7 @@ def test_labels_that_are_not_numbers_have_no_phase_boundary(pooled):
         ts.plot_phase_boundary(pooled)
 
 
+@pytest.mark.slow
 def test_the_report_keeps_labels_as_text(tmp_path):
     labels = {"<script>$x_{": (2.0, 1.5), "=../b": (3.0, 1.5)}
     write_report(ts.fit(make_data(labels), fix={"c2": 0}, **PLAIN), tmp_path / "out")

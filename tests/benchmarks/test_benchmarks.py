@@ -145,6 +145,7 @@ def test_a_model_of_a_loss_tends_to_its_exponents(script, name):
     assert np.log2(excess[0] / excess[1]) == pytest.approx(case.truth["alpha"], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_the_huber_fit_recovers_the_two_term_form(script):
     models = script("loss_models")
     N, D = models.CASES["hoffmann-ladder"].grid

@@ -54,6 +54,7 @@ def study_config(folder, law):
     return folder / "grid.toml"
 
 
+@pytest.mark.slow
 def test_the_workers_of_a_study_find_a_law_in_a_package(tmp_path):
     (tmp_path / "my_package").mkdir()
     (tmp_path / "my_package" / "laws.py").write_text(LAW)

@@ -362,6 +362,7 @@ def test_a_saved_result_makes_the_same_layer(result, layer, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_posterior_in_a_pyro_model_joins_other_knowledge(result):
     c1 = result.parameters["c1"]
     elsewhere = torch.tensor(c1.value + 2 * c1.total)

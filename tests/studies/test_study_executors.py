@@ -49,6 +49,7 @@ class Unlucky(Executor):
         return future
 
 
+@pytest.mark.slow
 def test_draws_do_not_depend_on_the_executor():
     grid = {"data": GRID["data"] | {"seeds": 1}, "seeds": 2}
     grid["options"] = GRID["options"] | {"draws": 4, "chains": 1, "warmup": 2, "sampler": "hmc"}
