@@ -1,6 +1,7 @@
 """The package as a whole: its names, its layers, its manners and its metadata."""
 
 import ast
+import inspect
 import json
 import re
 import subprocess
@@ -110,6 +111,22 @@ def test_a_public_name_imports_and_is_documented(name):
     assert thing.__name__ == name and thing.__doc__
     assert name in dir(ts)
     assert f"::: {thing.__module__}.{name}\n" in (ROOT / "docs" / "api.md").read_text("utf-8")
+
+
+def list_public_calls():
+    calls = {name: getattr(ts, name) for name in ts.__all__ if name != "Result"}
+    methods = inspect.getmembers(ts.Result, inspect.isroutine)
+    return calls | {f"Result.{name}": method for name, method in methods if name[0] != "_"}
+
+
+@pytest.mark.parametrize("name", list_public_calls())
+def test_the_help_describes_every_argument(name):
+    call = list_public_calls()[name]
+    if isinstance(call, type) and issubclass(call, Exception):
+        assert "__init__" not in vars(call)  # so it takes only its message
+        return
+    described = re.findall(r"^ +\**(\w+): \S", inspect.getdoc(call), re.MULTILINE)
+    assert set(inspect.signature(call).parameters) - {"self"} <= set(described)
 
 
 def test_type_checkers_see_the_same_names():

@@ -74,8 +74,10 @@ def fit(
 ) -> Result:
     """Fit a scaling law to a table, with no starting guess.
 
-    The keywords from ``order`` on are the fields of ``Options``. The result's warnings are also
-    issued through Python's ``warnings``.
+    Most fits need only the table, and ``fix={"c2": 0}`` if the observable is dimensionless, as a
+    Binder ratio is. The fit averages over a pool of models of the corrections to scaling, so its
+    errors include the uncertainty of the model. Print the result to see the estimates. Any reasons
+    not to believe them are in ``result.warnings``, and are also issued as Python warnings.
 
     Examples:
         >>> import torchscale as ts
@@ -84,17 +86,77 @@ def fit(
         1.5
 
     Args:
-        data: The table, from ``ScalingData`` or ``read``. Or a ``ScalingGP``, which brings its
-            table and the options of the model with it, and is left as it is.
-        sizes: The (low, high) range of L to use; ``None`` leaves an end open. Or ``"LO:HI"``.
-        t_range: The same for T.
-        a_range: The same for A.
-        plan: That of an earlier result, on a table with the same L, T and h. It brings the
-            options of the model with it, and nothing is decided anew.
-        kernel: A GPyTorch kernel on (X1, X2) for every member of the pool; on (X1, Xh, X2) if the
-            table has a second variable.
-        mean: A GPyTorch mean on the same inputs.
-        progress: Called with a description of the work and its finished share, or ``None``.
+        data: The table, from ``read`` or ``ScalingData``. It may also be a ``ScalingGP``, which
+            brings its own table, law, orders and priors, and is left unchanged.
+        sizes: The range of L to fit, as ``(low, high)`` with ``None`` for an open end, or as
+            ``"LO:HI"``. Both ends are included. Raise the lower end if the smallest sizes fit
+            badly.
+        t_range: The range of T to fit, in the same form. Narrow it if the table has two
+            transitions.
+        a_range: The range of A to fit, in the same form.
+        plan: The ``plan`` of an earlier result, to repeat its choices on a table with the same L, T
+            and h, such as a bootstrap resample. It settles the model, so leave those options out.
+        kernel: A GPyTorch kernel that replaces the composite kernel in every model of the pool. Its
+            inputs are (X1, X2), or (X1, Xh, X2) with a second variable. It makes the fit slower.
+        mean: A GPyTorch mean on the same inputs, in place of zero.
+        progress: A function that is called with the name of the present stage and the share of it
+            that is done, or ``None`` where that is unknown.
+        order: The number of terms of corrections to scaling, from 0 to 8. The default, ``"auto"``,
+            leaves the corrections to the pool. Give a number to reproduce another analysis.
+        field_order: The number of nonlinear terms in the scaling field T - tc, from 0 to 8, or
+            ``"auto"``. If both orders are numbers, that one model is fitted to all the rows.
+        law: The scaling form. ``"power"``, the default, is an ordinary continuous transition. The
+            others are ``"log"`` (with logarithms), ``"bkt"``, ``"stiffness"`` (the BKT jump),
+            ``"dynamic"`` (against a time or a learning rate), ``"distribution"``, ``"offset"`` (as
+            of entanglement), ``"loss"`` (of training runs), and any subclass of ``ScalingLaw``.
+        fix: Parameters to hold, by name, with their values in the table's units. Hold whatever is
+            known exactly. Besides the result's names, ``nu``, ``omega``, ``eta``, ``z`` and
+            ``critical_value`` work, here and in the next three options.
+        start: Values to try as a start, by name, beside those that the fit finds itself. They are
+            needed only if the fit ends at the wrong transition.
+        free: The names of parameters to learn although they are held by default, such as
+            ``background`` or ``hc``.
+        priors: Priors that replace the weak defaults, by name. Each is a scalar torch distribution,
+            or a text: ``"normal(MEAN, SD)"``, ``"lognormal(MEAN_OF_LOG, SD)"`` or
+            ``"uniform(LOW, HIGH)"``. Use one for a published exponent that has an error.
+        paper: Whether to follow Harada's paper exactly: one model, flat priors and no checks. It is
+            for comparisons, since its errors are usually far too small.
+        plain: Whether to fit a plain collapse, with no corrections to scaling and no checks. It is
+            short for ``order=0, field_order=0, scan=False``.
+        scan: Whether to check the fit by repeating it on fewer sizes and in narrower windows. With
+            a given order, the scan also finds the systematic error. Turn it off to save time.
+        draws: The number of posterior draws to keep, over all chains; by default 1000. With 0, the
+            errors come from Laplace's approximation, which is two or three times quicker.
+        chains: The least number of Markov chains; by default 2. Each model of the pool has its own,
+            so there are usually many more.
+        warmup: The steps with which each chain tunes itself before any draw is kept; by default 30.
+            Raise it, with ``draws``, if the fit warns ``not-converged``.
+        sampler: ``"batched"``, the default, moves all chains at once under Pyro's ``MCMC``.
+            ``"nuts"`` and ``"hmc"`` are Pyro's own kernels, which are several times slower.
+        seed: The seed of all random numbers; by default 0. The global generators are left alone.
+        device: The torch device to compute on, which needs float64; by default that of the data.
+            The result is always on the CPU.
+        workers: The most processes that ``"nuts"`` and ``"hmc"`` may use; by default one a core.
+        optimizer: A class of ``torch.optim``, or a function from parameters to an optimizer, that
+            takes the models to their maxima. The default is ``BatchedBFGS``.
+        peaks: Whether to fit only the position and the height of each size's maximum, as for a
+            susceptibility or a specific heat, in place of the whole curves.
+        dim: The dimension of the system. With it the result also has eta, beta and gamma, lists
+            the nearest universality classes, and is checked for a first-order transition.
+        universality: A universality class whose exponents to hold, such as ``"ising-3d"``.
+        control: Whether T is a ``"temperature"`` or a ``"coupling"``. Only the law ``"stiffness"``
+            needs that, and by default it guesses.
+        given_as: Whether A holds ``"counts"`` or a ``"density"``, under the law ``"distribution"``.
+            By default that is guessed, and a note says which it was taken for.
+        corrections: What you know of the corrections to scaling. ``"any"``, the default, assumes
+            next to nothing. ``"fast"`` assumes that omega is at least 1/nu, and ``"none"`` that the
+            sizes are too large for corrections. Both narrow the errors, so they need a reason.
+        separate: The names of exponents that several systems are not to share. With ``["c1"]``, the
+            systems A and B get ``c1_A`` and ``c1_B``.
+        **misspelt: Any other keyword is refused, with the nearest name that exists.
+
+    Returns:
+        The ``Result``, with the estimates in ``parameters`` and ``derived``.
 
     Raises:
         InputError: The data or the options cannot be used.

@@ -11,7 +11,11 @@ _TC, _C1, _C3, _L0 = 0.0, 1.5, 0.8, 48.0
 
 
 def artificial_truth(kind: int) -> dict[str, float]:
-    """The true tc, c1, c2 and c3 of artificial set 1, 2 or 3."""
+    """Give the true tc, c1, c2 and c3 of a table from ``artificial_data``, by their names.
+
+    Args:
+        kind: The number of the artificial set: 1, 2 or 3.
+    """
     if kind not in (1, 2, 3):
         raise InputError(f"there are artificial sets 1, 2 and 3, but no {kind!r}")
     return {"tc": _TC, "c1": _C1, "c2": -1.0 if kind == 3 else 0.0, "c3": _C3}

@@ -20,7 +20,12 @@ def example_names() -> list[str]:
 
 
 def example_path(name: str = "ising3d-binder") -> Path:
-    """Where a shipped table is, for ``read``."""
+    """Give the path of a table that comes with the package, for ``read``.
+
+    Args:
+        name: ``"ising3d-binder"``, ``"ising3d-susceptibility"`` or ``"ising3d-reweighted"``. All
+            are Monte Carlo data of the 3D Ising model, and the last has three observables.
+    """
     tables = _tables()
     if name not in tables:
         raise InputError(unknown_name("example", name, tables))

@@ -228,7 +228,14 @@ class ScalingData:
         t_range: Range | None = None,
         a_range: Range | None = None,
     ) -> "ScalingData":
-        """The rows within inclusive (low, high) ranges; ``None`` leaves an end open."""
+        """Make a table of the rows that lie within some ranges.
+
+        Args:
+            sizes: The range of L, as ``(low, high)`` with ``None`` for an open end, or as
+                ``"LO:HI"``. Both ends are included.
+            t_range: The range of T, in the same form.
+            a_range: The range of A, in the same form.
+        """
         ranges = parse_ranges({"sizes": sizes, "t_range": t_range, "a_range": a_range})
         values = {role: self._columns[role].detach().cpu().numpy() for role in RANGES.values()}
         return self.subset(torch.from_numpy(rows_within(values, ranges)))
@@ -244,7 +251,12 @@ class ScalingData:
         return self._columns["system"] == self.systems.index(str(label))
 
     def subset(self, rows: Tensor, provenance: Provenance | None = None) -> "ScalingData":
-        """The rows picked by a boolean mask or by indices, perhaps with another provenance."""
+        """Make a table of some of the rows.
+
+        Args:
+            rows: A boolean mask of shape (N,), or a tensor of indices.
+            provenance: The names and notes of the new table; by default those of this one.
+        """
         return self._rebuild(rows.to(self.device), self.device, provenance)
 
     def to(self, device: str | torch.device) -> "ScalingData":

@@ -90,7 +90,12 @@ class FitLayer(nn.Module):
     def from_state_dict(
         cls, state_dict: Mapping[str, Tensor], *, follow: bool = False, chunk: int = 256
     ) -> "FitLayer":
-        """Rebuild a layer from its ``state_dict`` alone. The other arguments are the constructor's.
+        """Rebuild a layer from its ``state_dict`` alone.
+
+        Args:
+            state_dict: That of a ``FitLayer``, which holds its table and its plan.
+            follow: Whether to follow the modes in training mode, as in the constructor.
+            chunk: The most tables to work on at once.
 
         Raises:
             InputError: The layer had a user's own law, kernel or torch prior, which a checkpoint

@@ -63,7 +63,13 @@ def plot_corner(
 def plot_traces(
     result: Result, figure: Any = None, *, names: Sequence[str] | None = None
 ) -> Figure:
-    """The draws of each chain in turn. The arguments are those of ``plot_corner``."""
+    """Draw the sampler's draws in their order. The chains should overlap, and show no drift.
+
+    Args:
+        result: A fit that has draws.
+        figure: An empty figure or subfigure to fill; by default a new one.
+        names: The quantities to show; by default the critical point and the exponents.
+    """
     if result.sampling is None:
         raise InputError("this result has Laplace errors and no draws to trace; fit with draws > 0")
     names = chosen_names(result, names)

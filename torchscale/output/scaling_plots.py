@@ -44,7 +44,14 @@ def plot_data(
     observable: str | None = None,
     system: str | None = None,
 ) -> Axes:
-    """The measurements, the fitted curve of each size, and the critical point with its error."""
+    """Draw the measurements, the fitted curve of each size, and the critical point with its error.
+
+    Args:
+        result: The fit.
+        ax: The matplotlib Axes to draw on; by default new ones, whose figure is ``ax.figure``.
+        observable: The label of the observable, if the fit has several.
+        system: The label of the system, if the fit has several.
+    """
     result, ax = view_system(result, system), canvas.axes_or_new(ax)
     label = label_of(result, observable)
     rows = rows_of(result, label)
@@ -79,13 +86,18 @@ def plot_collapse(
     system: str | None = None,
     along: str = "T",
 ) -> Axes:
-    """The scaled points, and the scaling function with its 95% band.
+    """Draw the scaled points, and the scaling function with its 95% band.
 
-    Corrections to scaling remain in the points, so small sizes lie off the curve. The band holds
-    the spread over the posterior, unless the legend says MAP; docs/results.md explains when.
+    The corrections to scaling remain in the points, so small sizes lie off the curve. The band
+    includes the uncertainty of the parameters, unless the legend says MAP.
 
-    With two scaling variables, ``along`` is ``"T"`` or ``"h"``. The other's effect is taken out,
-    by moving each point along the fitted surface to the one value that the legend names.
+    Args:
+        result: The fit.
+        ax: The matplotlib Axes to draw on; by default new ones, whose figure is ``ax.figure``.
+        observable: The label of the observable, if the fit has several.
+        system: The label of the system, if the fit has several.
+        along: The scaling variable to draw against, ``"T"`` or ``"h"``, if there are two. Each
+            point is moved along the fitted surface to the value of the other that the legend names.
     """
     return _collapse(view_system(result, system), ax, observable, along, corrected=False)
 
@@ -98,9 +110,15 @@ def plot_corrected(
     system: str | None = None,
     along: str = "T",
 ) -> Axes:
-    """The collapse with the corrections to scaling subtracted: all sizes should lie on F.
+    """Draw the collapse with the corrections to scaling subtracted, so all sizes should lie on F.
 
-    ``along`` is as in ``plot_collapse``.
+    Args:
+        result: The fit.
+        ax: The matplotlib Axes to draw on; by default new ones, whose figure is ``ax.figure``.
+        observable: The label of the observable, if the fit has several.
+        system: The label of the system, if the fit has several.
+        along: The scaling variable to draw against, ``"T"`` or ``"h"``, if there are two. Each
+            point is moved along the fitted surface to the value of the other that the legend names.
     """
     return _collapse(view_system(result, system), ax, observable, along, corrected=True)
 
@@ -112,7 +130,14 @@ def plot_corrections(
     observable: str | None = None,
     system: str | None = None,
 ) -> Axes:
-    """Each correction term f_n, as large as it is on the smallest size, with its 95% band."""
+    """Draw each correction term f_n, as large as it is on the smallest size, with its 95% band.
+
+    Args:
+        result: The fit.
+        ax: The matplotlib Axes to draw on; by default new ones, whose figure is ``ax.figure``.
+        observable: The label of the observable, if the fit has several.
+        system: The label of the system, if the fit has several.
+    """
     if result.model.order == 0:
         raise InputError("a model of order 0 has no correction terms to plot")
     result, ax = view_system(result, system), canvas.axes_or_new(ax)
@@ -145,7 +170,16 @@ def plot_residuals(
     observable: str | None = None,
     system: str | None = None,
 ) -> Axes:
-    """Standardised leave-one-out residuals by size. 95% should lie within the band, in no order."""
+    """Draw how far each point lies from what the others predict, in standard deviations.
+
+    In a good fit, 95% of the points lie within the band, and no size shows a trend.
+
+    Args:
+        result: The fit.
+        ax: The matplotlib Axes to draw on; by default new ones, whose figure is ``ax.figure``.
+        observable: The label of the observable, if the fit has several.
+        system: The label of the system, if the fit has several.
+    """
     result, ax = view_system(result, system), canvas.axes_or_new(ax)
     label = label_of(result, observable)
     rows = rows_of(result, label)

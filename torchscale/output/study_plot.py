@@ -45,7 +45,11 @@ class Average(NamedTuple):
 
 
 def study_csv(rows: Sequence[Row]) -> str:
-    """The table, with numbers in full precision."""
+    """Write the table of a study as the text of a CSV file, with numbers in full precision.
+
+    Args:
+        rows: What ``study`` returned.
+    """
     return to_csv(list(rows[0]), (list(row.values()) for row in rows))
 
 

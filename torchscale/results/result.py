@@ -47,7 +47,13 @@ from torchscale.warnings import ScalingWarning
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Findings):
-    """A fitted and judged model, with the fields of ``Findings``. Its tensors are on the CPU."""
+    """What ``fit`` returns: the estimates, the fitted curves, and the checks of both.
+
+    Print it for a summary. ``result.parameters["tc"]`` and ``result.derived["nu"]`` each have a
+    ``value``, a ``total`` error to publish, and a 95% ``interval``. ``result.warnings`` lists any
+    reasons not to believe them. The class ``Findings`` describes every field, and the methods below
+    evaluate the fitted model. All tensors are on the CPU.
+    """
 
     def __repr__(self) -> str:
         return as_text(self)
@@ -98,11 +104,18 @@ class Result(Findings):
         system: str | None = None,
         at_map: bool = False,
     ) -> Curve:
-        """The correction f_n, as large as it is on the smallest size of ``data``.
+        """Evaluate the correction term f_n, as large as it is on the smallest size of ``data``.
 
         For the power law, A / L^c2 = F + f_1 X2 + f_2 X2^2 + ..., with X2 = (L / Lmin)^-c3.
         In a fit of log A, the terms add to log F.
-        The other arguments are those of ``scaling_function``.
+
+        Args:
+            n: The number of the term, from 1 to the order of the model.
+            x: The values of the scaling variable; by default 200 across the fitted rows.
+            xh: The values of a second scaling variable, as in ``scaling_function``.
+            observable: The label of the observable, if the fit has several.
+            system: The label of the system, if the fit has several.
+            at_map: Whether to hold the parameters at the MAP, in place of averaging over them.
         """
         if not 1 <= n <= self.model.order:
             raise InputError(f"a model of order {self.model.order} has no correction term {n}")
@@ -118,10 +131,19 @@ class Result(Findings):
         observable: str | None = None,
         system: str | None = None,
     ) -> Curve:
-        """A, without noise, at any sizes, temperatures and h, which broadcast together.
+        """Predict A at any sizes and temperatures, with a ``mean``, an ``sd`` and a 95% band.
 
-        ``h`` is for a fit with a second variable. ``T`` may be left out if only h was varied.
-        Under the law ``loss`` this is the loss of one run, so it includes the scatter between runs.
+        The prediction has no noise of measurement. Under the law ``loss``, though, it is the loss
+        of one run, and so includes the scatter between runs.
+
+        Args:
+            L: The sizes, as a number or an array. L, T and h broadcast together, and give the shape
+                of the answer. Under the law ``loss`` this is N, the size of the model.
+            T: The temperatures, or under the law ``loss`` the tokens D. Leave it out if only h
+                varied.
+            h: The second variable, if the fit has one.
+            observable: The label of the observable, if the fit has several.
+            system: The label of the system, if the fit has several.
         """
         return self._curves.of_system(system).predict(L, T, observable, h)
 
@@ -243,10 +265,16 @@ class Result(Findings):
         return self._pool
 
     def influence(self, name: str = "tc") -> Tensor:
-        """How far an estimate moves when a row's A rises by its error, for each row of ``data``.
+        """Compute how far an estimate moves when one row's A rises by its error, for every row.
 
-        It is the derivative of the pooled Laplace estimate, in that estimate's units, and zero for
-        rows that were not fitted. A table without errors takes the learned noise for them.
+        It is the derivative of the pooled Laplace estimate. A table without errors takes the
+        learned noise for them.
+
+        Args:
+            name: The parameter or the derived quantity.
+
+        Returns:
+            The shifts in that estimate's units, of shape (N,). Rows that were not fitted have zero.
         """
         return influences(self, [name])[name]
 
@@ -258,6 +286,9 @@ class Result(Findings):
         approximation. Each quantity is also a deterministic site, such as ``fit.tc``.
 
         For a fit of given orders, the draws leave out the systematic error that the scan adds.
+
+        Args:
+            name: The name of the sample site, which also begins the names of the others.
         """
         return self._pool.pyro_sample(name)
 
@@ -266,7 +297,11 @@ class Result(Findings):
         return as_dict(self)
 
     def to_json(self, indent: int | None = 2) -> str:
-        """``to_dict`` as strict JSON: what ``torchscale fit --json`` prints."""
+        """Write ``to_dict`` as strict JSON, which is what ``torchscale fit --json`` prints.
+
+        Args:
+            indent: The blanks for each level of nesting, or ``None`` for a single line.
+        """
         return json.dumps(self.to_dict(), indent=indent, allow_nan=False)
 
     def to_arviz(self) -> Any:
@@ -277,6 +312,9 @@ class Result(Findings):
         """Save to a folder, as the file ``result.torchscale``, which is replaced atomically.
 
         Figures, tables and a report that torchscale made there from another result are removed.
+
+        Args:
+            path: The folder, which is made if need be.
 
         Raises:
             InputError: The folder cannot be written to.

@@ -120,12 +120,29 @@ def measure_table(
     t_range: Any = None,
     **reading: Any,
 ) -> MeasuredTable:
-    """As ``measure``, but for any number of runs, with each row's tau, and without torch.
+    """Measure observables as ``measure`` does, but give a plain table of NumPy arrays.
+
+    It also has each row's autocorrelation time, needs no torch, and may have too few sizes to fit.
 
     >>> import numpy as np, torchscale as ts
     >>> table = ts.measure_table({"L": 8, "T": 9, "m": np.random.default_rng(0).normal(size=9999)})
     >>> print(f"{table.A[0]:.1f} +- {table.dA[0]:.2f}, tau {table.tau[0]:.1f}")  # a Gaussian has 3
     3.0 +- 0.04, tau 0.5
+
+    Args:
+        source: Whatever ``read`` takes, with one row for each step, in the order of the run.
+        *more_sources: Further sources.
+        observables: Any of binder, m, m2, chi, heat, xi and e, or formulas of your own, as in
+            ``measure``. The default is binder.
+        histogram: A column of events, whose distribution is measured in place of observables.
+        dim: The dimension of the lattice, which chi, heat, xi and reweighting need.
+        reweight: The number of temperatures to give for each size; by default the simulated ones.
+        control: ``"temperature"`` or ``"coupling"``, if the name of T does not say which it is.
+        discard: The samples to cut from the start of each run. By default the cut is found.
+        shared: Where equal labels are the same disorder sample: ``"T"``, ``"L,T"`` or ``"none"``.
+            By default the data decide.
+        t_range: The range of T in the table, as ``(low, high)``.
+        **reading: The options of ``read``, except ``average``, ``a_range`` and ``covariance``.
     """
     _check_options(dim, reweight, discard)
     sources = [source, *more_sources]

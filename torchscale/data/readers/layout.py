@@ -1,4 +1,4 @@
-"""Reading in two steps: guess how the sources are laid out, and then take the numbers out."""
+"""Reading sources, and the record of how they were read."""
 
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -25,7 +25,9 @@ from torchscale.errors import InputError, listing
 
 @dataclass(frozen=True)
 class Layout:
-    """Every decision about how some sources are read, with its reason. Print it to see them.
+    """A record of every decision about how some sources are read. Print it to see the reasons.
+
+    ``read`` does not take a layout. To repeat its decisions, pass its ``keywords`` to ``read``.
 
     >>> import torchscale as ts
     >>> ts.Layout.guess({"size": [8, 8, 16, 16], "beta": [1, 2, 1, 2], "U": [5, 6, 4, 7]}).flags()
@@ -42,7 +44,13 @@ class Layout:
 
     @classmethod
     def guess(cls, source: Any, *more_sources: Any, **options: Any) -> "Layout":
-        """The layout that ``read`` finds. It takes the same arguments, and needs no torch."""
+        """Read some sources as ``read`` would, and give only the decisions. This needs no torch.
+
+        Args:
+            source: A path, a folder, a pattern or an object, as for ``read``.
+            *more_sources: Further sources.
+            **options: Any keywords of ``read``.
+        """
         return read_sources([source, *more_sources], options)[0]
 
     def flags(self) -> str:

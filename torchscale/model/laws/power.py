@@ -12,9 +12,17 @@ H_GUESSES = (0.5, 1.0, 1.8, 3.0)  # of ch, from a bond dimension's to a field's 
 
 
 class PowerLaw(ScalingLaw):
-    """A = L^c2 F[(T - tc) L^c1, (h - hc) L^ch, L^-c3], with those of T and h that vary.
+    """The default law, A = L^c2 F[(T - tc) L^c1, (h - hc) L^ch, L^-c3].
 
-    In a table with one T, the scaled h is the only scaling variable, and so it is x1.
+    F has only those of the first two arguments that vary in the table. If there is one T, the
+    scaled h is the only scaling variable, and so it is x1. A fit builds the law itself, so you need
+    these arguments only in the constructor of a subclass.
+
+    Args:
+        frame: The ranges of the table, which bring the variables to order one.
+        order: The number of terms of corrections to scaling.
+        field_order: The number of nonlinear terms in the scaling field.
+        dimensionless: Whether c2 is held at 0, which leaves no analytic factor or background.
     """
 
     x_label = r"$({T} - {T}_c)\,{L}^{{c_1}}$"
