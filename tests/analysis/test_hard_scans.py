@@ -80,7 +80,8 @@ def test_the_logarithms_of_the_four_state_potts_model(outside_data):
 @pytest.mark.slow
 def test_the_remedy_for_a_wrongly_held_exponent():
     growing = ts.ScalingData(L, T, (CLEAN + NOISE) * L**0.1, 1e-3 * L**0.1)
-    assert "c2 = 0.1" in message(ts.fit(growing, **FLAT), "held-value").replace("0.09", "0.1")
+    offered = re.search(r"c2 = (0\.\d+)", message(ts.fit(growing, **FLAT), "held-value"))
+    assert float(offered[1]) == pytest.approx(0.1, abs=0.01)
     assert not ts.fit(growing, draws=0).warnings
 
 
