@@ -11,6 +11,7 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - How-to:
+      - My fit warns, or my errors are too wide: troubleshooting.md
       - Say what you know: assumptions.md
       - Start from time series: series.md
       - Average over disorder: disorder.md

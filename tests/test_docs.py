@@ -18,6 +18,8 @@ from pathlib import Path
 
 import pytest
 
+from torchscale import ScalingWarning
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 RELEASED_PAGES = sorted((ROOT / "tests" / "fixtures").glob("*/manual/*.txt"))
@@ -42,6 +44,12 @@ def distinct(pages):
         if code and not any(other[: len(code)] == code for other in seen):
             seen.append(code)
             yield page
+
+
+def test_every_warning_has_its_condition_and_its_remedy_in_the_manual():
+    for page in ("judging.md", "troubleshooting.md"):
+        text = (ROOT / "docs" / page).read_text("utf-8")
+        assert all(f"`{kind.code}`" in text for kind in ScalingWarning.__subclasses__()), page
 
 
 def test_finds_the_blocks_that_run():
