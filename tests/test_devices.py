@@ -66,6 +66,15 @@ report["a second variable"] = [
     for device in (DEVICE, "cpu")
 ]
 
+N = torch.tensor([1e7, 3e7, 1e8, 3e8]).repeat_interleave(5)
+D = N * torch.tensor([5, 15, 50, 150, 500]).repeat(4)
+runs = ts.ScalingData(N, D, (1.8 + 480 / N**0.35 + 2000 / D**0.37) * (1 + 0.003 * D.sin()))
+report["a forecast of training runs"] = [
+    ts.fit(runs, law="loss", order=0, draws=0, device=device).forecasts[0].predicted
+    for device in (DEVICE, "cpu")
+]
+best = ts.fit(runs, law="loss", plain=True, draws=0).compute_optimal(1e20).loss.value
+
 for points in (175, 550):
     long = ts.artificial_data(1, points=points)
     both = [ts.LogPosterior(table, order=0) for table in (long.to(DEVICE), long)]
@@ -86,6 +95,8 @@ for name, table in (("data on it", data.to(DEVICE)), ("data on the CPU", data)):
     result = ts.fit(table, draws=0, **plain)
     result.suggest(count=1), result.scaling_function()
     report[f"a default device, {name}"] = [result.log_likelihood, on_cpu]
+again = ts.fit(runs, law="loss", plain=True, draws=0).compute_optimal(1e20).loss.value
+report["a default device, the compute-optimal run"] = [again, best]
 print(json.dumps(report))
 """
 
@@ -96,6 +107,6 @@ def test_a_device_gives_what_the_cpu_does(tmp_path):
     run = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr[-4000:]
     report = json.loads(run.stdout)
-    assert len(report) == 10 and (tmp_path / "collapse.png").stat().st_size > 1000
+    assert len(report) == 12 and (tmp_path / "collapse.png").stat().st_size > 1000
     for name, (on_device, on_cpu) in report.items():
         assert on_device == pytest.approx(on_cpu, abs=0.02), name

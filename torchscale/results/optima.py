@@ -65,7 +65,7 @@ def find_compute_optima(
     assert at_map.frame.bulk is not None
     log_N = math.log(at_map.frame.bulk.L) + np.arange(-_REACH, _REACH + _STEP / 2, _STEP)
     log_D = np.array([_solve_for_tokens(at_map, log_N, budget, compute) for budget in budgets])
-    N, D = torch.tensor(log_N).exp().expand(log_D.shape), torch.tensor(log_D).exp()
+    N, D = torch.from_numpy(log_N).exp().expand(log_D.shape), torch.from_numpy(log_D).exp()
     generator, places = torch.Generator("cpu").manual_seed(0), []
     for process in curves.list_processes(observable):
         centres = _find_rough_optima(process, N, D).clamp(_WINDOW, len(log_N) - _WINDOW - 1)
