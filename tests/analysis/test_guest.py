@@ -92,6 +92,7 @@ def test_a_process_forked_during_a_fit_can_fit():
 @pytest.mark.parametrize(
     "mode", [lambda: torch.autograd.set_detect_anomaly(True), torch.inference_mode]
 )
+@pytest.mark.slow
 def test_the_callers_autograd_modes_change_nothing(mode):
     expected = ts.fit(DATA, fix={"c2": 0}, draws=0, scan=False)
     with mode():

@@ -133,6 +133,7 @@ def test_sizes_that_only_lie_end_to_end_are_warned_of():
     assert "No two sizes overlap" in ts.fit(table("dynamic"), **options).warnings[0].message
 
 
+@pytest.mark.slow
 def test_a_jump_of_another_height_is_warned_of():
     data = table("stiffness")
     higher = ts.ScalingData(data.L, data.T, 1.1 * data.A, 1.1 * data.dA)

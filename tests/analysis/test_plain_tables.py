@@ -40,6 +40,7 @@ def test_an_exact_stiffness_gets_an_error():
     assert_holds(result, tc=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [None, 0.0, 1e-12])
 def test_the_exact_gap_of_the_ising_chain(error, tmp_path):
     """It is the difference of the ground states of the two parities, from free fermions."""

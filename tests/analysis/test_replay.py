@@ -48,6 +48,7 @@ def in_time(seed, shape, error, points=13):
     return ts.ScalingData(L, x * L**1.5, A, error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [13, 100])
 def test_resamples_with_other_faint_rows_replay(points):
     def decay(L, x):

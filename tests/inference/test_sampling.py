@@ -188,6 +188,7 @@ def test_trajectories_that_are_cut_short_are_counted(sampler, gaussian):
     assert run(gaussian, mode, sampler=sampler, chains=1, draws=4, warmup=11).capped.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["batched", "nuts"])
 def test_moments_of_a_banana(sampler, banana_mode):
     chains = run(banana, banana_mode, ridge=[1], draws=1000, warmup=50, sampler=sampler)
