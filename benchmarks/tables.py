@@ -167,7 +167,7 @@ def law_tables(seed: int, models: tuple[str, ...] | None = None) -> Iterator[Tab
         case = other_laws.CASES[model]
         for noise in other_laws.NOISES:
             variant = f"{noise:g} seed {seed}"
-            generator = np.random.default_rng(zlib.crc32(f"{model} {variant}".encode()))
+            generator = _make_generator(f"{model} {variant}")
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ts.ScalingWarning)
                 data = ts.ScalingData(*other_laws.measured(model, noise, generator))
@@ -180,7 +180,7 @@ def loss_tables(seed: int, models: tuple[str, ...] | None = None) -> Iterator[Ta
         case = loss_models.CASES[model]
         for noise in loss_models.NOISES:
             variant = f"{noise:g} seed {seed}"
-            generator = np.random.default_rng(zlib.crc32(f"{model} {variant}".encode()))
+            generator = _make_generator(f"{model} {variant}")
             data = ts.ScalingData(*loss_models.train(case, case.grid, noise, generator))
             yield Table(model, variant, False, data, {"law": "loss"}, case.truth, "losses")
 
@@ -223,9 +223,13 @@ def exact_solutions(
             yield path.stem, np.loadtxt(path).T, {name: float(value) for name, value in pairs}
 
 
+def _make_generator(name: str) -> np.random.Generator:
+    """Seed a generator by a table's name, so that its noise does not depend on the other tables."""
+    return np.random.default_rng(zlib.crc32(name.encode()))
+
+
 def _noisy(name: str, L: Any, T: Any, A: Any, dA: Any, h: Any = None) -> ts.ScalingData:
-    generator = np.random.default_rng(zlib.crc32(name.encode()))
-    return ts.ScalingData(L, T, generator.normal(A, dA), dA, h=h)
+    return ts.ScalingData(L, T, _make_generator(name).normal(A, dA), dA, h=h)
 
 
 def _table(model: str, variant: str, real: bool, data: Any, truth: dict[str, float]) -> Table:
