@@ -7,7 +7,12 @@ import numpy as np
 import pytest
 
 import torchscale as ts
-from torchscale.model.laws.rough_collapse import Rows, collapse_roughly, find_floor, may_be_no_time
+from torchscale.model.laws.rough_collapse import (
+    Rows,
+    allows_nonpositive_z,
+    collapse_roughly,
+    find_floor,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")
 
@@ -40,7 +45,7 @@ def fit_sweep(z, sign=1):
 
 @pytest.mark.parametrize("z, is_signed", [(-1.0, True), (0.0, True), (0.8, False)])
 def test_z_may_change_sign_only_where_the_data_allow_it(z, is_signed):
-    assert may_be_no_time(take_rows(sweep(z)), has_floor=False) == is_signed
+    assert allows_nonpositive_z(take_rows(sweep(z)), has_floor=False) == is_signed
 
 
 def test_a_rough_collapse_finds_a_floor_and_the_exponents():

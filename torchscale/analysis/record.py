@@ -63,8 +63,15 @@ def record_result(
     tension = measure_tensions(posterior, estimated.alone, alone) if alone else {}
     forecasts = forecast_largest_runs(pool, options.seed) if plan.options.scan else ()
     finished = FinishedFit(
-        *(plan, estimated, estimates, goodness, sampling),
-        *(compared.assumptions, alone, tension, forecasts),
+        plan,
+        estimated,
+        estimates,
+        goodness,
+        sampling,
+        compared.assumptions,
+        alone,
+        tension,
+        forecasts,
     )
     may_be_open = [*posterior.names_of("c3"), *posterior.names_of("ch")]
     critical = {part.critical_name for part in posterior.parts}

@@ -17,7 +17,7 @@ from torchscale.fitting.uncertainty import central_interval
 from torchscale.inference.threads import one_thread
 from torchscale.model.evaluation.conditioned import Conditioned
 from torchscale.model.laws import ScalingLaw, law_name
-from torchscale.results.predictions import Curve, Curves, as_positive_number
+from torchscale.results.predictions import NO_USABLE_DRAW, Curve, Curves, as_positive_number
 from torchscale.results.records import Optimum
 
 Compute = float | Callable[[Any, Any], Any]
@@ -74,7 +74,7 @@ def find_compute_optima(
         if drawn.isfinite().all():
             places.append(windows[:, :1] + _locate_minima(drawn))
     if not places:
-        raise AnalysisError("the model cannot be evaluated there at any posterior draw")
+        raise AnalysisError(NO_USABLE_DRAW)
     steps, sizes, tokens = np.arange(len(log_N)), [], []
     for own_places, own_log_D in zip(torch.cat(places, -1).numpy(), log_D, strict=True):
         sizes.append(_estimate_from_logs(np.interp(own_places, steps, log_N)))
@@ -118,12 +118,12 @@ def _solve_for_tokens(
     return low
 
 
-def _find_sign_of_optimum(process: Conditioned, A: Tensor) -> int:
+def _find_sign_of_optimum(process: Conditioned, fitted: Tensor) -> int:
     """Give 1 if most sizes have a minimum well within their range of T, -1 for a maximum, else 0.
 
-    ``A`` holds the measured value of every row of the table.
+    ``fitted`` holds the value of the fitted curve at each row of the process.
     """
-    fitted, noise = A[process.rows] - process.residuals.misfit, process.residuals.noise
+    noise = process.residuals.noise
     sizes = [size == process.points.L for size in process.points.L.unique()]
     for sign in (1, -1):
         count = 0
@@ -139,12 +139,13 @@ def _find_sign_of_optimum(process: Conditioned, A: Tensor) -> int:
 def find_optima(curves: Curves, observable: str | None, sizes: Sequence[float]) -> list[Optimum]:
     """Find the T at which each size has its optimum. The list is empty if the curves have none."""
     at_map = curves.at_map(observable)
-    if not (sign := _find_sign_of_optimum(at_map, curves.posterior.data.A)):
+    fitted = curves.posterior.data.A[at_map.rows] - at_map.residuals.misfit
+    if not (sign := _find_sign_of_optimum(at_map, fitted)):
         return []
     L = torch.tensor(sizes, dtype=torch.float64, device="cpu")[:, None].expand(-1, _PLACES)
     curves.check_not_far_below(L, observable)
-    fitted = sign * (curves.posterior.data.A[at_map.rows] - at_map.residuals.misfit)
-    best_row = fitted.where(at_map.points.L.max() == at_map.points.L, torch.inf).argmin()
+    is_largest = at_map.points.L.max() == at_map.points.L
+    best_row = (sign * fitted).where(is_largest, torch.inf).argmin()
     generator, logs = torch.Generator("cpu").manual_seed(0), []
     for process in curves.list_processes(observable):
         # In a law in log T, x1 is log T plus a term that depends on the size.
@@ -159,7 +160,7 @@ def find_optima(curves: Curves, observable: str | None, sizes: Sequence[float]) 
         if drawn.isfinite().all():
             logs.append(first + step * _locate_minima(drawn))
     if not logs:
-        raise AnalysisError("the model cannot be evaluated there at any posterior draw")
+        raise AnalysisError(NO_USABLE_DRAW)
     best = [_estimate_from_logs(own) for own in torch.cat(logs, -1).numpy()]
     values = _split_into_estimates(curves.predict(sizes, [e.value for e in best], observable))
     label = at_map.part.labels.label

@@ -18,6 +18,8 @@ from torchscale.model.evaluation.fitted_rows import ObservableRows
 from torchscale.model.evaluation.new_runs import predict_run
 from torchscale.model.posterior import LogPosterior
 
+NO_USABLE_DRAW = "the model cannot be evaluated there at any posterior draw"
+
 _MOST_DRAWS, _FEWEST_DRAWS = 64, 16
 _MOST_DRAWS_OF_RUNS = 200  # their predictions are extrapolations, which vary more between draws
 _POINT_BUDGET = 100_000  # rows times draws, beyond which fewer draws are used
@@ -250,7 +252,7 @@ class Curves:
         moments = torch.stack([torch.stack(evaluate(p)) for p in self.list_processes(observable)])
         means, variances = moments[moments.isfinite().all((1, 2))].unbind(1)
         if len(means) == 0:
-            raise AnalysisError("the model cannot be evaluated there at any posterior draw")
+            raise AnalysisError(NO_USABLE_DRAW)
         return means, variances
 
 

@@ -25,9 +25,12 @@ def check_residuals(fit: FinishedFit) -> Warnings:
         seen = f"A fit without the largest size misses it by {pull:.1f} of its errors"
     else:
         return
-    slip = "Check that row for a slip. Otherwise look" if _has_outlier(fit) else "Look"
-    if _has_outlier(fit) and fit.plan.family.law in ("dynamic", "loss"):
+    if not _has_outlier(fit):
+        slip = "Look"
+    elif fit.plan.family.law in ("dynamic", "loss"):
         slip = "Check that row for a slip, and leave out runs that diverged with --a-range. Or look"
+    else:
+        slip = "Check that row for a slip. Otherwise look"
     orders = "" if fit.plan.family.pooled else "leave the orders to the default, "
     yield kinds.PoorFitWarning(
         f"{seen}. {_name_worst_rows(fit)}. {slip} at the residuals; {orders}drop the smallest "

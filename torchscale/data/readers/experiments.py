@@ -22,7 +22,7 @@ from torchscale.data.readers.paths import form_of, masked, name_parts, split_sou
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.role_h import offer_either_as_h, split_into_scans
 from torchscale.data.readers.table import GIVEN, NAMED, Column, Decision, spread, strings
-from torchscale.data.readers.training_runs import name_without_suffix
+from torchscale.data.readers.training_runs import mask_size_in_name
 from torchscale.data.rows import LABELS, Values, codes, number_parts, take_rows
 from torchscale.errors import InputError, listing
 
@@ -290,7 +290,7 @@ def _why_different(parts: Sequence[Extract]) -> str:
     """What in the names of files or columns shows different observables; empty if nothing."""
     if len(list_names(parts, "A")) > 1:
         return "their columns for A have different names"
-    names = (name_without_suffix(p.table) for p in parts if _in_path(p) and not p.table.listed_size)
+    names = (mask_size_in_name(p.table) for p in parts if _in_path(p) and not p.table.listed_size)
     # A random identifier goes first, since its letters differ from file to file.
     forms = (form_of(re.sub(r"[0-9a-f-]{12,}", "", name)) for name in names)
     kinds = {re.sub(r"[\W_]", "", form).casefold() for form in forms}

@@ -77,8 +77,8 @@ def find_size_in_name(table: RawTable) -> str | None:
     return f"{float(match[1]) * _FACTORS[match[2].lower()]:.0f}"
 
 
-def name_without_suffix(table: RawTable) -> str:
-    """Give a file's name, less the letter that is part of its size in a log of training."""
+def mask_size_in_name(table: RawTable) -> str:
+    """Give a file's name, with 0 for a size such as "70M" if the file is a log of training."""
     name = PurePath(table.source).name
     return _SIZE_IN_A_NAME.sub("0", name, count=1) if find_size_in_name(table) else name
 

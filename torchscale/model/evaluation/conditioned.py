@@ -116,9 +116,8 @@ class FastLatent:
             p._replace(variance=p.variance.masked_fill(points.L[0] == own.points.L, IGNORED))
             for p, own in zip(self._system.problems, self._group.observables, strict=True)
         )
-        mean, variance = self.observable(
-            points, False, False, System(problems, self._system.blocks)
-        )
+        system = System(problems, self._system.blocks)
+        mean, variance = self.observable(points, joint=False, system=system)
         return self._own.A[rows] - mean, variance
 
     @cached_property
@@ -258,7 +257,8 @@ class GPyTorchLatent:
     def held_out(self, rows: Tensor) -> Pair:
         """The misses of the masked rows, which have one size, and the variances of the curve."""
         points = self._own.points.select(rows)
-        mean, variance = self.observable(points, False, False, self._inputs[:, 0] != points.L[0])
+        other_sizes = self._inputs[:, 0] != points.L[0]
+        mean, variance = self.observable(points, joint=False, seen=other_sizes)
         return self._own.A[rows] - mean, variance
 
     def residuals(self) -> Residuals:
@@ -361,7 +361,8 @@ class Conditioned:
 
     def predict_law(self, L: Tensor, T: Tensor) -> Moments:
         """Give the mean and the covariance of A without its noise, roughness or scatter."""
-        return self._of_A(Moments(*self._latent.observable(self.frame.points(L, T), True, True)))
+        points = self.frame.points(L, T)
+        return self._of_A(Moments(*self._latent.observable(points, joint=True, smooth=True)))
 
     @cached_property
     def residuals(self) -> Residuals:

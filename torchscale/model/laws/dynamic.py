@@ -13,7 +13,7 @@ from torchscale.errors import InputError
 from torchscale.model.frame import Frame, Points
 from torchscale.model.laws.base import Scaled, ScalingLaw, Values
 from torchscale.model.laws.decades import bin_in_decades, drop_faint_rows
-from torchscale.model.laws.rough_collapse import Rows, may_be_no_time
+from torchscale.model.laws.rough_collapse import Rows, allows_nonpositive_z
 from torchscale.model.parameters import Parameter
 
 _KNEE = 3.0  # e-folds before x1 = 0, where sizes usually begin to matter
@@ -25,8 +25,8 @@ class DynamicLaw(ScalingLaw):
     The earliest times have corrections whatever L is, and the smallest sizes have them once they
     feel their size. So x2 is T^(-c3/z), plus L^-c3 from about T = L^z on.
 
-    T is no time if it is named as a learning rate or a batch size, or if a rough collapse allows a
-    z of zero or less. Then z is learned on a linear scale, and x2 is L^-c3 alone.
+    T need not be a time. If it is named as a learning rate or a batch size, or if a rough collapse
+    allows a z of zero or less, then z may have either sign, and x2 is L^-c3 alone.
     """
 
     x_label = r"${T}\,/\,{L}^z$"
@@ -57,7 +57,7 @@ class DynamicLaw(ScalingLaw):
         masks = [(data.part == index) & (data.T > 0) for index in range(len(data.parts))]
         tables = (Rows.of(data, mask) for mask in masks if mask.any())
         is_z_signed = is_tuned_setting(data.provenance.names[1]) or any(
-            may_be_no_time(rows, has_background) for rows in tables
+            allows_nonpositive_z(rows, has_background) for rows in tables
         )
         return replace(Frame.of(data, part), is_z_signed=is_z_signed, has_background=has_background)
 
@@ -76,12 +76,18 @@ class DynamicLaw(ScalingLaw):
             z = Parameter("z", 0.0, 1.5, step=1.0)
         lowest, half = self._lowest, self.frame.a_half
         background = Parameter(
-            "background", lowest - half, abs(lowest) + half, step=half, held=0.0, optional=True
+            "background",
+            lowest - half,
+            abs(lowest) + half,
+            step=half,
+            held=0.0,
+            optional=True,
+            shared=False,
         )
         return [
             z,
             Parameter("c2", 0.0, 5.0, step=1.0, shared=False),
-            replace(background, shared=False),
+            background,
             *self._of_corrections(),
         ]
 
@@ -107,8 +113,8 @@ class DynamicLaw(ScalingLaw):
         """The T of the largest size at which x1 is zero, and the warp resolves F most finely.
 
         It lies just beyond the data, as F bends more and more towards a cut-off. Placed sooner, it
-        would leave the corrections to make up for that, which biases the exponents. If T is no
-        time, there is no cut-off, and it lies in the middle.
+        would leave the corrections to make up for that, which biases the exponents. If T is not
+        a time, there is no cut-off, and it lies in the middle.
         """
         if self.frame.is_z_signed:
             return math.sqrt(self.frame.t_low * self.frame.t_high)

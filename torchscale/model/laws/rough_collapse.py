@@ -3,6 +3,7 @@
 It has no errors. It only tells which form of the dynamic law a table calls for.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from torchscale.data.scaling_data import ScalingData
 
 _DEGREE, _MOST_ROWS = 6, 200
 _Z_GRID = np.linspace(-2, 5, 71)
-_NO_TIME, _SURELY_TIME = 0.2, 1.0  # no time grows more slowly with L than the first power
+_Z_NEAR_ZERO = 0.2
+_LEAST_Z_OF_A_TIME = 1.0  # a time grows at least in proportion to L
 _RULED_OUT = 2.0  # the factor in the misfit, over the best
 
 
@@ -30,7 +32,8 @@ class Rows(NamedTuple):
         """Take evenly from the masked rows whose T is positive."""
         curves = split_into_curves(data, mask & (data.T > 0))
         columns = np.hstack([[np.full_like(c.T, c.L), c.T, c.A, c.dA] for c in curves])
-        L, T, A, dA = columns[:, :: -(-columns.shape[1] // _MOST_ROWS)]
+        stride = math.ceil(columns.shape[1] / _MOST_ROWS)
+        L, T, A, dA = columns[:, ::stride]
         return cls(L, T, A, dA if (dA > 0).all() else np.ones_like(A))
 
 
@@ -57,13 +60,12 @@ def find_floor(rows: Rows) -> float:
     for _ in range(3):
         floors = lowest * (1 - np.exp(log_gaps))
         best = np.argmin([collapse_roughly(rows, floor).misfit for floor in floors])
-        log_gaps = (log_gaps[best] + np.linspace(-0.75, 0.75, 7) * np.diff(log_gaps).max()).clip(
-            max=0
-        )
+        spacing = np.diff(log_gaps).max()
+        log_gaps = (log_gaps[best] + np.linspace(-0.75, 0.75, 7) * spacing).clip(max=0)
     return float(floors[best])
 
 
-def may_be_no_time(rows: Rows, has_floor: bool) -> bool:
+def allows_nonpositive_z(rows: Rows, has_floor: bool) -> bool:
     """Say whether z may be zero or negative. Data that say nothing of z pass for a time."""
     if len(rows.A) <= _DEGREE + 3 or np.ptp(rows.T) == 0:
         return False
@@ -75,7 +77,8 @@ def may_be_no_time(rows: Rows, has_floor: bool) -> bool:
     allowed = _Z_GRID[misfits <= _RULED_OUT * misfits.min()]
     A = rows.A[rows.L.max() == rows.L]
     has_optimum = any(len(A) / 5 < at + 0.5 < len(A) * 4 / 5 for at in (A.argmin(), A.argmax()))
-    return bool(allowed.min() <= _NO_TIME and (allowed.max() < _SURELY_TIME or has_optimum))
+    is_too_low_for_a_time = allowed.max() < _LEAST_Z_OF_A_TIME
+    return bool(allowed.min() <= _Z_NEAR_ZERO and (is_too_low_for_a_time or has_optimum))
 
 
 def _measure_misfits(rows: Rows, floor: float, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
