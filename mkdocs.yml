@@ -5,11 +5,21 @@ theme:
   name: readthedocs
   highlightjs: false  # it would be loaded from the network
 
+use_directory_urls: false  # so that the pages open from disk, and <img> tags find their files
 extra_css: [manual.css]
+hooks: [docs/notebooks/mkdocs_hook.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+  runs/
 
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - Notebooks:
+      - From a Monte Carlo run to a published exponent: notebooks/monte-carlo.ipynb
+      - The model in torch and Pyro: notebooks/torch-and-pyro.ipynb
+      - A scaling law of small language models: notebooks/scaling-law.ipynb
   - How-to:
       - My fit warns, or my errors are too wide: troubleshooting.md
       - Say what you know: assumptions.md
@@ -29,6 +39,7 @@ nav:
       - Results: results.md
       - Scaling laws: laws.md
       - Judging a fit: judging.md
+      - Glossary: glossary.md
       - API: api.md
   - Method:
       - The model and its inference: method.md
@@ -48,6 +59,7 @@ markdown_extensions:
   - pymdownx.superfences
   - pymdownx.highlight:
       noclasses: true
+      pygments_lang_class: true
 
 plugins:
   - search
