@@ -1,4 +1,11 @@
-"""Finite-size scaling with Harada's composite-kernel Gaussian process."""
+"""torchscale does finite-size scaling with Harada's composite-kernel Gaussian process.
+
+It takes a table of sizes L, temperatures T, an observable A and its error dA, and finds the
+critical point, the exponents and the scaling function, with no starting guess. Most work needs
+three names: ``read`` makes the table from a file, ``fit`` fits it, and ``write_report`` writes the
+figures. ``measure`` makes the table from raw time series, and ``FitLayer`` turns a fit into a torch
+module.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

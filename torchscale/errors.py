@@ -1,4 +1,4 @@
-"""The two ways in which a call can fail, and parts of their messages."""
+"""This module defines the two errors that a call can raise, and helps to word their messages."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -14,7 +14,7 @@ class AnalysisError(RuntimeError):
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> str:
-    """The message for a misspelt name, with the nearest match and all the choices."""
+    """Write the message for a misspelt name, with the nearest match and all the choices."""
     choices = list(known)
     close = get_close_matches(str(name).lower(), choices, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
@@ -22,7 +22,7 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> str:
 
 
 def listing(items: Iterable[str], most: int = 8, between: str = ", ") -> str:
-    """The first few items, and a count of the rest."""
+    """Join the first ``most`` items, and add a count of the rest."""
     every = list(items)
     rest = f" and {len(every) - most} more" if len(every) > most else ""
     return between.join(every[:most]) + rest
@@ -30,7 +30,7 @@ def listing(items: Iterable[str], most: int = 8, between: str = ", ") -> str:
 
 @contextmanager
 def about(place: str) -> Iterator[None]:
-    """Begin the message of any ``InputError`` inside with where the mistake is."""
+    """Put ``place`` in front of the message of any ``InputError`` that the block raises."""
     try:
         yield
     except InputError as error:

@@ -1,4 +1,4 @@
-"""Released import paths of modules that now live elsewhere."""
+"""This module keeps the import paths of earlier releases working, for modules that have moved."""
 
 import sys
 from importlib import import_module
@@ -12,7 +12,7 @@ _OF_RESULTS = (
 _OF_STUDIES = ("datasets", "entries", "executors", "grid", "run", "store", "task")
 _COMMANDS = ("crossings", "example", "fit", "inspect", "measure", "report", "study")
 
-# From the old name under torchscale to the present one. A pickled model names some of them.
+# This maps each old name under torchscale to the present one. A pickled model names some of them.
 OLD_PATHS = {
     **{f"analysis.{name}": f"results.{name}" for name in _OF_RESULTS},
     "analysis.studies": "studies",
@@ -31,7 +31,7 @@ OLD_PATHS = {
     "analysis.reasons": "analysis.planning.reasons",
     "analysis.rows": "analysis.planning.row_choice",
     "analysis.search": "analysis.planning.search",
-    "analysis.studies.fingerprint": "studies.store",
+    "analysis.studies.fingerprint": "studies.fit_keys",
     "analysis.studies.table": "studies.tidy_table",
     "analysis.terms": "analysis.planning.optional_terms",
     "analysis.transition": "analysis.checks.transition",
@@ -66,7 +66,7 @@ OLD_PATHS = {
 
 
 class _Forwarding(ModuleType):
-    """Stands for a module, which it imports on first use."""
+    """A _Forwarding stands in for a moved module, which it imports on first use."""
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):  # tools probe every loaded module for such names
@@ -76,7 +76,7 @@ class _Forwarding(ModuleType):
 
 
 def forward_old_paths(package: str) -> None:
-    """Make importable each old path that lay directly in a package, and the old paths below it."""
+    """Make the old paths under a package importable. The package calls this when it is imported."""
     for old in OLD_PATHS:
         path = f"torchscale.{old}"
         parent, _, name = path.rpartition(".")

@@ -1,4 +1,4 @@
-"""The names of the files that torchscale writes, so that it never takes them for its input."""
+"""This module names the files that torchscale writes, so that it never reads them as input."""
 
 import re
 from collections.abc import Iterable
@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 
 RESULT_FILE = "result.torchscale"
-# Names the files that were made from the result. Only those are ever replaced or removed.
+# This file lists those that were made from the result. No others are ever replaced or removed.
 CONTENTS_FILE = "contents.torchscale"
 STUDY_TABLE, STUDY_FITS = "study.csv", "fits"
 
@@ -14,7 +14,8 @@ STUDY_TABLE, STUDY_FITS = "study.csv", "fits"
 def list_derived_files(folder: Path) -> list[str]:
     """Name the files that were made from the result in a folder.
 
-    Only plain names of the kinds that are written count, so a list reaches nothing else.
+    A line counts only if it is a plain name with one of our extensions. So an edited list cannot
+    make us delete a file in another folder.
     """
     path = folder / CONTENTS_FILE
     lines = path.read_text("utf-8", errors="replace").splitlines() if path.is_file() else []
@@ -27,9 +28,11 @@ def find_own_files(paths: Iterable[Path]) -> list[Path]:
     @cache
     def list_names(folder: Path) -> set[str]:
         try:
-            of_a_study = [STUDY_TABLE] if (folder / STUDY_FITS).is_dir() else []
-            return {RESULT_FILE, CONTENTS_FILE, *list_derived_files(folder), *of_a_study}
-        except (OSError, ValueError):  # reading the files reports that
+            names = {RESULT_FILE, CONTENTS_FILE, *list_derived_files(folder)}
+            if (folder / STUDY_FITS).is_dir():
+                names.add(STUDY_TABLE)
+            return names
+        except (OSError, ValueError):  # the reader will report the unreadable folder
             return set()
 
     def is_a_studys_fit(path: Path) -> bool:

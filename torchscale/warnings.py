@@ -1,21 +1,30 @@
-"""Warning classes. Each has a stable ``code``, and each message ends with a remedy."""
+"""This module defines the warnings. Each has a stable ``code``, and a message with a remedy."""
 
 from typing import ClassVar
 
 
 class ScalingWarning(UserWarning):
-    """Base class: filter it to silence, or raise, all of torchscale's warnings."""
+    """This is the base class of all warnings of torchscale. Filter it to silence or raise them all.
+
+    Attributes:
+        code: The warning's stable name, such as ``"poor-fit"``, under which the manual lists it.
+    """
 
     code: ClassVar[str] = "warning"
 
     @property
     def message(self) -> str:
-        """What was seen, and what to do about it."""
+        """Return the text, which says what was seen and what to do about it."""
         return str(self.args[0])
 
     @staticmethod
     def from_code(code: str, message: str) -> "ScalingWarning":
-        """Rebuild a saved warning. Raises ``KeyError`` for an unknown code."""
+        """Rebuild a saved warning.
+
+        Args:
+            code: The code of its class. An unknown one raises ``KeyError``.
+            message: Its text.
+        """
         return {kind.code: kind for kind in ScalingWarning.__subclasses__()}[code](message)
 
 
@@ -32,7 +41,7 @@ class NoErrorsWarning(ScalingWarning):
 
 
 class NoTransitionWarning(ScalingWarning):
-    """The curves neither cross nor sharpen with size."""
+    """The curves neither cross nor get steeper with the size."""
 
     code = "no-transition"
 
@@ -56,7 +65,7 @@ class PriorDominatedWarning(ScalingWarning):
 
 
 class MultimodalWarning(ScalingWarning):
-    """A distant optimum fits about as well."""
+    """Another maximum of the posterior, far from the reported one, fits about as well."""
 
     code = "multimodal"
 
@@ -134,7 +143,7 @@ class LogarithmicCorrectionsWarning(ScalingWarning):
 
 
 class ZeroErrorsWarning(ScalingWarning):
-    """Errors of zero among positive ones were taken to mean too few events to tell."""
+    """Some errors were zero, and were replaced by those of the neighbouring points."""
 
     code = "zero-errors"
 

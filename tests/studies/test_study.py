@@ -12,8 +12,8 @@ import torch
 
 import torchscale as ts
 from torchscale.studies import run_study, study, task
+from torchscale.studies.fit_keys import fingerprint, numerical_files
 from torchscale.studies.grid import build_grid
-from torchscale.studies.store import fingerprint, numerical_files
 
 EXACT = {"order": 0, "field_order": 0, "scan": False, "draws": 0, "fix": {"c2": 0}}
 SMALL = {"artificial": 1, "points": 5, "correction": 0.0}

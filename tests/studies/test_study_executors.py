@@ -70,14 +70,14 @@ def test_a_lost_fit_is_an_error_and_is_not_remembered(expected, tmp_path):
 
 
 def test_local_workers_that_always_die_end_the_study(monkeypatch):
-    monkeypatch.setattr(executors, "_local_pool", lambda workers: nullcontext(Unlucky({0, 1})))
+    monkeypatch.setattr(executors, "_open_local_pool", lambda workers: nullcontext(Unlucky({0, 1})))
     with pytest.raises(ts.AnalysisError, match="2 of 2 fits were lost"):
         study(**TWO_FITS, workers=2)
 
 
 def test_a_quota_of_one_core_starts_no_workers(expected, monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # which loky treats as it does a cgroup's
-    monkeypatch.setattr(executors, "_local_pool", None)
+    monkeypatch.setattr(executors, "_open_local_pool", None)
     assert study(**TWO_FITS) == [row for row in expected if row["data_seed"] < 2]
 
 

@@ -1,4 +1,4 @@
-"""The command line: options and configs in, analysis out."""
+"""This package is the ``torchscale`` command, which turns flags and configs into library calls."""
 
 from torchscale.old_paths import forward_old_paths
 

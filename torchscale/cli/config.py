@@ -1,4 +1,4 @@
-"""TOML files of options."""
+"""This module reads configs, which are TOML files of options."""
 
 import glob
 import tomllib
@@ -13,7 +13,7 @@ _MOST_BYTES = 1 << 20
 
 
 def load_toml(path: Path) -> dict[str, Any]:
-    """The contents of a TOML file, in any encoding and with any line ends."""
+    """Read a TOML file, in any encoding and with any line ends."""
     from torchscale.data.readers.formats.dialect import decode
 
     try:
@@ -35,7 +35,7 @@ def load_toml(path: Path) -> dict[str, Any]:
 
 
 def known_keys(table: Mapping[str, Any], known: Collection[str], place: object) -> dict[str, Any]:
-    """The table with ``_`` for ``-`` in its keys. An unknown key is refused with a suggestion."""
+    """Return the table with ``_`` for ``-`` in its keys, and refuse an unknown key."""
     tidy: dict[str, Any] = {}
     for key, value in table.items():
         name = key.replace("-", "_")
@@ -48,15 +48,17 @@ def known_keys(table: Mapping[str, Any], known: Collection[str], place: object) 
 
 
 def law_beside(config: Path, law: Any) -> Any:
-    """The file in ``file.py:Class`` counts from the config's folder too."""
+    """Resolve the path in a law such as ``file.py:Class``. Leave any other law as it is."""
     return beside(config, law) if isinstance(law, str) and ".py:" in law else law
 
 
 def beside(config: Path, name: str) -> str:
-    """A path in a config, which counts from the config's folder. ``-`` stays standard input."""
+    """Resolve a path from the config's folder. The name ``-`` stays, and means standard input."""
     if name == "-":
         return name
-    own = Path(name).expanduser()
-    # Before a pattern, brackets in the folder's name would be read as part of it.
-    is_pattern = glob.escape(name) != name and not (config.parent / own).exists()
-    return str((Path(glob.escape(str(config.parent))) if is_pattern else config.parent) / own)
+    path = Path(name).expanduser()
+    folder = config.parent
+    is_pattern = glob.escape(name) != name and not (folder / path).exists()
+    if is_pattern:  # brackets in the folder's name would otherwise be read as part of it
+        folder = Path(glob.escape(str(folder)))
+    return str(folder / path)

@@ -1,20 +1,28 @@
-"""Plain text on the standard streams, whatever their encoding."""
+"""This module prints plain text on the standard streams, whatever their encoding."""
 
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import TextIO
 
 from torchscale.results.notation import printable
+from torchscale.warnings import ScalingWarning
 
 
 def say(message: str) -> None:
-    """A message on standard error. Losing it is no reason to lose the result."""
+    """Print a message on standard error. If that fails, go on, so that the result is not lost."""
     with suppress(OSError):
         _write("\n".join(map(printable, message.split("\n"))), sys.stderr)
 
 
+def say_warnings(warnings: Iterable[ScalingWarning]) -> None:
+    """Print each warning on standard error, with its code."""
+    for warning in warnings:
+        say(f"warning ({warning.code}): {warning.message}")
+
+
 def show(text: str) -> None:
-    """A result on standard output."""
+    """Print a result on standard output."""
     _write(text, sys.stdout)
 
 

@@ -1,9 +1,9 @@
-"""``torchscale crossings``."""
+"""This module is the command ``torchscale crossings``."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
-from torchscale.cli.console import say, show
+from torchscale.cli.console import say, say_warnings, show
 from torchscale.cli.fit_command import SHARED_FLAGS
 from torchscale.cli.flags import OF_OPTIONS, with_flags
 from torchscale.cli.reading import option, read_data
@@ -30,15 +30,17 @@ def crossings(config: Path | None = None, plot: Path | None = None, **flags: Any
     settings = Settings.of(flags, config)
     given = settings.given
     data = read_data(given["files"], settings.for_read, given.get("quiet", False))
-    for warning in data.provenance.warnings:
-        say(f"warning ({warning.code}): {warning.message}")
+    say_warnings(data.provenance.warnings)
     with quick_imports():
         from torchscale.crosschecks.crossings import crossings
 
     found = crossings(data, fix=given.get("fix"), seed=given.get("seed", 0))
-    show(found.to_json() if given.get("json") else str(found))
-    for note in found.notes if given.get("json") else ():
-        say(note)
+    if given.get("json"):
+        show(found.to_json())
+        for note in found.notes:
+            say(note)
+    else:
+        show(str(found))
     if plot:
         from torchscale.output.limit_plots import plot_crossings
         from torchscale.output.saving import save_figure

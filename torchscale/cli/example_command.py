@@ -1,4 +1,4 @@
-"""``torchscale example``."""
+"""This module is the command ``torchscale example``."""
 
 import sys
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""From the ways in which a command can end to one message and an exit status."""
+"""This module turns each way in which a command can end into one message and an exit status."""
 
 import os
 import sys
@@ -11,10 +11,13 @@ FAILED, BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
 
 
 def exit_status(action: Callable[[], object]) -> int:
-    """Run a command. Set TORCHSCALE_TRACEBACK=1 to see where an unexpected error came from."""
+    """Run a command, print any error, and return the exit status.
+
+    With TORCHSCALE_TRACEBACK=1 in the environment, an unexpected error is raised instead.
+    """
     try:
-        status = _status(action)
-        _flush()  # here, where a closed pipe or a full disk can still be handled
+        status = _catch_exit(action)
+        _flush()  # at exit, it would be too late to handle a closed pipe or a full disk
     except BrokenPipeError:
         _discard_output()
         return CLOSED_PIPE
@@ -38,14 +41,18 @@ def exit_status(action: Callable[[], object]) -> int:
     return status
 
 
-def _status(action: Callable[[], object]) -> int:
+def _catch_exit(action: Callable[[], object]) -> int:
+    """Run a command, and return the status with which it tried to exit."""
     try:
         action()
     except SystemExit as leaving:
         # Typer turns a closed pipe into status 1, which would say that the analysis failed.
         if isinstance(leaving.__context__, BrokenPipeError):
             raise leaving.__context__ from None
-        return leaving.code if isinstance(leaving.code, int) else int(leaving.code is not None)
+        if isinstance(leaving.code, int):
+            return leaving.code
+        if leaving.code is not None:
+            return FAILED
     return 0
 
 
@@ -67,5 +74,5 @@ def _flush_or_discard() -> None:
 
 
 def _discard_output() -> None:
-    """Python flushes standard output once more at exit, and would complain then."""
+    """Send standard output to the null device, or Python's last flush at exit would fail too."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,4 +1,4 @@
-"""``torchscale fit``: read, fit, print and write."""
+"""This module is the command ``torchscale fit``, which reads, fits, prints and writes."""
 
 import warnings
 from dataclasses import replace
@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from torchscale.cli import reading
-from torchscale.cli.console import say, show
+from torchscale.cli.console import say, say_warnings, show
 from torchscale.cli.flags import OF_OPTIONS, with_flags
 from torchscale.cli.lookup import with_classes
 from torchscale.cli.progress import progress_display
@@ -20,7 +20,7 @@ from torchscale.warnings import ScalingWarning
 if TYPE_CHECKING:
     from torchscale.results.result import Result
 
-# What every command has that reads a table as fit does.
+# Every command that reads a table as fit does has these flags.
 SHARED_FLAGS = {
     "files": reading.Files,
     **reading.READING_FLAGS,
@@ -52,31 +52,27 @@ def fit(config: Path | None = None, **flags: Any) -> None:
 
 
 def run_fit(settings: Settings) -> None:
-    """Do what the settings ask."""
+    """Fit as the settings ask, print the result, and write the folder of ``--out``."""
     given = settings.given
-    quiet, out = given.get("quiet", False), given.get("out") and Path(given["out"]).expanduser()
-    if out:
+    quiet, out = given.get("quiet", False), None
+    if given.get("out"):
+        out = Path(given["out"]).expanduser()
         check_folder(out)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ScalingWarning)  # they are printed below, once
         result = _fit(settings, out, quiet)
     from torchscale.results.display import as_text
 
-    # Neither a closed pipe nor a full disk may cost the other copy of the result.
+    # The result is printed and written. If either fails, the other must still happen.
     try:
         if given.get("json"):
             show(result.to_json())
         else:
             show(as_text(result, warnings=False, verbose=given.get("verbose", False)))
     finally:
-        if (
-            given.get("json")
-            and given.get("verbose")
-            and (plan := getattr(result, "plan", None)) is not None
-        ):
-            say(str(plan))
-        for warning in result.warnings:
-            say(f"warning ({warning.code}): {warning.message}")
+        if given.get("json") and given.get("verbose") and result.plan is not None:
+            say(str(result.plan))
+        say_warnings(result.warnings)
         if out:
             _write(result, out, quiet)
 

@@ -1,4 +1,8 @@
-"""The flags and config keys of ``Options``: their names, kinds and help all come from it."""
+"""This module makes a flag and a config key for each field of ``Options``.
+
+The name, the type and the help of each all come from that class, so a new option needs no change
+here.
+"""
 
 import re
 from collections.abc import Callable, Collection, Mapping
@@ -17,7 +21,7 @@ _HELP = {name: " ".join(text.split()) for name, text in _ENTRIES}
 
 
 class Kind(NamedTuple):
-    """How a value is written: the type that Typer parses, and its name in the help."""
+    """A Kind holds the type as which Typer parses a value, and that value's name in the help."""
 
     parsed: Any
     metavar: str
@@ -28,7 +32,8 @@ COUNT, ORDER = Kind(int, "N"), Kind(str, "N|auto")
 TEXT, NAMES, ASSIGNMENTS = Kind(str, "NAME"), Kind(list[str], "NAME"), Kind(list[str], "NAME=V")
 
 
-def _kind(annotation: Any) -> Kind:
+def _choose_kind(annotation: Any) -> Kind:
+    """Choose the kind of flag for a field with this annotation."""
     if annotation is bool:
         return SWITCH
     if annotation == Order:
@@ -39,20 +44,26 @@ def _kind(annotation: Any) -> Kind:
 
 
 def key_of(option: str) -> str:
-    """What a config calls an option."""
+    """Return the key that a config has for a field of ``Options``."""
     return _SPELLINGS.get(option, option)
 
 
 def flag_of(key: str) -> str:
-    """The flag of a config's key."""
+    """Return the flag that goes with a config's key."""
     return "--" + key.replace("_", "-")
 
 
-def _declared(option: Field) -> Any:
-    kind, flag, text = _kind(option.type), flag_of(key_of(option.name)), _HELP.get(option.name, "")
+def _declare_flag(option: Field) -> Any:
+    """Declare the flag of a field, as the annotation that Typer expects."""
+    kind, flag, text = (
+        _choose_kind(option.type),
+        flag_of(key_of(option.name)),
+        _HELP.get(option.name, ""),
+    )
     if kind is SWITCH:
         flag += f"/--no-{flag[2:]}"
-        text += " On by default." if option.default else ""
+        if option.default:
+            text += " On by default."
     elif kind in (NAMES, ASSIGNMENTS):
         text += " Repeatable."
     elif option.default not in (None, MISSING):
@@ -61,8 +72,8 @@ def _declared(option: Field) -> Any:
     return Annotated[kind.parsed | None, declared]
 
 
-KINDS = {key_of(option.name): _kind(option.type) for option in fields(Options)}
-OF_OPTIONS = {option.name: _declared(option) for option in fields(Options)}
+KINDS = {key_of(option.name): _choose_kind(option.type) for option in fields(Options)}
+OF_OPTIONS = {option.name: _declare_flag(option) for option in fields(Options)}
 
 
 def with_flags(**declared: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:

@@ -1,4 +1,4 @@
-"""The layout of ``--help``: the common options first, the others in groups, and examples last."""
+"""This module lays out ``--help``: the common options first, then the others, then examples."""
 
 from typing import Any
 
@@ -67,27 +67,29 @@ EXAMPLES = {
 
 
 class GroupedHelp(TyperCommand):
-    """A subcommand whose help has that layout."""
+    """A GroupedHelp is a subcommand whose help groups its options, and ends with examples."""
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        """Each option stands in the first group that names it."""
+        """Write each option in the first group that names it."""
         parameters = self.get_params(ctx)
-        left = {p.name: record for p in parameters if (record := p.get_help_record(ctx))}
+        unlisted = {p.name: record for p in parameters if (record := p.get_help_record(ctx))}
         arguments = [p.name for p in parameters if p.param_type_name == "argument"]
-        left |= {name: (left[name][0].split()[0], left[name][1]) for name in arguments}  # no types
+        for name in arguments:
+            usage, text = unlisted[name]
+            unlisted[name] = usage.split()[0], text  # the rest of the usage is the type
         groups = {
             "Arguments": arguments,
             "Common options": _COMMON.get(str(self.name), ()),
             **_GROUPS,
-            "Other options": list(left),
+            "Other options": list(unlisted),
         }
         for title, names in groups.items():
-            if records := [left.pop(name) for name in names if name in left]:
+            if records := [unlisted.pop(name) for name in names if name in unlisted]:
                 with formatter.section(title):
                     formatter.write_dl(records)
 
     def format_epilog(self, ctx: Any, formatter: Any) -> None:
-        """The commands are not wrapped, so that they can be pasted."""
+        """Write the examples. They are not wrapped, so that they can be pasted."""
         with formatter.section("Examples"):
             for purpose, words in EXAMPLES[str(self.name)].items():
                 formatter.write(f"  # {purpose}\n  torchscale {words}\n")

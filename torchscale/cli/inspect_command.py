@@ -1,4 +1,4 @@
-"""``torchscale inspect``: what ``fit`` would read. It never imports torch."""
+"""This module is the command ``torchscale inspect``. It never imports torch, so it is quick."""
 
 import json
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
-from torchscale.cli.console import say, show
+from torchscale.cli.console import say, say_warnings, show
 from torchscale.cli.fit_command import fit
 from torchscale.cli.flags import with_flags
 from torchscale.cli.reading import option, switch
@@ -20,15 +20,15 @@ if TYPE_CHECKING:
 
 _MOST_LINES = 60
 _DIGITS = {"T": 6, "h": 6, "A": 5, "dA": 2}
-_OWN = {
+_INSPECT_FLAGS = {
     "plot": Annotated[Path | None, option("FILE", "Plot the points, as .png, .pdf or .svg.")],
     "json": Annotated[bool | None, switch("--json/--no-json", "Print one JSON object.")],
     "toml": Annotated[bool | None, switch("--toml", "Print only a config that reads so.")],
 }
 
 
-def _flags_of_fit() -> dict[str, Any]:
-    """All are taken, but the help lists only those that matter here."""
+def _borrow_flags_of_fit() -> dict[str, Any]:
+    """Return all the flags of ``fit``, and hide from the help those that are not for reading."""
     flags = dict(fit.__annotations__)
     for name in flags.keys() - {"files", "config", *READING_KEYS}:
         kind, flag = get_args(flags[name])
@@ -37,7 +37,7 @@ def _flags_of_fit() -> dict[str, Any]:
     return flags
 
 
-@with_flags(**_flags_of_fit() | _OWN)
+@with_flags(**_borrow_flags_of_fit() | _INSPECT_FLAGS)
 def inspect(
     plot: Path | None = None, toml: bool = False, config: Path | None = None, **flags: Any
 ) -> None:
@@ -48,67 +48,77 @@ def inspect(
     from torchscale.data.readers.layout import read_sources
 
     settings = Settings.of(flags, config)
-    layout, found = read_sources(settings.given["files"], settings.for_read)
+    layout, reading = read_sources(settings.given["files"], settings.for_read)
     if toml:
         show(layout.toml(files=settings.given["files"]).rstrip())
+    elif settings.given.get("json"):
+        show(_format_json(layout, reading))
     else:
-        show((_as_json if settings.given.get("json") else _as_text)(layout, found))
-    for warning in found.warnings:
-        say(f"warning ({warning.code}): {warning.message}")
-    if found.shortage:
-        say(f"not enough for a fit: {found.shortage}")
+        show(_format_text(layout, reading))
+    say_warnings(reading.warnings)
+    if reading.shortage:
+        say(f"not enough for a fit: {reading.shortage}")
     if plot:
-        _plot(found, plot.expanduser())
+        _plot(reading, plot.expanduser())
 
 
-def _curves(found: "Reading") -> list[dict[str, Any]]:
-    """The number of points and the ranges of each system, set and size."""
-    return [
-        {"set": part.observable, "system": part.system, "L": size, "points": len(values["T"])}
-        | {r: [values[r].min(), values[r].max()] if r in values else None for r in ("T", "A", "dA")}
-        | ({"h": [values["h"].min(), values["h"].max()]} if "h" in values else {})
-        for part, size, values in found.curves()
-    ]
+def _describe_curves(reading: "Reading") -> list[dict[str, Any]]:
+    """Give the number of points and the range of each column, for each system, set and size."""
+    curves = []
+    for part, size, values in reading.curves():
+        curve: dict[str, Any] = {"set": part.observable, "system": part.system, "L": size}
+        curve |= {"points": len(values["T"]), "T": None, "A": None, "dA": None}
+        for role in ("T", "A", "dA", "h"):
+            if role in values:
+                curve[role] = [values[role].min(), values[role].max()]
+        curves.append(curve)
+    return curves
 
 
-def _as_json(layout: "Layout", found: "Reading") -> str:
-    T, curves = found.values["T"], _curves(found)
+def _format_json(layout: "Layout", reading: "Reading") -> str:
+    T, curves = reading.values["T"], _describe_curves(reading)
     described = {
-        "sources": found.sources,
-        "names": dict(zip("LTA", found.names, strict=True)),
+        "sources": reading.sources,
+        "names": dict(zip("LTA", reading.names, strict=True)),
         "points": len(T),
         "sizes": sorted({curve["L"] for curve in curves}),
         "t_range": [T.min(), T.max()],
         "curves": curves,
         "layout": layout.keywords,
         "flags": layout.flags(),
-        "notes": found.notes,
-        "warnings": [{"code": w.code, "message": w.message} for w in found.warnings],
+        "notes": reading.notes,
+        "warnings": [{"code": w.code, "message": w.message} for w in reading.warnings],
     }
     return json.dumps(described, indent=2)
 
 
-def _as_text(layout: "Layout", found: "Reading") -> str:
-    curves, roles = _curves(found), [role for role in LABELS if role in found.values]
+def _format_text(layout: "Layout", reading: "Reading") -> str:
+    curves, roles = _describe_curves(reading), [role for role in LABELS if role in reading.values]
     rows = []
     for curve in curves[:_MOST_LINES]:
-        spans = [_span(curve[role], digits) for role, digits in _DIGITS.items() if role in curve]
+        spans = [
+            _format_range(curve[role], digits) for role, digits in _DIGITS.items() if role in curve
+        ]
         labels = [curve[role] for role in roles]
         rows.append((*labels, f"{curve['L']:g}", str(curve["points"]), *spans))
-    axes = [found.names[1], found.h_name] if "h" in found.values else [found.names[1]]
-    table = Table((*roles, "L", "points", *axes, found.names[2], "error"), rows)
+    axes = [reading.names[1], reading.h_name] if "h" in reading.values else [reading.names[1]]
+    table = Table((*roles, "L", "points", *axes, reading.names[2], "error"), rows)
     more = [f"and {len(curves) - len(rows)} more"] if len(curves) > len(rows) else []
     decisions = [*str(layout).split("\n"), f"To read it so with no guess: {layout.flags()}"]
-    return blocks_as_text([found.notes, table, more, decisions])
+    return blocks_as_text([reading.notes, table, more, decisions])
 
 
-def _span(ends: list[float] | None, digits: int) -> str:
-    return " to ".join(dict.fromkeys(f"{end:.{digits}g}" for end in ends)) if ends else "none"
+def _format_range(ends: list[float] | None, digits: int) -> str:
+    """Write a range, or a single number if its ends look the same."""
+    if not ends:
+        return "none"
+    low, high = (f"{end:.{digits}g}" for end in ends)
+    return low if low == high else f"{low} to {high}"
 
 
-def _plot(found: "Reading", path: Path) -> None:
+def _plot(reading: "Reading", path: Path) -> None:
     from torchscale.cli.preview import preview
     from torchscale.output.saving import save_figure
 
-    save_figure(preview(found), path)
+    save_figure(preview(reading), path)
     say(f"wrote {path}")

@@ -1,4 +1,7 @@
-"""Classes that the user names in a flag or a config. A saved result's names never come here."""
+"""This module finds the classes that the user names in a flag or a config.
+
+It imports code, so a name that comes from a saved result must never be passed to it.
+"""
 
 import sys
 from collections.abc import Mapping
@@ -10,24 +13,24 @@ from torchscale.errors import InputError, unknown_name
 
 
 def with_classes(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Options with an optimizer's class and a user's law in place of their names."""
-    found = dict(options)
-    if isinstance(optimizer := found.get("optimizer"), str):
-        found["optimizer"] = _optimizer(optimizer)
-    if isinstance(law := found.get("law"), str) and ":" in law:
-        found["law"] = _own_law(law)
-    return found
+    """Replace the names of an optimizer and of a user's law by their classes, in a copy."""
+    resolved = dict(options)
+    if isinstance(optimizer := resolved.get("optimizer"), str):
+        resolved["optimizer"] = _find_optimizer(optimizer)
+    if isinstance(law := resolved.get("law"), str) and ":" in law:
+        resolved["law"] = _import_law(law)
+    return resolved
 
 
-def _own_law(text: str) -> type:
-    """From ``module:Class``, which may be in the current folder, or from ``file.py:Class``."""
+def _import_law(text: str) -> type:
+    """Import a law from ``file.py:Class``, or from ``module:Class``, also in the current folder."""
     from torchscale.model.laws import ScalingLaw
 
     place, _, name = text.rpartition(":")
     file = Path(place).expanduser().resolve() if place.endswith(".py") else None
     if file and not file.is_file():
         raise InputError(f"law {text}: there is no file {place}")
-    # Last on the path, so that a stray random.py in the folder breaks nothing.
+    # The folder goes last on the path, so that a stray random.py in it breaks nothing.
     if (folder := str(file.parent if file else Path.cwd())) not in sys.path:
         sys.path.append(folder)
     try:
@@ -43,12 +46,13 @@ def _own_law(text: str) -> type:
     return law
 
 
-def _optimizer(name: str) -> type:
+def _find_optimizer(name: str) -> type:
+    """Find the optimizer with this name, in any case, among torch's and ``BatchedBFGS``."""
     from torch import optim
 
     from torchscale.inference.bfgs import BatchedBFGS
 
-    # The other two need sparse gradients, and parameters that are matrices.
+    # Optimizer is abstract, SparseAdam needs sparse gradients, and Muon needs matrices.
     unusable = ("Optimizer", "SparseAdam", "Muon")
     classes = {
         key.lower(): value

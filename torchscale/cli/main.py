@@ -1,4 +1,4 @@
-"""The ``torchscale`` command. Nothing imports torch until a subcommand needs it."""
+"""This module starts the command. Nothing imports torch until a subcommand needs it."""
 
 import gc
 import sys
@@ -37,7 +37,7 @@ def _show_version(wanted: bool) -> None:
 
 
 @app.callback()
-def _root(
+def _take_global_flags(
     version: Annotated[
         bool,
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
@@ -55,5 +55,5 @@ def main() -> NoReturn:
     """Run the command line of this process, and exit."""
     keep_freed_memory()
     status = run(sys.argv[1:])
-    gc.freeze()  # spares the collections at exit, which walk all of torch's objects
+    gc.freeze()  # or the garbage collector would walk all of torch's objects at exit
     sys.exit(status)

@@ -1,4 +1,4 @@
-"""``torchscale measure``."""
+"""This module is the command ``torchscale measure``."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from torchscale.cli import reading
-from torchscale.cli.console import say, show
+from torchscale.cli.console import say, say_warnings, show
 from torchscale.cli.flags import with_flags
 from torchscale.cli.reading import option, switch
 from torchscale.errors import InputError
@@ -22,8 +22,10 @@ if TYPE_CHECKING:
     from torchscale.data.table_file import MeasuredTable
 
 
-_OF_TABLES = ("a_range", "average", "covariance")
-_FLAGS = {key: flag for key, flag in reading.READING_FLAGS.items() if key not in _OF_TABLES} | {
+_ONLY_FOR_TABLES = ("a_range", "average", "covariance")
+_FLAGS = {
+    key: flag for key, flag in reading.READING_FLAGS.items() if key not in _ONLY_FOR_TABLES
+} | {
     "observables": Annotated[
         list[str] | None,
         option(
@@ -73,41 +75,45 @@ def measure(files: list[str], out: Path | None, json: bool, quiet: bool, **flags
 
     if not files:
         raise InputError("name the files or the folder of the series; - is standard input")
-    out = out and _checked(out.expanduser())
+    if out:
+        out = out.expanduser()
+        _check_out(out)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ScalingWarning)  # they are printed below, once
         given = {key: value for key, value in flags.items() if value not in (None, [])}
         table = measure_table(*files, **given)
-    for note in () if quiet else table.notes:
-        say(note)
-    for warning in table.warnings:
-        say(f"warning ({warning.code}): {warning.message}")
+    if not quiet:
+        for note in table.notes:
+            say(note)
+    say_warnings(table.warnings)
     if out:
         _write(table, out)
     if json:
         found = [{"code": warning.code, "message": warning.message} for warning in table.warnings]
         show(dumps({"rows": table.rows(), "warnings": found}))
     elif not out:
-        show(_as_text(table))
+        show(_format_text(table))
     if out and not quiet:
         say(f"wrote {len(table.A)} rows to {out}")
-    correlated = any(len(rows) > 1 for rows, _ in table.blocks)
-    if correlated and (out.suffix.lower() == ".csv" if out else not (json or quiet)):
+    is_correlated = any(len(rows) > 1 for rows, _ in table.blocks)
+    wrote_csv = out is not None and out.suffix.lower() == ".csv"
+    printed_with_notes = not (out or json or quiet)
+    if is_correlated and (wrote_csv or printed_with_notes):
         say(
             "a plain table loses the covariance between rows from the same runs or samples, so a "
             "fit of it takes them as independent and gets wrong errors; --out table.npz keeps it"
         )
 
 
-def _checked(out: Path) -> Path:
+def _check_out(out: Path) -> None:
+    """Refuse an ``--out`` that cannot be written, before any work is done."""
     if out.suffix.lower() not in (".npz", ".csv") or out.is_dir():
         raise InputError(f"--out takes a file that ends in .npz or .csv, not {out}")
     check_folder(out.parent)
-    return out
 
 
 def _write(table: MeasuredTable, out: Path) -> None:
-    """An earlier file is replaced only by a complete one, and never if it was among the input."""
+    """Write the table, but never over an input. An earlier file is replaced only on success."""
     if out.exists() and any(Path(s).is_file() and out.samefile(s) for s in table.sources):
         raise InputError(f"--out {out} is one of the series; choose another name")
     out.parent.mkdir(parents=True, exist_ok=True)
@@ -117,26 +123,26 @@ def _write(table: MeasuredTable, out: Path) -> None:
             if out.suffix.lower() == ".npz":
                 table.save(file)
             else:
-                file.write(_as_csv(table).encode())
+                file.write(_format_csv(table).encode())
         staged.replace(out)
 
 
-def _header(table: MeasuredTable) -> tuple[str, ...]:
+def _make_header(table: MeasuredTable) -> tuple[str, ...]:
     system = () if table.systems is None else (table.system_name,)
     return *system, "set", "L", table.names[1], "A", "dA", "tau"
 
 
-def _as_csv(table: MeasuredTable) -> str:
-    return to_csv(_header(table), (list(row.values()) for row in table.rows()))
+def _format_csv(table: MeasuredTable) -> str:
+    return to_csv(_make_header(table), (list(row.values()) for row in table.rows()))
 
 
-def _as_text(table: MeasuredTable) -> str:
+def _format_text(table: MeasuredTable) -> str:
     specs, rows = {"L": "g", "T": ".10g", "A": ".10g", "dA": ".3g", "tau": ".3g"}, table.rows()
-    header = _header(table)
+    header = _make_header(table)
     cells = [
         tuple(format(math.nan if v is None else v, specs.get(key, "")) for key, v in row.items())
         for row in rows
     ]
-    if all(row["tau"] is None for row in rows):  # as for averages over samples
+    if all(row["tau"] is None for row in rows):  # averages over disorder samples have none
         header, cells = header[:-1], [row[:-1] for row in cells]
     return blocks_as_text([Table(header, cells)])

@@ -1,4 +1,6 @@
-"""The figure of ``torchscale inspect``: the points as they were read, before any fit."""
+"""This module draws the figure of ``torchscale inspect``: the points as they were read."""
+
+import math
 
 import numpy as np
 from matplotlib import colormaps
@@ -11,21 +13,27 @@ from torchscale.data.rows import Values
 from torchscale.results.notation import printable
 
 _MOST_PANELS, _MOST_IN_LEGEND, _MOST_POINTS = 9, 12, 1000
-_DECADES = 300.0  # the ratio of the largest value to the smallest from which an axis is logarithmic
+# An axis is logarithmic if its largest value is more than so many times its smallest.
+_LOG_AXIS_RATIO = 300.0
 
 
-def preview(found: Reading) -> Figure:
-    """A against T for each size, or else against h or L, with a panel for each set."""
+def preview(reading: Reading) -> Figure:
+    """Plot A against T for each size, with a panel for each set. If T is constant, use h or L."""
     panels: dict[str, dict[float, Values]] = {}
-    for part, size, values in found.curves():
-        label = ", ".join(filter(None, (part.observable or found.names[2], part.system)))
+    for part, size, values in reading.curves():
+        label = ", ".join(filter(None, (part.observable or reading.names[2], part.system)))
         panels.setdefault(label, {})[size] = values
     labels = list(panels)[:_MOST_PANELS]
     across = min(3, len(labels))
-    down = -(-len(labels) // across)
+    down = math.ceil(len(labels) / across)
     figure = Figure(figsize=(4.6 * across, 3.5 * down), layout="constrained")
-    x = next(role for role in "ThL" if role == "L" or np.ptp(found.values.get(role, 0)))
-    x_name = {"L": found.names[0], "T": found.names[1], "h": found.h_name}[x]
+    if np.ptp(reading.values["T"]):
+        x = "T"
+    elif "h" in reading.values and np.ptp(reading.values["h"]):
+        x = "h"
+    else:
+        x = "L"
+    x_name = {"L": reading.names[0], "T": reading.names[1], "h": reading.h_name}[x]
     for number, label in enumerate(labels, 1):
         ax = figure.add_subplot(down, across, number)
         _draw(ax, panels[label], x)
@@ -37,18 +45,19 @@ def preview(found: Reading) -> Figure:
 
 
 def _draw(ax: Axes, curves: dict[float, Values], x: str) -> None:
+    """Draw the curve of each size against the column with the role ``x``."""
     colours = colormaps["viridis"](np.linspace(0.88, 0, len(curves)))
     for (size, values), colour in zip(curves.items(), colours, strict=True):
         line = values["h"] if x == "T" and "h" in values else np.zeros(len(values[x]))
         rows = spread(np.lexsort((values[x], line)), _MOST_POINTS)
-        # A gap ends the line of each h.
+        # matplotlib breaks a line at NaN, which keeps the line of each h apart.
         ends = np.flatnonzero(np.diff(line[rows])) + 1
         drawn = {r: np.insert(values[r][rows], ends, np.nan) for r in (x, "A", "dA") if r in values}
-        at, A, errors = drawn[x], drawn["A"], drawn.get("dA")
-        ax.errorbar(at, A, errors, fmt="o-", ms=2.5, lw=0.6, color=colour, label=f"{size:g}")
+        abscissae, A, errors = drawn[x], drawn["A"], drawn.get("dA")
+        ax.errorbar(abscissae, A, errors, fmt="o-", ms=2.5, lw=0.6, color=colour, label=f"{size:g}")
     for role, set_scale in ((x, ax.set_xscale), ("A", ax.set_yscale)):
         column = np.concatenate([values[role] for values in curves.values()])
-        if column.min() > 0 and (role == "L" or column.max() > _DECADES * column.min()):
+        if column.min() > 0 and (role == "L" or column.max() > _LOG_AXIS_RATIO * column.min()):
             set_scale("log")
     if x != "L" and len(curves) <= _MOST_IN_LEGEND:
         ax.legend(title="L", fontsize=8, frameon=False)

@@ -1,4 +1,4 @@
-"""Progress on standard error, if that is a terminal."""
+"""This module shows a progress bar on standard error, if that is a terminal."""
 
 import math
 import sys
@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-# Called with what is being done, and the finished share of it where that is known.
+# It is called with the name of the stage, and with the finished share of it if that is known.
 Report = Callable[[str, float | None], None]
 
 _REDRAW_SECONDS = 0.1
@@ -14,7 +14,7 @@ _REDRAW_SECONDS = 0.1
 
 @contextmanager
 def progress_display(quiet: bool = False) -> Iterator[Report]:
-    """A bar that starts no thread and leaves no trace. A log or a pipe gets nothing."""
+    """Give a function that updates the bar. The bar starts no thread, and is erased at the end."""
     if quiet or sys.stderr is None or not sys.stderr.isatty():
         yield lambda stage, share: None
         return
@@ -32,13 +32,13 @@ def progress_display(quiet: bool = False) -> Iterator[Report]:
         redirect_stdout=False,
     ) as bar:
         task = bar.add_task("Starting", total=None, percent="")
-        drawn = -math.inf
+        last_drawn = -math.inf
 
         def report(stage: str, share: float | None) -> None:
-            nonlocal drawn
-            if time.monotonic() - drawn < _REDRAW_SECONDS:
+            nonlocal last_drawn
+            if time.monotonic() - last_drawn < _REDRAW_SECONDS:
                 return
-            drawn = time.monotonic()
+            last_drawn = time.monotonic()
             bar.tasks[0].total = None if share is None else 1.0  # update() cannot unset it
             percent = "" if share is None else f"{share:.0%}"
             # A task that reaches its total would stop its clock.

@@ -1,4 +1,4 @@
-"""The flags that say how to read, for every command that takes data."""
+"""This module declares the flags that say how to read, for every command that takes data."""
 
 from __future__ import annotations
 
@@ -17,12 +17,12 @@ if TYPE_CHECKING:
 
 
 def option(metavar: str, text: str) -> Any:
-    """A flag with a value. Its help states the default, since ``None`` stands for "not given"."""
+    """Declare a flag with a value. ``text`` must state its default, since Typer sees ``None``."""
     return typer.Option(metavar=metavar, help=text, show_default=False)
 
 
 def switch(names: str, text: str) -> Any:
-    """A flag without a value."""
+    """Declare a flag without a value."""
     return typer.Option(names, help=text, show_default=False)
 
 
@@ -34,7 +34,7 @@ _Text, _Texts = str | None, list[str] | None
 _COLUMNS = (
     "Names, 1-based numbers or formulas such as m4/m2^2; also h, successes, trials, set, system."
 )
-# One for each keyword of read.
+# There is one flag for each keyword of read.
 READING_FLAGS: dict[str, Any] = {
     "columns": Annotated[_Texts, option("L=..,T=..,A=..,dA=..", _COLUMNS)],
     "where": Annotated[_Texts, option("NAME=V", "Keep the rows with this value. Repeatable.")],
@@ -59,13 +59,14 @@ READING_FLAGS: dict[str, Any] = {
 
 
 def read_data(files: Sequence[str], keywords: Mapping[str, Any], quiet: bool) -> ScalingData:
-    """Read, and say how. The warnings stay in the provenance, for the command to print once."""
+    """Read the files, and print how they were read. The warnings are left to the caller."""
     with quick_imports():
         from torchscale.data.read import read
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ScalingWarning)
         data = read(list(files), **keywords)
-    for note in () if quiet else data.provenance.notes:
-        say(note)
+    if not quiet:
+        for note in data.provenance.notes:
+            say(note)
     return data

@@ -1,4 +1,4 @@
-"""``torchscale report``."""
+"""This module is the command ``torchscale report``."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""Preparing the command's own process for speed."""
+"""This module speeds up the command's own process. A call from Python never uses it."""
 
 import gc
 import sys
@@ -18,9 +18,10 @@ def keep_freed_memory() -> None:
 
 @contextmanager
 def quick_imports() -> Iterator[None]:
-    """Importing torch makes many lasting objects, which the collector would walk again and again.
+    """Keep the garbage collector off while torch is imported, and exempt its objects afterwards.
 
-    Freezing them also keeps their pages shared with forked workers.
+    They are many and last until the end, so the collector would walk them again and again in vain.
+    Exempting them also keeps their memory shared with forked workers.
     """
     if "torch" in sys.modules or not gc.isenabled():
         yield

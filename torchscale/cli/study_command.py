@@ -1,4 +1,4 @@
-"""``torchscale study``: a grid of fits from a config."""
+"""This module is the command ``torchscale study``, which runs a grid of fits from a config."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -42,7 +42,9 @@ def study(
     Exit status: 0 with a table, 2 for a bad config, 1 when all fits failed or any was lost.
     """
     grid, plot = load_study(config, quick)
-    out = (out or Path("runs", f"{config.stem}-quick" if quick else config.stem)).expanduser()
+    if out is None:
+        out = Path("runs", f"{config.stem}-quick" if quick else config.stem)
+    out = out.expanduser()
     fits = run_grid(grid, out, workers=workers, executor=scheduler, retry_failed=retry_failed)
 
     from torchscale.output.canvas import rendered
@@ -59,23 +61,25 @@ def study(
 
 
 def load_study(config: Path, quick: bool = False) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A config's keywords for ``run_study``, and those for ``plot_study``."""
+    """Read a config, and return its keywords for ``run_study`` and those for ``plot_study``."""
     grid = known_keys(load_toml(config), (*_SECTIONS, "quick"), config)
     if quick and "quick" not in grid:
         raise InputError(f"{config}: --quick needs a [quick] section")
-    shorter = known_keys(_section(grid, "quick", config), _SECTIONS, f"{config}, [quick]")
-    grid |= shorter if quick else {}
-    plot = known_keys(_section(grid, "plot", config), ("x", "parameters"), f"{config}, [plot]")
+    shorter = known_keys(_get_section(grid, "quick", config), _SECTIONS, f"{config}, [quick]")
+    if quick:
+        grid |= shorter
+    plot = known_keys(_get_section(grid, "plot", config), ("x", "parameters"), f"{config}, [plot]")
     if "data" not in grid:
         raise InputError(f"{config}: a study needs data, such as [data.NAME] with file = ...")
     grid = {name: value for name, value in grid.items() if name not in ("quick", "plot")}
-    data = _section(grid, "data", config)
-    grid["data"] = {name: _data_entry(entry, config) for name, entry in data.items()}
+    data = _get_section(grid, "data", config)
+    grid["data"] = {name: _translate_data_entry(entry, config) for name, entry in data.items()}
     for axis in ("selections", "models"):
         grid[axis] = {
-            name: _entry(entry, config) for name, entry in _section(grid, axis, config).items()
+            name: _translate_entry(entry, config)
+            for name, entry in _get_section(grid, axis, config).items()
         }
-    grid["options"] = _entry(_section(grid, "options", config), config)
+    grid["options"] = _translate_entry(_get_section(grid, "options", config), config)
     return grid, plot
 
 
@@ -103,32 +107,38 @@ def run_grid(grid: dict[str, Any], out: Path, **where: Any) -> "list[Fit]":
     return fits
 
 
-def _section(grid: dict[str, Any], name: str, config: Path) -> dict[str, Any]:
+def _get_section(grid: dict[str, Any], name: str, config: Path) -> dict[str, Any]:
     if not isinstance(section := grid.get(name, {}), dict):
         raise InputError(f"{config}: {name} must be a section, as in [{name}], not {section!r}")
     return section
 
 
-def _entry(entry: Any, config: Path) -> Any:
-    """Settings as Python spells them. The study itself refuses what is not valid."""
+def _translate_entry(entry: Any, config: Path) -> Any:
+    """Translate a config's entry into keywords. The study itself will refuse a faulty one."""
     if not isinstance(entry, dict):
         return entry
     entry = {name.replace("-", "_"): value for name, value in entry.items()}
     if "law" in entry:
         entry["law"] = law_beside(config, entry["law"])
     if "options" in entry:
-        entry["options"] = _entry(entry["options"], config)
+        entry["options"] = _translate_entry(entry["options"], config)
     return with_classes(entry)
 
 
-def _data_entry(entry: Any, config: Path) -> Any:
+def _translate_data_entry(entry: Any, config: Path) -> Any:
+    """Translate an entry under ``data``, with its paths resolved."""
     if not isinstance(entry, dict):
-        return _path(entry, config)
-    paths = {name: _path(entry[name], config) for name in ("file", "covariance") if name in entry}
-    return _entry(entry | paths, config)
+        return _resolve_paths(entry, config)
+    paths = {
+        name: _resolve_paths(entry[name], config)
+        for name in ("file", "covariance")
+        if name in entry
+    }
+    return _translate_entry(entry | paths, config)
 
 
-def _path(given: Any, config: Path) -> Any:
+def _resolve_paths(given: Any, config: Path) -> Any:
+    """Resolve a path or a list of paths, and leave anything else as it is."""
     if isinstance(given, list):
-        return [_path(each, config) for each in given]
+        return [_resolve_paths(path, config) for path in given]
     return beside(config, given) if isinstance(given, str) else given

@@ -1,4 +1,4 @@
-"""Studies: a grid of independent fits, run anywhere, saved one by one, and given as one table."""
+"""This package runs a study: a grid of independent fits, whose results form one table."""
 
 from torchscale.old_paths import forward_old_paths
 from torchscale.studies.run import run_study, study

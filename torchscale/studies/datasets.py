@@ -1,4 +1,4 @@
-"""The data axis of a grid. It is read here, so that workers need no files."""
+"""This module loads a study's tables. The calling process reads them, so workers need no files."""
 
 import os
 import warnings
@@ -25,7 +25,7 @@ _SETTINGS = {
 
 @dataclass(frozen=True)
 class Dataset:
-    """One table, with its labels, its known values, and the options that go with it."""
+    """A Dataset is one table, with its labels, its known values, and its own options."""
 
     data: ScalingData
     labels: Labels = field(default_factory=dict)
@@ -34,29 +34,33 @@ class Dataset:
 
 
 def load_datasets(given: Any) -> list[Dataset]:
-    """The tables of one entry, of a list of entries, or of a mapping from names to entries."""
+    """Load the tables of one entry, of a list of entries, or of a mapping from names to entries."""
     datasets: list[Dataset] = []
-    for name, entry in _named(given):
+    for name, entry in _name_entries(given):
         with about(f"data {name!r}"):
-            datasets += _load(name, _as_settings(entry))
+            datasets += _load(name, _read_entry(entry))
     if not datasets:
         raise InputError("a study needs data")
     return datasets
 
 
-def _named(given: Any) -> list[tuple[str, Any]]:
+def _name_entries(given: Any) -> list[tuple[str, Any]]:
+    """Pair each entry with its name, and make up a name for one that has none."""
     if isinstance(given, Mapping) and not _is_entry(given):
         return [(str(name), entry) for name, entry in given.items()]
     entries = given if isinstance(given, list | tuple) else [given]
-    return [(_default_name(entry, at), entry) for at, entry in enumerate(entries, 1)]
+    return [(_make_up_name(entry, position), entry) for position, entry in enumerate(entries, 1)]
 
 
 def _is_entry(given: Mapping[Any, Any]) -> bool:
-    """A set may itself be named "artificial"; then its value is a mapping."""
+    """Return whether a mapping is one entry, and not a mapping from names to entries.
+
+    An entry may itself be named "artificial" or "file", but then its value is a mapping.
+    """
     return any(kind in given and not isinstance(given[kind], Mapping) for kind in _SETTINGS)
 
 
-def _default_name(entry: Any, position: int) -> str:
+def _make_up_name(entry: Any, position: int) -> str:
     if isinstance(entry, Mapping):
         if "artificial" in entry:
             return "artificial"
@@ -64,7 +68,8 @@ def _default_name(entry: Any, position: int) -> str:
     return os.fspath(entry) if isinstance(entry, str | os.PathLike) else f"data {position}"
 
 
-def _as_settings(entry: Any) -> dict[str, Any]:
+def _read_entry(entry: Any) -> dict[str, Any]:
+    """Write an entry as a mapping, whichever form it was given in, and check its keys."""
     if isinstance(entry, ScalingData):
         return {"data": entry}
     if isinstance(entry, str | os.PathLike):
@@ -76,18 +81,24 @@ def _as_settings(entry: Any) -> dict[str, Any]:
 
 
 def _load(name: str, settings: dict[str, Any]) -> Iterator[Dataset]:
+    """Yield the tables of one entry. An artificial entry may stand for several."""
     labels = labels_of(settings.pop("labels", None))
     if "data" in labels:
         raise InputError("the label data holds the entry's name; choose another")
     known = settings_of(settings.pop("truth", None))
     truth = {key: number(f"the truth of {key}", value) for key, value in known.items()}
     options = settings_of(settings.pop("options", None))
-    for found in _artificial(settings) if "artificial" in settings else [_measured(settings)]:
-        every = {"data": name, **found.labels, **labels}
-        yield Dataset(found.data, every, found.truth | truth, options)
+    if "artificial" in settings:
+        tables = list(_make_artificial(settings))
+    else:
+        tables = [_load_measured(settings)]
+    for table in tables:
+        all_labels = {"data": name, **table.labels, **labels}
+        yield Dataset(table.data, all_labels, table.truth | truth, options)
 
 
-def _measured(settings: dict[str, Any]) -> Dataset:
+def _load_measured(settings: dict[str, Any]) -> Dataset:
+    """Load the table of an entry that has a ``file`` or its ``data``."""
     if "file" in settings:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ScalingWarning)  # they reach the table as codes
@@ -97,7 +108,8 @@ def _measured(settings: dict[str, Any]) -> Dataset:
     return Dataset(settings["data"].detach())
 
 
-def _artificial(settings: dict[str, Any]) -> Iterator[Dataset]:
+def _make_artificial(settings: dict[str, Any]) -> Iterator[Dataset]:
+    """Yield an artificial table for each combination of the entry's kinds, precisions and seeds."""
     kinds = several("artificial", settings.pop("artificial"))
     precisions = [
         number("precision", p) for p in several("precision", settings.pop("precision", 1e-3))

@@ -1,4 +1,4 @@
-"""Checks that the axes of a grid share. Their entries come from Python or from TOML."""
+"""This module checks the values in a study's grid, which may come from Python or from TOML."""
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sized
@@ -13,35 +13,40 @@ Labels = dict[str, str | int | float | bool]
 
 
 def settings_of(given: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
-    """A copy of a mapping, whose keys are among ``known`` if that is given."""
+    """Copy a mapping of settings. If ``known`` is given, refuse a key that is not in it."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):
         raise InputError(f"expected names with their values, not {given!r}")
     if known is not None:
         choices = list(known)
-        if strangers := [name for name in given if name not in choices]:
-            raise InputError(unknown_name("setting", strangers[0], choices))
+        if unknown := [name for name in given if name not in choices]:
+            raise InputError(unknown_name("setting", unknown[0], choices))
     return {str(name): value for name, value in given.items()}
 
 
 def several(name: str, given: Any) -> list[Any]:
-    """One value or a collection of them, as a list without repeats."""
-    given = _plain(given)
+    """Turn one value, or a collection of them, into a list. Refuse an empty one, and repeats."""
+    given = _convert_to_python(given)
     values = list(given) if isinstance(given, list | tuple | range) else [given]
     if not values:
         raise InputError(f"{name} is empty")
     seen = set()
     for value in values:
-        if (key := value if isinstance(value, Hashable) else repr(value)) in seen:
+        key = value if isinstance(value, Hashable) else repr(value)
+        if key in seen:
             raise InputError(f"{name} holds {value!r} twice")
         seen.add(key)
-    return [_plain(value) for value in values]
+    return [_convert_to_python(value) for value in values]
 
 
 def seeds_of(given: Any) -> list[int]:
-    """Seeds from a list of them, or from their count."""
-    count = given if _is_whole(given) else len(given) if isinstance(given, Sized) else 1
+    """Return the seeds, from a list of them or from their count."""
+    count = 1
+    if _is_whole(given):
+        count = given
+    elif isinstance(given, Sized):
+        count = len(given)
     if count > MOST_SEEDS:
         raise InputError(f"there are {count:,} seeds, and the limit is {MOST_SEEDS:,}")
     seeds = several("seeds", range(given) if _is_whole(given) else given)
@@ -51,16 +56,16 @@ def seeds_of(given: Any) -> list[int]:
 
 
 def number(name: str, given: Any) -> float:
-    """A finite number."""
-    given = _plain(given)
+    """Return a finite number as a float, and refuse anything else."""
+    given = _convert_to_python(given)
     if isinstance(given, bool) or not isinstance(given, int | float) or not math.isfinite(given):
         raise InputError(f"{name} must be a finite number, not {given!r}")
     return float(given)
 
 
 def labels_of(given: Any) -> Labels:
-    """Further columns of the table, which hold text or numbers."""
-    labels = {name: _plain(value) for name, value in settings_of(given).items()}
+    """Check the labels, which become columns of the table and so must be text or numbers."""
+    labels = {name: _convert_to_python(value) for name, value in settings_of(given).items()}
     for name, value in labels.items():
         if not isinstance(value, str | int | float):
             raise InputError(f"the label {name} must be text or a number, not {value!r}")
@@ -71,5 +76,6 @@ def _is_whole(value: Any) -> Any:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def _plain(value: Any) -> Any:
+def _convert_to_python(value: Any) -> Any:
+    """Turn an array or a NumPy number into its counterpart in plain Python."""
     return value.tolist() if hasattr(value, "tolist") else value

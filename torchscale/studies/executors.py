@@ -1,4 +1,8 @@
-"""Where the fits run: in this process, in local processes, on Dask, or on any executor."""
+"""This module runs a study's fits in this process, in local ones, on Dask or on any executor.
+
+A fit is *lost* if its worker dies, or lacks the memory or the device for it. That says nothing
+about the fit itself, so a lost fit is not saved as a failure.
+"""
 
 import multiprocessing
 import os
@@ -28,13 +32,14 @@ _MOST_FRUITLESS_POOLS = 2
 
 
 def check_executor(executor: Any, workers: Any) -> None:
-    """Refuse a choice of where to run that cannot be meant."""
+    """Refuse an ``executor`` of the wrong kind, or one that is given together with ``workers``."""
     if Options(workers=workers).workers and executor is not None:
         raise InputError(
             "workers counts local processes; leave it out with a scheduler or executor"
         )
-    usable = isinstance(executor, Executor) or hasattr(executor, "get_executor")
-    if not (executor is None or usable or (isinstance(executor, str) and executor.strip())):
+    is_executor = isinstance(executor, Executor) or hasattr(executor, "get_executor")
+    is_address = isinstance(executor, str) and executor.strip() != ""
+    if not (executor is None or is_executor or is_address):
         raise InputError(
             "executor must be a concurrent.futures executor, a Dask Client, or the address of a "
             f"Dask scheduler, not {executor!r}"
@@ -54,7 +59,7 @@ def execute(tasks: Tasks, finish: Finish, executor: Any, workers: int | None) ->
         most = loky.cpu_count() if all(task.on_cpu for task in tasks.values()) else 1
         lost = _run_locally(tasks, finish, min(workers or most, len(tasks)))
     else:
-        with _opened(executor) as opened:
+        with _open_executor(executor) as opened:
             lost = _run_on(opened, tasks, finish, cancel=True)
     if lost:
         error = next(iter(lost.values()))
@@ -66,7 +71,13 @@ def execute(tasks: Tasks, finish: Finish, executor: Any, workers: int | None) ->
 
 
 def _run_locally(tasks: Tasks, finish: Finish, workers: int) -> Lost:
-    if workers == 1 or multiprocessing.current_process().daemon:  # which may not have children
+    """Run the tasks on this machine, and return those that were lost, each with its error.
+
+    If a worker dies, the remaining tasks go to a new pool of processes. That ends when two pools in
+    a row have finished nothing.
+    """
+    # A daemon process may not have children.
+    if workers == 1 or multiprocessing.current_process().daemon:
         lost: Lost = {}
         for key, task in tasks.items():
             try:
@@ -78,7 +89,7 @@ def _run_locally(tasks: Tasks, finish: Finish, workers: int) -> Lost:
         return lost
     fruitless = 0
     while True:
-        with _local_pool(workers) as pool:
+        with _open_local_pool(workers) as pool:
             # loky cannot kill its workers once a waiting future has been cancelled.
             lost = _run_on(pool, tasks, finish, cancel=False)
         fruitless = fruitless + 1 if len(lost) == len(tasks) else 0
@@ -91,7 +102,10 @@ def _run_locally(tasks: Tasks, finish: Finish, workers: int) -> Lost:
 
 
 def _run_on(executor: Executor, tasks: Tasks, finish: Finish, *, cancel: bool) -> Lost:
-    """With ``cancel``, an interrupt leaves no work waiting on the executor."""
+    """Run the tasks on an executor, and return those that were lost, each with its error.
+
+    With ``cancel``, an interrupt leaves no work waiting on the executor.
+    """
     futures: dict[Future[Outcome], str] = {}
     lost: Lost = {}
     try:
@@ -107,40 +121,46 @@ def _run_on(executor: Executor, tasks: Tasks, finish: Finish, *, cancel: bool) -
             else:
                 lost[futures[future]] = cause
     finally:
-        for future in futures if cancel else ():
-            future.cancel()
+        if cancel:
+            for future in futures:
+                future.cancel()
     return lost
 
 
 @contextmanager
-def _local_pool(workers: int) -> Iterator[Executor]:
-    """Unlike spawn, loky does not run the user's script again, and unlike fork it is safe."""
+def _open_local_pool(workers: int) -> Iterator[Executor]:
+    """Open a pool of local processes.
+
+    It is loky's, which does not run the user's script again as spawn does, and is safer than fork.
+    """
     # loky would take "" for the folder in which the program started, before any %cd.
-    driver = os.getpid(), [str(Path(folder).absolute()) for folder in sys.path]
-    pool = loky.ProcessPoolExecutor(workers, initializer=_follow, initargs=driver, env=_ONE_THREAD)
+    set_up = os.getpid(), [str(Path(folder).absolute()) for folder in sys.path]
+    pool = loky.ProcessPoolExecutor(
+        workers, initializer=_set_up_worker, initargs=set_up, env=_ONE_THREAD
+    )
     try:
         yield pool
     finally:
         pool.shutdown(kill_workers=True)
 
 
-def _follow(driver: int, import_path: list[str]) -> None:
-    """Import as the driver does, leave Ctrl-C to it, and do not outlive it if it is killed."""
+def _set_up_worker(parent: int, import_path: list[str]) -> None:
+    """Make a worker import as its parent does, ignore Ctrl-C, and die with its parent."""
 
-    def watch() -> None:
-        while os.getppid() == driver:
+    def exit_with_parent() -> None:
+        while os.getppid() == parent:
             time.sleep(0.5)
         os._exit(1)
 
     sys.path[:] = import_path
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
+        threading.Thread(target=exit_with_parent, daemon=True).start()
 
 
 @contextmanager
-def _opened(executor: Any) -> Iterator[Executor]:
-    """What the user passes stays open; only a connection made here is closed."""
+def _open_executor(executor: Any) -> Iterator[Executor]:
+    """Give the executor to submit to. Only a connection that is made here is closed again."""
     if isinstance(executor, str):
         with _connect(executor) as client:
             yield client.get_executor(pure=False)

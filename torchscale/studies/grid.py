@@ -1,4 +1,4 @@
-"""From the four axes of a study to its list of fits. Mistakes are found before any fit runs."""
+"""This module lists a study's fits from its four axes, and finds mistakes before any fit runs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -21,7 +21,7 @@ Entry = tuple[Labels, dict[str, Any]]
 
 @dataclass(frozen=True)
 class Cell:
-    """A place in the grid: its labels, the known values, and the work to be done."""
+    """A Cell is one place in the grid, with its labels, the known values, and the fit to do."""
 
     labels: Labels
     truth: dict[str, float]
@@ -31,39 +31,45 @@ class Cell:
 def build_grid(
     data: Any, selections: Any, models: Any, seeds: Any, options: Any, curves: bool
 ) -> list[Cell]:
-    """Every combination, in the order data, selection, model, seed."""
+    """List every combination of data, selection, model and seed. The seed varies fastest."""
     with about("options"):
-        shared = _own_options(options)
+        shared = _read_options(options)
     axes = (
-        _axis("selection", selections, "all", tuple(RANGES)),
-        _axis("model", models, "default", _OPTIONS),
+        _read_axis("selection", selections, "all", tuple(RANGES)),
+        _read_axis("model", models, "default", _OPTIONS),
         seeds_of(seeds),
     )
     cells = []
     for dataset, selection, model, seed in product(load_datasets(data), *axes):
-        labels = _joined(dataset.labels, selection[0], model[0], {"seed": seed})
+        (selection_labels, limits), (model_labels, model_options) = selection, model
+        labels = _merge_labels(dataset.labels, selection_labels, model_labels, {"seed": seed})
         with about(f"selection {labels['selection']!r}"):
-            ranges = parse_ranges(selection[1])
+            ranges = parse_ranges(limits)
         with about(f"model {labels['model']!r} of data {labels['data']!r}"):
-            settings = _options([shared, dataset.options, model[1]], dataset, seed)
+            settings = _merge_options([shared, dataset.options, model_options], dataset, seed)
         cells.append(Cell(labels, dataset.truth, Task(dataset.data, ranges, settings, curves)))
     _check_distinct(cells)
     return cells
 
 
-def _axis(axis: str, given: Any, default: str, known: tuple[str, ...]) -> list[Entry]:
+def _read_axis(axis: str, given: Any, default: str, known: tuple[str, ...]) -> list[Entry]:
+    """Return the labels and the settings of each entry of an axis.
+
+    An axis that was not given has one empty entry, with the name ``default``.
+    """
     with about(f"{axis}s"):
         named = settings_of(given) or {default: {}}
     entries = []
     for name, entry in named.items():
         with about(f"{axis} {name!r}"):
             settings = settings_of(entry, (*known, "labels"))
-            labels = _joined({axis: name}, labels_of(settings.pop("labels", None)))
+            labels = _merge_labels({axis: name}, labels_of(settings.pop("labels", None)))
         entries.append((labels, settings))
     return entries
 
 
-def _joined(*parts: Labels) -> Labels:
+def _merge_labels(*parts: Labels) -> Labels:
+    """Merge labels, and refuse one that would be a second column with the same name."""
     labels: Labels = {}
     for part in parts:
         if taken := [name for name in part if name in labels or name in COLUMNS]:
@@ -72,7 +78,8 @@ def _joined(*parts: Labels) -> Labels:
     return labels
 
 
-def _own_options(given: Any) -> dict[str, Any]:
+def _read_options(given: Any) -> dict[str, Any]:
+    """Check options of ``fit``, and refuse the two that the study sets itself."""
     options = settings_of(given, _OPTIONS)
     for name, instead in (("seed", "seeds"), ("workers", "workers")):
         if name in options:
@@ -80,24 +87,32 @@ def _own_options(given: Any) -> dict[str, Any]:
     return options
 
 
-def _options(layers: list[dict[str, Any]], dataset: Dataset, seed: int) -> Options:
-    """Later layers win. The data can fix one parameter and the model another."""
+def _merge_options(layers: list[dict[str, Any]], dataset: Dataset, seed: int) -> Options:
+    """Merge the options of one fit, where later layers win.
+
+    ``fix``, ``start`` and ``priors`` are merged name by name, so that the data can fix one
+    parameter and the model another.
+    """
     merged: dict[str, Any] = {}
     for layer in layers:
-        for name, value in _own_options(layer).items():
-            both = isinstance(value, Mapping) and isinstance(merged.get(name), Mapping)
-            merged[name] = {**merged[name], **value} if both and name in _MERGED_BY_NAME else value
+        for name, value in _read_options(layer).items():
+            are_mappings = isinstance(value, Mapping) and isinstance(merged.get(name), Mapping)
+            if are_mappings and name in _MERGED_BY_NAME:
+                merged[name] = {**merged[name], **value}
+            else:
+                merged[name] = value
     if merged.get("start") == "truth":
         if not dataset.truth:
             raise InputError('start = "truth" needs data with a truth')
         held = settings_of(merged.get("fix"))
         merged["start"] = {name: v for name, v in dataset.truth.items() if name not in held}
     options = Options(**merged, seed=seed, workers=1)
-    find_law(options.law)
+    find_law(options.law)  # refuses an unknown law
     return options
 
 
 def _check_distinct(cells: list[Cell]) -> None:
+    """Refuse two cells with the same labels, which the table could not tell apart."""
     seen = set()
     for cell in cells:
         if (labels := frozenset(cell.labels.items())) in seen:

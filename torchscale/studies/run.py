@@ -1,4 +1,4 @@
-"""Running a study: do the fits that are not saved yet, and save each as it ends."""
+"""This module runs a study. It does the fits that are not saved yet, and saves each as it ends."""
 
 import os
 import warnings
@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from torchscale.studies.executors import check_executor, execute
+from torchscale.studies.fit_keys import fingerprint, released_fingerprints
 from torchscale.studies.grid import Cell, build_grid
-from torchscale.studies.store import Store, fingerprint, released_fingerprints
+from torchscale.studies.store import Store
 from torchscale.studies.task import Outcome
 from torchscale.studies.tidy_table import Fit, Row, tabulate
 from torchscale.warnings import EarlierFitsWarning
@@ -58,13 +59,14 @@ def run_study(
     executor: Any = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> list[Fit]:
-    """The fits behind the table of ``study``, in the order of the grid.
+    """Run a study as ``study`` does, but return the whole outcome of each fit and not a table.
 
     Args:
-        data: As for ``study``.
-        selections: By name, any of ``sizes``, ``t_range``, ``a_range`` and ``labels``.
-        models: By name, options of ``fit`` and ``labels``. ``start="truth"`` starts from the
-            known values of the data.
+        data: The tables, in any form that ``study`` takes.
+        selections: A mapping from names to selections of rows. Each may have ``sizes``,
+            ``t_range``, ``a_range`` and ``labels``.
+        models: A mapping from names to options of ``fit``. Each may also have ``labels``.
+            ``start="truth"`` starts from the known values of the data.
         seeds: The seeds of the fits, or their count.
         options: Options of ``fit`` for all. Those of the data win over them, and those of the
             model over both; ``fix``, ``start`` and ``priors`` are merged name by name.
@@ -83,7 +85,7 @@ def run_study(
     keys = [fingerprint(cell.task) for cell in cells]
     distinct = dict(zip(keys, cells, strict=True))
     store = None if out is None else Store(out)
-    outcomes = {} if store is None else _saved(store, distinct, retry_failed)
+    outcomes = {} if store is None else _load_saved(store, distinct, retry_failed)
     report = progress or (lambda done, total: None)
 
     def finish(key: str, outcome: Outcome) -> None:
@@ -98,13 +100,15 @@ def run_study(
     return [Fit(c.labels, c.truth, outcomes[key]) for key, c in zip(keys, cells, strict=True)]
 
 
-def _saved(store: Store, cells: Mapping[str, Cell], retry_failed: bool) -> dict[str, Outcome]:
-    found = {key: outcome for key in cells if (outcome := store.load(key))}
+def _load_saved(store: Store, cells: Mapping[str, Cell], retry_failed: bool) -> dict[str, Outcome]:
+    """Load the outcomes that need not be computed again, and warn of any from an old release."""
+    outcomes = {key: outcome for key in cells if (outcome := store.load(key))}
     earlier: dict[str, Outcome] = {}
-    for key in cells.keys() - found.keys():
-        saved = filter(None, map(store.load, released_fingerprints(cells[key].task)))
-        if outcome := next(saved, None):
-            earlier[key] = outcome
+    for key in cells.keys() - outcomes.keys():
+        for released_key in released_fingerprints(cells[key].task):
+            if outcome := store.load(released_key):
+                earlier[key] = outcome
+                break
     if earlier:
         message = (
             f"{len(earlier)} of the fits in {store.folder} were made by an earlier release, whose "
@@ -112,5 +116,7 @@ def _saved(store: Store, cells: Mapping[str, Cell], retry_failed: bool) -> dict[
             "study another folder."
         )
         warnings.warn(EarlierFitsWarning(message), stacklevel=2)
-    found |= earlier
-    return {key: o for key, o in found.items() if o["status"] == "ok" or not retry_failed}
+    outcomes |= earlier
+    if retry_failed:
+        return {key: outcome for key, outcome in outcomes.items() if outcome["status"] == "ok"}
+    return outcomes

@@ -1,4 +1,4 @@
-"""One fit of a study: all that a worker is sent, and what it sends back."""
+"""This module defines one fit of a study: what a worker is sent, and what it sends back."""
 
 import re
 import sys
@@ -21,7 +21,7 @@ from torchscale.plain_data import plain
 from torchscale.results.result import Result
 from torchscale.warnings import ScalingWarning
 
-# Plain JSON values, described in docs/studies.md.
+# An outcome holds plain JSON values. docs/studies.md describes them.
 Outcome = dict[str, Any]
 
 # Warning filters belong to the whole process, so threads must not swap them at the same time.
@@ -34,7 +34,7 @@ class UnfitMachineError(RuntimeError):
 
 @dataclass(frozen=True)
 class Task:
-    """The data, the ranges to select, the options, and whether to keep the curves."""
+    """A Task is all that one fit needs. ``curves`` says whether its outcome keeps the curves."""
 
     data: ScalingData
     ranges: dict[str, Any]
@@ -43,11 +43,15 @@ class Task:
 
     @property
     def on_cpu(self) -> bool:
-        """Whether the fit needs no accelerator."""
+        """Return whether the fit needs no accelerator."""
         return str(self.options.device or self.data.device).partition(":")[0] == "cpu"
 
     def run(self) -> Outcome:
-        """Fit. A failure is an outcome too, unless the machine is to blame for it."""
+        """Do the fit, and return its outcome. A failure is an outcome too.
+
+        Raises:
+            UnfitMachineError: This machine lacks the memory or the device for the fit.
+        """
         try:
             resolve_device(self.options.device or self.data.device)
         except InputError as error:
@@ -56,20 +60,29 @@ class Task:
             with _FILTERS, warnings.catch_warnings():
                 warnings.simplefilter("ignore", ScalingWarning)  # they reach the table as codes
                 result = fit(self.data, **self.ranges, **vars(self.options))
-                return _summary(result) | ({"curves": _curves(result)} if self.curves else {})
+                outcome = _summarise(result)
+                if self.curves:
+                    outcome["curves"] = _collect_curves(result)
+                return outcome
         except (MemoryError, OSError):
             raise
         except (InputError, AnalysisError) as error:
             return {"status": "failed", "reason": str(error)}
         except Exception as error:
             # torch's allocator for the CPU, and some of CUDA's libraries, raise a plain error.
-            said = re.search("can't allocate memory|out of memory|ALLOC_FAILED", str(error))
-            if said or isinstance(error, torch.OutOfMemoryError):
+            is_out_of_memory = re.search(
+                "can't allocate memory|out of memory|ALLOC_FAILED", str(error)
+            )
+            if is_out_of_memory or isinstance(error, torch.OutOfMemoryError):
                 raise UnfitMachineError(str(error)) from None
             return {"status": "failed", "reason": f"{type(error).__name__}: {error}"}
 
     def pack(self) -> bytes:
-        """For ``run_packed``. A law from a notebook or a lone file travels as code."""
+        """Serialise the task for ``run_packed``.
+
+        A worker could not import a law from a notebook or from a file outside any package, so the
+        code of such a law is sent along.
+        """
         name = getattr(self.options.law, "__module__", "")
         module = sys.modules.get(name)
         is_lone_file = hasattr(module, "__file__") and not getattr(module, "__package__", None)
@@ -83,27 +96,28 @@ class Task:
 
 
 def run_packed(packed: bytes, version: str) -> Outcome:
-    """A worker's entry point. ``version`` is the driver's, under which the fit is saved."""
+    """Run a packed task in a worker, which must have the caller's ``version`` of torchscale."""
     if version != torchscale.__version__:
         raise AnalysisError(f"a worker has torchscale {torchscale.__version__}, not {version}")
     return cloudpickle.loads(packed).run()
 
 
-def _summary(result: Result) -> Outcome:
+def _summarise(result: Result) -> Outcome:
+    """Reduce a result to the plain values that a study's table needs."""
     estimates = result.parameters | result.derived
     return {
         "status": "ok",
         "model": plain(result.model),
         "points": int(result.used.sum()),
         "parameters": {
-            name: _estimate(estimate, name not in result.undetermined)
+            name: _summarise_estimate(estimate, name not in result.undetermined)
             for name, estimate in estimates.items()
         },
         "warnings": plain(result.warnings),
     }
 
 
-def _estimate(estimate: Estimate, determined: bool) -> dict[str, Any]:
+def _summarise_estimate(estimate: Estimate, determined: bool) -> dict[str, Any]:
     low, high = estimate.interval or (None, None)
     numbers = {name: getattr(estimate, name) for name in ("value", "sd", "systematic", "total")}
     return plain(
@@ -111,8 +125,8 @@ def _estimate(estimate: Estimate, determined: bool) -> dict[str, Any]:
     )
 
 
-def _curves(result: Result) -> dict[str, Any]:
-    """For each observable of each system, the scaling function and the rows in scaled variables."""
+def _collect_curves(result: Result) -> dict[str, Any]:
+    """Give the scaling function and the rescaled rows of each observable of each system."""
     data, curves = result.data, {}
     points = {"L": data.L, **vars(result.collapse())}
     for index, (observable, system) in enumerate(data.parts):

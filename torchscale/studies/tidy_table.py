@@ -1,4 +1,4 @@
-"""The tidy table of a study: a row for each fit and parameter."""
+"""This module makes the table of a study, which has a row for each fit and parameter."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from torchscale.studies.task import Outcome
 
 Row = dict[str, Any]
 
-# They follow the labels.
+# In the table, these columns come after those of the labels.
 COLUMNS = (
     *("parameter", "value", "sd", "systematic", "total", "low", "high", "fixed", "determined"),
     *("truth", "pull", "law", "order", "field_order", "terms", "points", "warnings"),
@@ -19,7 +19,7 @@ COLUMNS = (
 
 @dataclass(frozen=True)
 class Fit:
-    """One finished place of the grid.
+    """A Fit is one finished fit of a study.
 
     Attributes:
         labels: The names of its data, selection and model, its seed, and any further labels.
@@ -33,12 +33,13 @@ class Fit:
 
 
 def tabulate(fits: Sequence[Fit]) -> list[Row]:
-    """Rows that all have the same keys, with ``None`` where there is no value."""
+    """List the rows of the table. All have the same keys, with ``None`` where there is no value."""
     blank = dict.fromkeys([*(name for fit in fits for name in fit.labels), *COLUMNS])
-    return [blank | fit.labels | row for fit in fits for row in _rows(fit)]
+    return [blank | fit.labels | row for fit in fits for row in _make_rows(fit)]
 
 
-def _rows(fit: Fit) -> Iterator[Row]:
+def _make_rows(fit: Fit) -> Iterator[Row]:
+    """Yield a row for each parameter of a fit, or one with the reason if the fit failed."""
     outcome = fit.outcome
     if outcome["status"] != "ok":
         yield {"status": outcome["status"], "reason": outcome["reason"]}

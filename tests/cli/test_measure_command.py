@@ -1,3 +1,5 @@
+"""These tests run ``torchscale measure``."""
+
 import csv
 import json
 import shlex

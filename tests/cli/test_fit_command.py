@@ -1,3 +1,5 @@
+"""These tests run ``torchscale fit`` and ``report``: their output, their files and how they end."""
+
 import errno
 import io
 import json

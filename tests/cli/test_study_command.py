@@ -1,4 +1,4 @@
-"""``torchscale study``, and the table and plot that it writes."""
+"""These tests run ``torchscale study``, and check the table and the plot that it writes."""
 
 import csv
 import subprocess

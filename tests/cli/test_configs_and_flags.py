@@ -1,3 +1,5 @@
+"""These tests check how a config and the flags are merged into the settings of a fit."""
+
 import math
 import shlex
 from pathlib import Path

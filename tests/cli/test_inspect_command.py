@@ -1,4 +1,4 @@
-"""``torchscale inspect``, and the flags that errors suggest."""
+"""These tests run ``torchscale inspect``, and try the flags that its errors suggest."""
 
 import contextlib
 import io

@@ -1,4 +1,4 @@
-"""``torchscale crossings``."""
+"""These tests run ``torchscale crossings``."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""``--law module:Class``, in flags, configs and studies."""
+"""These tests give a user's own law as ``module:Class``, in flags, configs and studies."""
 
 import csv
 import json
