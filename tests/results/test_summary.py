@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import torchscale as ts
 from torchscale.fitting.estimates import Estimate
 from torchscale.results.display import as_text
-from torchscale.results.notation import interval_notation, with_errors
+from torchscale.results.notation import format_interval, with_errors
 from torchscale.warnings import PoorFitWarning
 
 
@@ -60,7 +60,7 @@ def test_notation_reads_back_at_any_magnitude(value, error, power):
 
 def test_an_interval_has_the_digits_that_show_its_width():
     estimate = Estimate(0.44068, 6e-6, None, 0.44068, (0.4406712, 0.4406949), None, None, False)
-    assert interval_notation(estimate) == "0.440671 to 0.440695"
+    assert format_interval(estimate) == "0.440671 to 0.440695"
 
 
 def test_the_table_has_the_total_errors(result):

@@ -12,8 +12,8 @@ from matplotlib.ticker import NullLocator
 from torchscale.analysis import policy
 from torchscale.errors import InputError
 from torchscale.output import canvas
+from torchscale.results.quantity_kinds import find_system
 from torchscale.results.result import Result
-from torchscale.results.summary import find_system
 
 _MOST_PANELS = 4
 _ALLOWED, _RULED_OUT, _BAND = canvas.ACCENTS[0], "0.55", "0.88"

@@ -17,8 +17,8 @@ from matplotlib.ticker import ScalarFormatter
 
 from torchscale.output.symbols import parameter_symbol
 from torchscale.results.notation import printable
+from torchscale.results.quantity_kinds import spell_name
 from torchscale.results.result import Result
-from torchscale.results.summary import printed_name
 
 COLUMN, PAGE = 3.4, 7.0  # widths in inches
 LABEL_SIZE, TICK_SIZE, SMALL_SIZE = 9, 7.5, 6.5
@@ -95,7 +95,7 @@ def label_parameter(axis: Any, result: Result, name: str) -> None:
     """Label an axis with a parameter's symbol, and with its observable in a joint fit."""
     maths, label = parameter_symbol(result, name)
     if maths is None or not re.fullmatch(r"([^\W_]|[., -])*", label):
-        set_label(axis, drawable(printed_name(result, name)), maths=False)
+        set_label(axis, drawable(spell_name(result, name)), maths=False)
     else:
         set_label(axis, f"${maths}$" + (f" ({drawable(label)})" if label else ""))
 

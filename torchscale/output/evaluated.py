@@ -8,7 +8,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import torch
 
-from torchscale.results.predictions import Curve, find_part
+from torchscale.results.curve_arguments import find_part
+from torchscale.results.predictions import Curve
 from torchscale.results.result import Result
 
 _MOST_BLUR = 0.1  # of the range of F

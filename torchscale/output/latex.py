@@ -6,7 +6,13 @@ import unicodedata
 from torchscale.fitting.estimates import Estimate
 from torchscale.output.symbols import greek, parameter_symbol
 from torchscale.results import summary
-from torchscale.results.notation import notation, printable
+from torchscale.results.notation import format_estimate, printable
+from torchscale.results.quantity_kinds import (
+    is_physical,
+    is_undetermined,
+    order_quantities,
+    spell_name,
+)
 from torchscale.results.result import Result
 
 _ESCAPES = {
@@ -25,13 +31,13 @@ _ESCAPES = {
 
 def parameters_latex(result: Result) -> str:
     """A ``tabular`` of the law's parameters and the derived quantities, for ``\\input``."""
-    _, errors, *_ = summary.estimates_table(result).header
+    _, errors, *_ = summary.tabulate_estimates(result).header
     rows = [
-        f"{_name(result, name)} & {_value(estimate, summary.is_undetermined(result, name))} \\\\"
-        for name, estimate in summary.quantities(result).items()
-        if summary.is_physical(result, name)
+        f"{_name(result, name)} & {_value(estimate, is_undetermined(result, name))} \\\\"
+        for name, estimate in order_quantities(result).items()
+        if is_physical(result, name)
     ]
-    remarks = [summary.headline(result), summary.goodness_line(result)]
+    remarks = [summary.write_headline(result), summary.describe_goodness(result)]
     remarks += [f"Warning: {warning.code}" for warning in result.warnings]
     lines = [
         *(f"% {_as_text(remark)}" for remark in remarks),
@@ -49,14 +55,16 @@ def parameters_latex(result: Result) -> str:
 def _name(result: Result, name: str) -> str:
     maths, label = parameter_symbol(result, name)
     if maths is None:
-        return _as_text(summary.printed_name(result, name))
+        return _as_text(spell_name(result, name))
     return f"${maths}$" + (f" ({_as_text(label)})" if label else "")
 
 
 def _value(estimate: Estimate | None, undetermined: bool) -> str:
     if estimate is None or undetermined:
         return summary.NOT_DETERMINED
-    number = re.sub(r"e([-+]\d+)$", lambda e: rf" \times 10^{{{int(e[1])}}}", notation(estimate))
+    number = re.sub(
+        r"e([-+]\d+)$", lambda e: rf" \times 10^{{{int(e[1])}}}", format_estimate(estimate)
+    )
     return f"${number}$ (fixed)" if estimate.fixed else f"${number}$"
 
 

@@ -12,7 +12,7 @@ from torchscale.errors import InputError
 from torchscale.fitting.estimates import Estimate
 from torchscale.output import canvas, symbols
 from torchscale.results.crossing_records import Crossings
-from torchscale.results.predictions import find_part
+from torchscale.results.curve_arguments import find_part
 from torchscale.results.records import Measured
 from torchscale.results.result import Result
 

@@ -10,6 +10,15 @@ from torchscale.output.symbols import greek
 from torchscale.results import summary
 from torchscale.results.assumption_records import ASSUMED
 from torchscale.results.notation import with_errors
+from torchscale.results.quantity_kinds import (
+    find_system,
+    has_nu,
+    is_dimensionless,
+    is_effective_omega,
+    list_key_parameters,
+    spell_name,
+    split_off_observable,
+)
 from torchscale.results.result import Result
 from torchscale.warnings import AssumptionRejectedWarning, UnstableWarning
 
@@ -73,7 +82,7 @@ def _collapse(result: Result) -> list[str]:
     form = f"of our own law, {model.law}"
     if model.law in _FORMS:
         form = _add_second_variable(result, _FORMS[model.law])
-        if all(summary.is_dimensionless(result, label) for label in labels):
+        if all(is_dimensionless(result, label) for label in labels):
             form = form.replace("L^c2 ", "")
         form = form.format(
             A=A, T=result.data.provenance.names[1], h=_bracket(result.data.provenance.h_name)
@@ -98,7 +107,7 @@ def _collapse(result: Result) -> list[str]:
     if any(frame.is_logged for frame in result.frames):
         sentences.append("The Gaussian process described the logarithm of a positive observable.")
     sentences += _describe_systems(result)
-    bare = {summary.bare_name(result, name)[0] for name in result.parameters}
+    bare = {split_off_observable(result, name)[0] for name in result.parameters}
     regular = {
         "g1": "a factor that is analytic in the field",
         "background": "a constant background",
@@ -136,7 +145,7 @@ def _describe_systems(result: Result) -> list[str]:
     labels = result.data.systems
     if len(labels) == 1:
         return []
-    shared = [n for n in summary.key_quantities(result) if not summary.find_system(result, n)]
+    shared = [n for n in list_key_parameters(result) if not find_system(result, n)]
     named = join_with_and([_name(result, name) for name in shared] or ["no free exponent"])
     sentences = [
         f"The {len(labels)} systems {join_with_and(labels)} shared {named}, and each had its own "
@@ -162,7 +171,7 @@ def _against_size(result: Result) -> list[str]:
         ]
     return [
         f"We fitted {_name_observables(result)} at one {result.data.provenance.names[1]} to "
-        f"{summary.form_against_size(result).replace('c3', 'omega')}, with {series}."
+        f"{summary.write_form_against_size(result).replace('c3', 'omega')}, with {series}."
     ]
 
 
@@ -197,21 +206,21 @@ def _rows(result: Result) -> list[str]:
 
 def _name(result: Result, name: str) -> str:
     """Give a quantity the name that a paper would, and one that no column has."""
-    bare, label = summary.bare_name(result, name)
+    bare, label = split_off_observable(result, name)
     t_name = result.data.provenance.names[1]
     observable = name_observable(result, label or result.data.observables[0])
-    is_ratio = summary.is_dimensionless(result, label)
+    is_ratio = is_dimensionless(result, label)
     usual = {"tc": f"{t_name}_c", CRITICAL_VALUE: f"{observable}*" if is_ratio else "F(0)"}
     usual["hc"] = f"{result.data.provenance.h_name}_c"
-    if summary.has_nu(result):
+    if has_nu(result):
         usual["c1"] = "1/nu"
     if result.model.law != "log":
-        usual["c3"] = "omega_eff" if summary.is_effective_omega(result) else "omega"
+        usual["c3"] = "omega_eff" if is_effective_omega(result) else "omega"
     if greek(t_name) == r"\beta" or t_name.lower().startswith("beta"):
         usual["beta"] = "beta_m"
     if bare not in usual:
-        return summary.printed_name(result, name)
-    labels = ("" if usual[bare].endswith("*") else label, summary.find_system(result, name))
+        return spell_name(result, name)
+    labels = ("" if usual[bare].endswith("*") else label, find_system(result, name))
     return usual[bare] + (f" ({', '.join(filter(None, labels))})" if any(labels) else "")
 
 
@@ -253,7 +262,7 @@ def _errors(result: Result) -> list[str]:
 
 
 def _found(result: Result) -> list[str]:
-    answers = {_name(result, name): value for name, value in summary.answers(result).items()}
+    answers = {_name(result, name): value for name, value in summary.format_answers(result).items()}
     sentences = []
     if answers:
         sentences.append(f"We find {', '.join(f'{n} = {value}' for n, value in answers.items())}.")
@@ -262,7 +271,7 @@ def _found(result: Result) -> list[str]:
     if any(name.startswith("omega_eff") for name in answers):
         sentences.append("The exponent omega_eff also stands for faster corrections.")
     if result.goodness.chi2 is not None:
-        tested = summary.chi_square_in_words(result.goodness).replace("chi2", "chi^2")
+        tested = summary.describe_chi_square(result.goodness).replace("chi2", "chi^2")
         sentences.append(f"The fit has {tested.replace(' degrees', ' effective degrees')}.")
     if result.crossings and result.agreement:
         tc, count = result.crossings.parameters["tc"], len(result.crossings.pairs)

@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from torchscale.errors import InputError, unknown_name
 from torchscale.output import canvas
+from torchscale.results.quantity_kinds import find_system, list_key_parameters
 from torchscale.results.result import Result
-from torchscale.results.summary import find_system, key_quantities
 
 _MOST_PANELS, _MOST_DOTS = 6, 2000
 _DRAWS, _MAP = canvas.ACCENTS[:2]
@@ -91,7 +91,7 @@ def plot_traces(
 def default_names(result: Result) -> list[str]:
     """The critical point and the exponents, as far as they were learned."""
     # What several systems share comes before what each has for itself.
-    names = sorted(key_quantities(result), key=lambda name: bool(find_system(result, name)))
+    names = sorted(list_key_parameters(result), key=lambda name: bool(find_system(result, name)))
     return names[:_MOST_PANELS]
 
 

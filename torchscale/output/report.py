@@ -13,12 +13,13 @@ from torchscale.output.gallery import Picture
 from torchscale.output.methods import methods_paragraph
 from torchscale.output.sliders import slider_panels
 from torchscale.results import class_summary, summary
-from torchscale.results.assumption_summary import assumption_line, assumptions_table
+from torchscale.results.assumption_summary import assumption_line, tabulate_assumptions
 from torchscale.results.notation import with_errors
+from torchscale.results.quantity_kinds import list_key_parameters, spell_name
 from torchscale.results.result import Result
 from torchscale.results.run_summary import describe_forecasts, tabulate_optima
-from torchscale.results.summary import optional
-from torchscale.results.system_summary import alone_table
+from torchscale.results.summary import format_optional
+from torchscale.results.system_summary import tabulate_systems_alone
 from torchscale.results.text_tables import Table
 
 
@@ -40,9 +41,9 @@ def report_html(result: Result, pictures: Sequence[Picture]) -> str:
         origin=result.data.provenance,
         summary=summary,
         class_summary=class_summary,
-        answers={summary.printed_name(result, n): a for n, a in summary.answers(result).items()},
-        assumptions=assumptions_table(result) if result.assumptions else None,
-        alone=alone_table(result),
+        answers={spell_name(result, n): a for n, a in summary.format_answers(result).items()},
+        assumptions=tabulate_assumptions(result) if result.assumptions else None,
+        alone=tabulate_systems_alone(result),
         optima=tabulate_optima(result),
         forecast=describe_forecasts(result),
         worth_assuming=assumption_line(result),
@@ -63,9 +64,9 @@ def report_html(result: Result, pictures: Sequence[Picture]) -> str:
 
 def _estimates_tables(result: Result) -> tuple[Table, Table]:
     """The answers, and the nuisance parameters, whose held values need only a few digits."""
-    header, rows = summary.estimates_table(result)
-    answers = {name for name, *_ in summary.answers_table(result).rows}
-    parameters = {summary.printed_name(result, n): e for n, e in result.parameters.items()}
+    header, rows = summary.tabulate_estimates(result)
+    answers = {name for name, *_ in summary.tabulate_answers(result).rows}
+    parameters = {spell_name(result, n): e for n, e in result.parameters.items()}
     nuisance = []
     for name, value, *rest in rows:
         if name not in answers and name in parameters:
@@ -76,7 +77,7 @@ def _estimates_tables(result: Result) -> tuple[Table, Table]:
 
 
 def _refits_table(result: Result) -> Table:
-    names = summary.key_quantities(result)
+    names = list_key_parameters(result)
     rows = [
         (
             refit.kind,
@@ -84,8 +85,8 @@ def _refits_table(result: Result) -> Table:
             str(refit.points),
             *(with_errors(*refit.estimates[n]) if n in refit.estimates else "" for n in names),
             "" if refit.chi2 is None else f"{refit.chi2:.1f} / {refit.dof:.1f}",
-            optional(refit.p_value, ".2g"),
-            optional(refit.log_odds, "+z.1f"),
+            format_optional(refit.p_value, ".2g"),
+            format_optional(refit.log_odds, "+z.1f"),
             f"{refit.weight:.2f}",
         )
         for refit in result.stability

@@ -26,9 +26,9 @@ from torchscale.output.markers import add_legend, curve_layer, draw_points, size
 from torchscale.output.observable_names import name_observable
 from torchscale.results.notation import with_errors
 from torchscale.results.predictions import Curve
+from torchscale.results.quantity_kinds import split_off_observable
 from torchscale.results.records import LEADING
 from torchscale.results.result import Result, view_system
-from torchscale.results.summary import bare_name
 
 _CURVE_POINTS = 120
 _MOST_LINES = 12  # of one size
@@ -252,7 +252,7 @@ def show_values(ax: Axes, result: Result, label: str) -> None:
     """Write the critical point and the exponents of a collapse above it."""
     shown = [canvas.beside_maths(system)] if (system := _name_system(result)) else []
     for name, estimate in result.parameters.items():
-        bare, own = bare_name(result, name)
+        bare, own = split_off_observable(result, name)
         is_trivial = estimate.fixed and estimate.value == 0 and bare != "tc"
         if bare in LEADING and bare != "c3" and own in ("", label) and not is_trivial:
             total = estimate.total
@@ -295,7 +295,7 @@ def _draw_fitted_curves(ax: Axes, result: Result, rows: ScaledRows, label: str) 
 
 def _draw_jump(ax: Axes, result: Result, rows: ScaledRows, label: str) -> list[Line2D]:
     """The line from which the stiffness of the infinite system jumps to zero."""
-    process = result._curves.at_map(label)
+    process = result._curves.condition_at_map(label)
     if not isinstance(law := process.part.law, StiffnessLaw):
         return []
     T = np.linspace(*canvas.padded(rows.T), _CURVE_POINTS)

@@ -8,15 +8,15 @@ import unicodedata
 
 from torchscale.model.definition.terms import CRITICAL_VALUE
 from torchscale.output.observable_names import find_role, name_observable
-from torchscale.results.result import Result
-from torchscale.results.summary import (
-    bare_name,
+from torchscale.results.quantity_kinds import (
     find_system,
     has_nu,
     is_dimensionless,
     is_effective_omega,
-    printed_name,
+    spell_name,
+    split_off_observable,
 )
+from torchscale.results.result import Result
 
 _GREEK = re.compile(
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|"
@@ -79,7 +79,7 @@ def symbols_of(names: tuple[str, str, str], h_name: str = "h") -> dict[str, str]
 
 def parameter_symbol(result: Result, name: str) -> tuple[str | None, str]:
     """A quantity as maths, in the field's terms, and its labels in a joint fit."""
-    bare, label = bare_name(result, name)
+    bare, label = split_off_observable(result, name)
     observable = label or result.data.observables[0]
     letters = column_symbols(result, observable)
     special = {
@@ -104,7 +104,9 @@ def parameter_symbol(result: Result, name: str) -> tuple[str | None, str]:
     if result.model.law != "log":
         special["c3"] = r"\omega_\mathrm{eff}" if is_effective_omega(result) else r"\omega"
     label = ", ".join(filter(None, (label, find_system(result, name))))
-    return special.get(bare) or symbol(bare_name(result, printed_name(result, name))[0]), label
+    return special.get(bare) or symbol(
+        split_off_observable(result, spell_name(result, name))[0]
+    ), label
 
 
 def c2_symbol(result: Result, observable: str) -> str:
@@ -162,7 +164,7 @@ def y_label(result: Result, observable: str) -> str:
     """The scaled observable, without factors that are one. A tilde marks regular parts removed."""
     own = {}
     for name, estimate in result.parameters.items():
-        bare, label = bare_name(result, name)
+        bare, label = split_off_observable(result, name)
         if label in ("", observable) and not (estimate.fixed and estimate.value == 0):
             own[bare] = estimate
     template, symbols = result.law.y_label, column_symbols(result, observable)

@@ -13,9 +13,9 @@ from torchscale.output.evaluated import (
     term,
 )
 from torchscale.results.crossing_records import Crossings
+from torchscale.results.quantity_kinds import is_undetermined, order_quantities
 from torchscale.results.records import Measured
 from torchscale.results.result import Result, view_system
-from torchscale.results.summary import is_undetermined, quantities
 from torchscale.results.text_tables import to_csv
 
 
@@ -23,7 +23,7 @@ def parameters_csv(result: Result) -> str:
     """A row for each parameter and derived quantity."""
     numbers = ("value", "sd", "systematic", "total", "map", "ess", "r_hat")
     rows = []
-    for name, estimate in quantities(result).items():
+    for name, estimate in order_quantities(result).items():
         cells = [getattr(estimate, number, None) for number in numbers]
         interval = (estimate and estimate.interval) or (None, None)
         status = "fixed" if estimate and estimate.fixed else "free"

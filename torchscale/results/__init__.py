@@ -1,4 +1,7 @@
-"""What a fit gives back: records, curves, the saved file and the text form. It fits nothing."""
+"""This package holds what a fit returns: ``Result``, with its records, curves, file and text.
+
+Nothing here decides what to fit. Start reading at ``result.py``.
+"""
 
 from torchscale.old_paths import forward_old_paths
 

@@ -1,4 +1,8 @@
-"""The container of a saved result: a zip of one JSON record and some .npy arrays. No pickle."""
+"""This module packs and unpacks the file of a saved result.
+
+The file is a zip archive of one JSON record and some .npy arrays. It holds no pickle, so loading it
+runs no code. ``storage`` decides what goes into the record and the arrays.
+"""
 
 import io
 import json
@@ -13,16 +17,19 @@ import numpy as np
 from torchscale.errors import InputError
 
 FORMAT = 4
-EARLIER_FORMAT = 3  # which is written wherever it will do, so that earlier releases read it too
+# This format is written wherever it can hold the result, so that earlier releases read it too.
+EARLIER_FORMAT = 3
 _RECORD = "result.json"
-_MOST_INFLATION = 200  # files are written unpacked; this leaves room for one that was zipped anew
+# The most that a file may grow on unpacking. Files are written without compression, and this
+# factor leaves room for one that a user has zipped anew.
+_MOST_INFLATION = 200
 
 
-def pack(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], number: int) -> bytes:
-    """Give the bytes of a file in a format. With no time stamp, one result gives one file."""
+def pack(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], format_number: int) -> bytes:
+    """Return the bytes of a file. It has no time stamp, so one result always gives one file."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        text = json.dumps({"format": number, **record}, indent=1, allow_nan=False)
+        text = json.dumps({"format": format_number, **record}, indent=1, allow_nan=False)
         archive.writestr(zipfile.ZipInfo(_RECORD), text)
         for name, array in arrays.items():
             content = io.BytesIO()
@@ -32,7 +39,7 @@ def pack(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray], number: in
 
 
 def unpack(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The record and the arrays. The zip's checksums catch any change to them."""
+    """Read the record and the arrays from a file. The zip's checksums catch any change to them."""
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -43,30 +50,29 @@ def unpack(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
                 raise ValueError("it unpacks to far more than a result does")
             record = json.loads(archive.read(_RECORD))
             _check_format(path, record["format"])
-            return record, {
-                name.removesuffix(".npy"): np.load(
-                    io.BytesIO(archive.read(name)), allow_pickle=False
-                )
-                for name in archive.namelist()
-                if name.endswith(".npy")
-            }
+            arrays = {}
+            for name in archive.namelist():
+                if name.endswith(".npy"):
+                    stream = io.BytesIO(archive.read(name))
+                    arrays[name.removesuffix(".npy")] = np.load(stream, allow_pickle=False)
+            return record, arrays
     except InputError:
         raise
     except Exception as error:  # zipfile, zlib, json and numpy each have errors of their own
-        raise damaged(path, error) from None
+        raise _make_damage_error(path, error) from None
 
 
 @contextmanager
-def reporting_damage(path: Path) -> Iterator[None]:
+def report_damage(path: Path) -> Iterator[None]:
     """Turn the errors that a record of the wrong form causes into one that names the file."""
     try:
         yield
     except (AttributeError, IndexError, KeyError, OverflowError, TypeError, ValueError) as error:
-        raise damaged(path, error) from None
+        raise _make_damage_error(path, error) from None
 
 
-def damaged(path: Path, cause: Exception) -> InputError:
-    """The error for a file that is not a whole result."""
+def _make_damage_error(path: Path, cause: Exception) -> InputError:
+    """Make the error to raise for a file that does not hold a whole result."""
     reason = f"it lacks {cause}" if isinstance(cause, KeyError) else str(cause)
     return InputError(f"{path} is damaged, or is not a saved result ({reason}); run the fit again")
 

@@ -1,10 +1,11 @@
-"""What an answer rests on: the estimates under each assumption, and how the data take it."""
+"""This module defines the records of how the estimates depend on what is assumed."""
 
 from dataclasses import dataclass
 
 from torchscale.fitting.estimates import Estimate
 from torchscale.results.records import Measured
 
+# What each value of the option ``corrections`` assumes, in words.
 ASSUMED = {
     "any": "the corrections to scaling may be slow or fast",
     "fast": "omega is at least 1/nu",
@@ -14,15 +15,17 @@ ASSUMED = {
 
 @dataclass(frozen=True)
 class Assumption:
-    """A fit under one assumption, by Laplace's method, against the fit that assumes nothing.
+    """An Assumption compares a fit under one assumption with the fit that assumes nothing.
+
+    Both use Laplace's method. The fit that assumes nothing has the key ``any``.
 
     Attributes:
         statement: What is assumed, in words.
-        estimates: The critical point and the exponents.
+        estimates: The critical point and the exponents under the assumption.
         log_odds: The log evidence of its best model, less that of the best under ``any``. It is
             ``None`` if either has no proper maximum.
-        shift: The farthest that it moves an estimate, in total errors of ``any``.
-        accepted: Whether the data allow it. That does not show it to be true.
+        shift: The farthest that the assumption moves an estimate, in total errors of ``any``.
+        accepted: Whether the data allow the assumption. That does not show it to be true.
         made: Whether the fit made this assumption.
     """
 
@@ -36,11 +39,11 @@ class Assumption:
 
 @dataclass(frozen=True)
 class AssumedOmega:
-    """The members of the pool that share a prior on omega.
+    """An AssumedOmega summarises the members of the pool that share one prior on omega.
 
     Attributes:
-        omega: Their estimate of it, which is about the centre of that prior.
-        estimates: The critical point and the exponents, with their total errors.
+        omega: Their estimate of omega, which is about the centre of that prior.
+        estimates: Their critical point and exponents, with the total errors.
         log_odds: The log evidence of the best of them, less that of the best of all members.
     """
 

@@ -1,58 +1,65 @@
-"""What a result says of its assumptions, as cells and lines of text."""
+"""This module writes what a result says of its assumptions about the corrections to scaling."""
 
 from torchscale.fitting.estimates import Estimate
 from torchscale.results.assumption_records import Assumption
 from torchscale.results.findings import Findings
-from torchscale.results.notation import notation, with_errors
-from torchscale.results.summary import optional
+from torchscale.results.notation import format_estimate, with_errors
+from torchscale.results.summary import format_optional
 from torchscale.results.text_tables import Table
 
-_WORTH_SAYING = 0.5  # the share of an error that an assumption may leave
+# A further assumption is worth a mention if it shrinks an error to this share, or less.
+_WORTH_SAYING = 0.5
 
 
-def assumptions_table(result: Findings) -> Table:
+def tabulate_assumptions(result: Findings) -> Table:
     """List the estimates under each assumption, and how well the data accept it."""
     names = list(result.assumptions["any"].estimates)
-    rows = [
-        (
-            each.statement if key == "given" else key,
-            *(_write(each.estimates[n]) if n in each.estimates else "" for n in names),
-            optional(each.log_odds, "+z.1f"),
-            f"{each.shift:.1f}",
-            ("accepted" if each.accepted else "rejected") + (", assumed" if each.made else ""),
-        )
-        for key, each in result.assumptions.items()
-    ]
+    rows = []
+    for key, assumption in result.assumptions.items():
+        title = assumption.statement if key == "given" else key
+        estimates = assumption.estimates
+        values = [_format_with_total(estimates[n]) if n in estimates else "" for n in names]
+        log_odds = format_optional(assumption.log_odds, "+z.1f")
+        verdict = "accepted" if assumption.accepted else "rejected"
+        if assumption.made:
+            verdict += ", assumed"
+        rows.append((title, *values, log_odds, f"{assumption.shift:.1f}", verdict))
     return Table(("corrections", *names, "log odds", "shift", "verdict"), rows)
 
 
 def assumption_line(result: Findings) -> str | None:
-    """Name the mildest further assumption that the data accept and that would halve an error."""
-    made = [key for key, each in result.assumptions.items() if each.made]
+    """Name the mildest further assumption that the data accept and that would halve an error.
+
+    Return ``None`` if there is none, or if the fit has warnings or given orders.
+    """
+    made = [key for key, assumption in result.assumptions.items() if assumption.made]
     if result.warnings or result.options.order != "auto" or made not in (["any"], ["fast"]):
         return None
     for key in ("fast", "none"):
-        other = result.assumptions.get(key)
-        if (
-            other
-            and other.accepted
-            and (halved := _find_halved(other, result.assumptions[made[0]]))
-        ):
-            gained = " and ".join(f"{name} = {_write(other.estimates[name])}" for name in halved)
+        further = result.assumptions.get(key)
+        if further is None or not further.accepted:
+            continue
+        if halved := _find_halved(further, result.assumptions[made[0]]):
+            gained = " and ".join(
+                f"{name} = {_format_with_total(further.estimates[name])}" for name in halved
+            )
             return (
-                f"If you know that {other.statement}, --corrections {key} gives {gained}. The data "
-                "allow that, but cannot prove it."
+                f"If you know that {further.statement}, --corrections {key} gives {gained}. The "
+                "data allow that, but cannot prove it."
             )
     return None
 
 
-def _find_halved(other: Assumption, made: Assumption) -> list[str]:
+def _find_halved(further: Assumption, made: Assumption) -> list[str]:
+    """Name the quantities whose total error the further assumption would at least halve."""
     return [
         name
-        for name, estimate in other.estimates.items()
+        for name, estimate in further.estimates.items()
         if 0 < (estimate.total or 0.0) <= _WORTH_SAYING * (made.estimates[name].total or 0.0)
     ]
 
 
-def _write(estimate: Estimate) -> str:
-    return with_errors(estimate.value, estimate.total) if estimate.total else notation(estimate)
+def _format_with_total(estimate: Estimate) -> str:
+    return (
+        with_errors(estimate.value, estimate.total) if estimate.total else format_estimate(estimate)
+    )

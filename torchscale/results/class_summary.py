@@ -1,30 +1,37 @@
-"""What a result says of the universality classes, as cells and lines of text."""
+"""This module writes what a result says of the universality classes, as tables and lines."""
 
 from torchscale.results.findings import Findings
 from torchscale.results.notation import with_errors
-from torchscale.results.summary import is_dimensionless, optional
+from torchscale.results.quantity_kinds import is_dimensionless
+from torchscale.results.summary import format_optional
 from torchscale.results.text_tables import Table
 from torchscale.warnings import FirstOrderWarning
 
-_MOST_CLASSES = 4
+_USUAL_CLASSES = 4  # A summary lists more only if the data allow more.
 
 
-def classes_table(result: Findings, every: bool = False) -> Table:
-    """The nearest universality classes, or every one with its source."""
+def tabulate_classes(result: Findings, every: bool = False) -> Table:
+    """List the nearest universality classes or, with ``every``, all of them with their sources."""
     names = list(dict.fromkeys(name for match in result.classes for name in match.exponents))
-    shown = max(_MOST_CLASSES, sum(match.compatible for match in result.classes))
-    rows = [
-        (match.name, f"{match.tension:.1f}")
-        + tuple(optional(match.exponents.get(name), ".5g") for name in names)
-        + (match.source,) * every
-        for match in result.classes[: None if every else shown]
-    ]
-    return Table(("class", "tension", *names, *["source"] * every), rows)
+    header = ("class", "tension", *names)
+    matches = result.classes
+    if every:
+        header += ("source",)
+    else:
+        compatible = sum(match.compatible for match in matches)
+        matches = matches[: max(_USUAL_CLASSES, compatible)]
+    rows = []
+    for match in matches:
+        exponents = [format_optional(match.exponents.get(name), ".5g") for name in names]
+        cells = (match.name, f"{match.tension:.1f}", *exponents)
+        rows.append((*cells, match.source) if every else cells)
+    return Table(header, rows)
 
 
-def classes_line(result: Findings) -> str:
-    """Which class the data pick, if they pick one."""
-    nearest, allowed = result.classes[0], [m.name for m in result.classes if m.compatible]
+def describe_classes(result: Findings) -> str:
+    """Say in one line which universality class the data pick, if they pick one."""
+    nearest = result.classes[0]
+    allowed = [match.name for match in result.classes if match.compatible]
     if any(isinstance(warning, FirstOrderWarning) for warning in result.warnings):
         return "Class: none applies, if the transition is of first order as it seems."
     if not allowed:
@@ -33,7 +40,7 @@ def classes_line(result: Findings) -> str:
             "total errors away."
         )
     if len(allowed) == 1:
-        others = "; the data rule out the other known ones" * (len(result.classes) > 1)
+        others = "; the data rule out the other known ones" if len(result.classes) > 1 else ""
         return f"Class: {nearest.name}{others}."
     return (
         f"Class: {nearest.name} is nearest, but it is a tie: the data cannot tell it apart from "
@@ -41,7 +48,7 @@ def classes_line(result: Findings) -> str:
     )
 
 
-def known_values_table(result: Findings) -> Table | None:
+def tabulate_known_values(result: Findings) -> Table | None:
     """List the critical values of the held or the nearest class, for a dimensionless observable."""
     name = result.options.universality
     likely = [m for m in result.classes if m.name == name or (name is None and m.compatible)]

@@ -1,4 +1,4 @@
-"""A result as plain data for other programs: the JSON object, and ArviZ's container."""
+"""This module exports a result for other programs, as plain data or in ArviZ's container."""
 
 from typing import Any
 
@@ -10,7 +10,8 @@ JSON_FORMAT = 1
 
 
 def as_dict(result: Findings) -> dict[str, Any]:
-    """The object that ``--json`` prints."""
+    """Return the object that ``--json`` prints, made of dictionaries, lists, numbers and text."""
+    reasons = None if result.plan is None else [reason.text for reason in result.plan.reasons]
     return plain(
         {
             "format": JSON_FORMAT,
@@ -37,13 +38,13 @@ def as_dict(result: Findings) -> dict[str, Any]:
             "tension": result.tension,
             "forecasts": result.forecasts,
             "optima": result.optima,
-            "plan": result.plan and [reason.text for reason in result.plan.reasons],
+            "plan": reasons,
         }
     )
 
 
 def as_arviz(result: Findings) -> Any:
-    """The draws by chain, and the fitted rows, in ArviZ's container."""
+    """Return the draws, chain by chain, and the fitted rows in ArviZ's container."""
     if result.growth:
         raise InputError("a fit against L alone has no chains; its draws are in result.samples")
     if result.sampling is None:

@@ -1,4 +1,8 @@
-"""The fields of a result, which its text form, its exports and its file are made from."""
+"""This module defines the fields of a result, from which its text, exports and file are made.
+
+They are apart from ``Result`` so that the modules that ``Result`` calls can name their type without
+importing it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -31,46 +35,52 @@ from torchscale.warnings import ScalingWarning
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Findings:
-    """A fitted and judged model. Its tensors are on the CPU.
+    """Findings hold the fields of a ``Result``: a fitted model, its estimates and its checks.
+
+    All tensors are on the CPU.
 
     Attributes:
         data: The table, after the user's selection of rows.
-        used: A mask of the rows that were fitted; the scan may have narrowed them.
+        used: A mask of the rows of ``data`` that were fitted. The scan may have left some out.
         options: The options of the fit.
-        model: The model; of a pooled fit, the form that its members share.
-        parameters: An estimate of each parameter, the physical ones first.
-        derived: Estimates of ``nu`` = 1/c1 and ``c2/c1``; with ``dim``, of ``eta``, ``beta``
-            and ``gamma`` too.
-        samples: Values of every parameter and derived quantity, chain after chain. Without
-            sampling they come from the Gaussian approximation.
-        sampling: How the draws were made; ``None`` for Laplace errors.
-        log_likelihood: At the MAP, without priors, summed over the fitted rows.
-        goodness: How well the model describes those rows.
-        residuals: Each row's standardised leave-one-out residual; NaN where it was not fitted.
+        model: The law and the orders. For a pool, this is the form that its members share.
+        parameters: An estimate of each parameter by name, the physical ones first.
+        derived: The estimates of ``nu`` = 1/c1 and ``c2/c1``. With ``dim``, there are also ``eta``,
+            ``beta`` and ``gamma``.
+        samples: Draws of every parameter and derived quantity, chain after chain. If no sampler
+            ran, they come from the Gaussian approximation.
+        sampling: How the draws were made, or ``None`` if the errors come from Laplace's method.
+        log_likelihood: The log likelihood of the fitted rows at the MAP, without the priors.
+        goodness: How well the model describes the fitted rows.
+        residuals: Each row's standardised leave-one-out residual, or NaN where it was not fitted.
         models: The models that were fitted, best first.
-        stability: The models and the cuts of the scan, the leading fit first.
-        undetermined: Parameters about which the data say nothing: c3, or ch.
+        stability: The fits of the stability scan, to other models and to cuts of the rows. The
+            leading fit comes first.
+        undetermined: The names of the parameters about which the data say nothing: c3, or ch.
         warnings: The reasons not to believe the fit.
         notes: Choices that the fit made and that the user should know of.
-        versions: Of the software that made it.
-        command: The command line that made it, if one did.
-        frames: The normalisation of each observable; by default that of ``data``.
-        diverged: Whether the trajectory to each draw did.
+        versions: The version of each piece of software that made the result.
+        command: The command line that made the result, or ``None`` if it was made from Python.
+        frames: The constants that bring each observable to order one. If this is empty, they are
+            worked out from ``data``.
+        diverged: For each draw, whether the trajectory that led to it diverged.
         own_model: A description of the user's own ``ScalingGP``, if one was fitted.
-        definition: That model, unless the result was loaded without it.
-        crossings: Those of the sizes, if they cross.
-        agreement: Whether they tend to the fit's critical point.
+        definition: The user's own ``ScalingGP`` itself, unless the result was loaded without it.
+        crossings: The crossings of the curves of pairs of sizes, or ``None`` if there are none.
+        agreement: Whether the crossings tend to the fit's critical point.
         classes: With ``dim``, the universality classes of that dimension, nearest first.
-        growth: Of a fit against L alone, what was fitted; such a result has no curves.
-        plan: What was decided from the data. A fit against L alone has none, nor has a result
-            that was saved in format 1 or 2.
+        growth: For a fit against L alone, the values that were fitted, with a record for each
+            observable. Such a result has no curves. For any other fit, this is empty.
+        plan: The decisions that were made from the data. A fit against L alone has no plan, nor has
+            a result that was saved in format 1 or 2.
         assumptions: The estimates under ``"any"``, ``"fast"`` and ``"none"`` corrections, and how
-            well the data accept each. With c3 or a critical value imposed, ``"given"`` is that.
+            well the data accept each. If c3 or a critical value was imposed, the key ``"given"``
+            stands for that assumption.
         against_omega: The estimates under each of the pool's priors on omega.
         alone: With several systems, each one's critical point and exponents when it is fitted
             alone, by Laplace's method, as in ``result.alone["A"]["c1"]``.
-        tension: For each exponent, how far those estimates are from agreeing, in standard
-            deviations.
+        tension: For each exponent, how far the estimates in ``alone`` are from agreeing, in
+            standard deviations.
         forecasts: Under the law ``loss``, the runs of the largest size, with what a fit without
             them predicts.
         optima: Under the law ``dynamic``, the best T of the fitted sizes and of a larger one, if
@@ -113,7 +123,7 @@ class Findings:
 
     @property
     def draws(self) -> dict[str, Tensor]:
-        """The sampler's draws by name, each of shape (draws,); empty for Laplace errors."""
+        """Return the sampler's draws by name, each of shape (draws,), or {} if no sampler ran."""
         return {} if self.sampling is None else self.samples
 
     def require_plan(self) -> FitPlan:

@@ -1,4 +1,8 @@
-"""The folder of a saved result: replaced as a whole, and without touching anyone else's files."""
+"""This module writes the folder of a saved result.
+
+The result and the files derived from it, such as figures, are replaced as a whole. A list of
+contents in the folder names the derived files, so that nobody else's files are touched.
+"""
 
 import os
 import signal
@@ -13,19 +17,21 @@ from torchscale.own_files import CONTENTS_FILE, RESULT_FILE, list_derived_files
 
 _CONTENTS_TITLE = "# torchscale wrote these files, and replaces or removes them with the result."
 _STAGING_PREFIX = ".torchscale-"
+# While files are being swapped, the list of contents names both the earlier and the new ones.
+_INTERIM_CONTENTS = "both"
 
 
 def check_folder(folder: Path, names: Collection[str] = ()) -> None:
     """Refuse a folder in which files of these names cannot be written. It creates nothing."""
     try:
-        nearest = next(p for p in (folder, *folder.absolute().parents) if _is_there(p))
+        nearest = next(p for p in (folder, *folder.absolute().parents) if _exists(p))
         if not nearest.is_dir():
             raise InputError(f"cannot write to {folder}: {nearest} is not a folder")
         Path(tempfile.mkdtemp(prefix=_STAGING_PREFIX, dir=nearest)).rmdir()
         ours = {RESULT_FILE, CONTENTS_FILE, *list_derived_files(folder)}
         for name in (RESULT_FILE, CONTENTS_FILE, *names):
             path = folder / name
-            if path.is_dir() or (name not in ours and _is_there(path)):
+            if path.is_dir() or (name not in ours and _exists(path)):
                 raise InputError(
                     f"{path} is in the way, and torchscale did not write it; move it, or choose "
                     "another folder"
@@ -49,18 +55,25 @@ def replace_contents(folder: Path, result: bytes, derived: Mapping[str, bytes] |
     earlier = list_derived_files(folder)
     with tempfile.TemporaryDirectory(prefix=_STAGING_PREFIX, dir=folder) as temporary:
         staging = Path(temporary)
-        lists = {"both": _contents([*earlier, *derived]), CONTENTS_FILE: _contents(derived)}
+        lists = {
+            _INTERIM_CONTENTS: _encode_contents([*earlier, *derived]),
+            CONTENTS_FILE: _encode_contents(derived),
+        }
         for name, content in {RESULT_FILE: result, **derived, **lists}.items():
             _write_durably(staging / name, content, folder / name)
-        with _signals_deferred():
-            _swap(folder, staging, earlier, derived)
-            _sync(folder)
+        with _defer_signals():
+            _swap_in(folder, staging, earlier, derived)
+            _sync_folder(folder)
 
 
-def _swap(folder: Path, staging: Path, earlier: list[str], derived: Collection[str]) -> None:
-    """In this order, no figure ever lies beside a result that it was not made from."""
+def _swap_in(folder: Path, staging: Path, earlier: list[str], derived: Collection[str]) -> None:
+    """Move the ``earlier`` files out of the folder, and then the staged ones into it.
+
+    In this order, no figure ever lies beside a result that it was not made from. If the result
+    cannot be replaced, the earlier files are moved back.
+    """
     if derived:
-        (staging / "both").replace(folder / CONTENTS_FILE)
+        (staging / _INTERIM_CONTENTS).replace(folder / CONTENTS_FILE)
     moved = []
     try:
         for name in earlier:
@@ -80,15 +93,18 @@ def _swap(folder: Path, staging: Path, earlier: list[str], derived: Collection[s
         (folder / CONTENTS_FILE).unlink(missing_ok=True)
 
 
-def _is_there(path: Path) -> bool:
+def _exists(path: Path) -> bool:
+    """Return whether anything has this path, even a link that leads nowhere."""
     return path.is_symlink() or path.exists()
 
 
-def _contents(names: Collection[str]) -> bytes:
+def _encode_contents(names: Collection[str]) -> bytes:
+    """Return the bytes of a list of contents that names these files."""
     return "".join(f"{line}\n" for line in (_CONTENTS_TITLE, *sorted(set(names)))).encode()
 
 
 def _write_durably(path: Path, content: bytes, destination: Path) -> None:
+    """Write a staged file through to the disk. An error names the file's ``destination``."""
     try:
         with path.open("wb") as file:
             file.write(content)
@@ -99,7 +115,8 @@ def _write_durably(path: Path, content: bytes, destination: Path) -> None:
         raise OSError(error.errno, reason, str(destination)) from None
 
 
-def _sync(folder: Path) -> None:
+def _sync_folder(folder: Path) -> None:
+    """Make the renames within a folder reach the disk."""
     with suppress(OSError):  # not every system can open a folder
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -109,19 +126,20 @@ def _sync(folder: Path) -> None:
 
 
 @contextmanager
-def _signals_deferred() -> Iterator[None]:
-    """Ctrl-C and a polite kill wait for the few renames. Only the main thread gets signals."""
-    in_main = threading.current_thread() is threading.main_thread()
-    numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) is not None]
+def _defer_signals() -> Iterator[None]:
+    """Make Ctrl-C and SIGTERM wait until the block has ended."""
     caught: list[int] = []
-    handlers = {
-        number: signal.signal(number, lambda number, frame: caught.append(number))
-        for number in (numbers if in_main else ())
-    }
+    earlier_handlers = {}
+    # Only the main thread gets signals, and only it may set their handlers.
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            # A handler that was not set from Python reads as None, and could not be put back.
+            if signal.getsignal(number) is not None:
+                earlier_handlers[number] = signal.signal(number, lambda n, frame: caught.append(n))
     try:
         yield
     finally:
-        for number, handler in handlers.items():
+        for number, handler in earlier_handlers.items():
             signal.signal(number, handler)
         if caught:
             signal.raise_signal(caught[0])

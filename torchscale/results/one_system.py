@@ -1,4 +1,4 @@
-"""The findings of a fit of several systems, narrowed to one of them."""
+"""This module narrows the findings of a fit of several systems to one of them."""
 
 from dataclasses import fields
 from typing import Any
@@ -8,8 +8,12 @@ from torchscale.results.findings import Findings
 
 
 def narrow_findings(result: Findings, system: str) -> dict[str, Any]:
-    """Give the fields with only one system's rows, and with its names: ``tc`` for ``tc_A``."""
-    data, rows = result.data, result.data.mark_system(system)
+    """Return the fields of ``Findings`` for one system, by name.
+
+    They have only that system's rows, and its quantities lose its label: ``tc_A`` becomes ``tc``.
+    """
+    data = result.data
+    rows = data.mark_system(system)
     pairs = zip(data.parts, result.frames, strict=True)
     narrowed = {
         name: rename_within_system(getattr(result, name), data.parts, system)

@@ -1,4 +1,9 @@
-"""What a fit gives back."""
+"""This module defines ``Result``, which ``fit`` returns.
+
+The fields come from ``Findings``. The methods here rebuild the fitted model from those fields, and
+leave the work to other modules: ``predictions`` for curves, ``optima`` for optima, ``suggestions``
+for plans of measurement, and ``storage`` for the saved file.
+"""
 
 import copy
 import json
@@ -25,6 +30,7 @@ from torchscale.inference.threads import one_thread
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import LAWS, DynamicLaw, ScalingLaw, find_law
 from torchscale.model.posterior import LogPosterior
+from torchscale.results.curve_arguments import as_positive_number
 from torchscale.results.display import as_html, as_text
 from torchscale.results.export import as_arviz, as_dict
 from torchscale.results.findings import Findings
@@ -38,16 +44,16 @@ from torchscale.results.optima import (
     find_compute_optima,
     find_optima,
 )
-from torchscale.results.predictions import Collapse, Curve, Curves, as_positive_number
+from torchscale.results.predictions import Collapse, Curve, Curves
 from torchscale.results.records import Optimum
-from torchscale.results.storage import decode, encode, specification_without_plan
-from torchscale.results.suggestions import Goal, Suggestion, suggest
+from torchscale.results.storage import decode, encode, infer_specification
+from torchscale.results.suggestions import Goal, Suggestion, plan_measurements
 from torchscale.warnings import ScalingWarning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Findings):
-    """What ``fit`` returns: the estimates, the fitted curves, and the checks of both.
+    """A Result holds what ``fit`` found: the estimates, the fitted curves, and the checks of both.
 
     Print it for a summary. ``result.parameters["tc"]`` and ``result.derived["nu"]`` each have a
     ``value``, a ``total`` error to publish, and a 95% ``interval``. ``result.warnings`` lists any
@@ -63,7 +69,7 @@ class Result(Findings):
 
     @property
     def law(self) -> type[ScalingLaw]:
-        """The class of the scaling law."""
+        """Return the class of the scaling law that was fitted."""
         if isinstance(self.options.law, str) and self.options.law not in LAWS:
             raise InputError(
                 f"this result was fitted with a user's own law, {self.model.law!r}. Its curves "
@@ -80,19 +86,20 @@ class Result(Findings):
         system: str | None = None,
         at_map: bool = False,
     ) -> Curve:
-        """The thermodynamic scaling function F, against x = (T - tc) L^c1 for the power law.
+        """Evaluate the scaling function F of an infinite system, with its uncertainty.
 
         Args:
-            x: Where to evaluate it; by default 200 values across the fitted rows.
+            x: The values of the scaling variable, which is (T - tc) L^c1 for the power law; by
+                default 200 values across the fitted rows.
             xh: The second argument h L^ch, if F is a surface. It broadcasts with ``x``. If either
                 is left out, it spans the fitted rows, and F has the shape (*x.shape, *xh.shape).
-            observable: Which one, in a joint fit.
-            system: Which one, in a fit of several systems.
-            at_map: Hold the parameters at the MAP, as ``collapse`` does, in place of averaging
-                over the posterior. The band is then the Gaussian process's alone.
+            observable: The label of the observable, if the fit has several.
+            system: The label of the system, if the fit has several.
+            at_map: Whether to hold the parameters at the MAP, as ``collapse`` does, in place of
+                averaging over the posterior. The band then comes from the Gaussian process alone.
         """
         curves = self._curves_at_map if at_map else self._curves
-        return curves.of_system(system).term(0, x, observable, xh)
+        return curves.of_system(system).evaluate_term(0, x, observable, xh)
 
     def correction(
         self,
@@ -120,7 +127,7 @@ class Result(Findings):
         if not 1 <= n <= self.model.order:
             raise InputError(f"a model of order {self.model.order} has no correction term {n}")
         curves = self._curves_at_map if at_map else self._curves
-        return curves.of_system(system).term(n, x, observable, xh)
+        return curves.of_system(system).evaluate_term(n, x, observable, xh)
 
     def predict(
         self,
@@ -158,11 +165,11 @@ class Result(Findings):
         """Find the run with the lowest loss for a budget, under the law ``loss``.
 
         Args:
-            flops: The budget.
+            flops: The budget of compute, in the units of ``compute``.
             compute: The cost of a run; by default 6 N D. If N is a width or D counts steps, give
                 another factor on N D, or a function of N and D that takes NumPy arrays.
-            observable: Which one, in a joint fit.
-            system: Which one, in a fit of several systems.
+            observable: The label of the observable, if the fit has several.
+            system: The label of the system, if the fit has several.
 
         Returns:
             ``N``, ``D`` and ``loss``, each with a ``value``, a ``total`` error and an ``interval``.
@@ -181,12 +188,12 @@ class Result(Findings):
     ) -> Optimum:
         """Find the T at which A is best for any size, under the law ``dynamic``.
 
-        That is a minimum if the fitted curves have one, and else their maximum.
+        The optimum is a minimum if the fitted curves have one, and otherwise their maximum.
 
         Args:
             L: The size, which may be larger than those of the table.
-            observable: Which one, in a joint fit.
-            system: Which one, in a fit of several systems.
+            observable: The label of the observable, if the fit has several.
+            system: The label of the system, if the fit has several.
 
         Raises:
             AnalysisError: Most sizes have no optimum within their range of T.
@@ -195,18 +202,17 @@ class Result(Findings):
             raise InputError(
                 f"only the law dynamic follows an optimum, and this is {self.model.law}"
             )
-        found = find_optima(
-            self._curves.of_system(system), observable, [as_positive_number("L", L)]
-        )
-        if not found:
+        curves = self._curves.of_system(system)
+        optima = find_optima(curves, observable, [as_positive_number("L", L)])
+        if not optima:
             raise AnalysisError(
                 "most sizes have no clear minimum or maximum within their range of T. Widen it, or "
                 "leave out any runs that diverged, with a_range"
             )
-        return found[0]
+        return optima[0]
 
     def collapse(self) -> Collapse:
-        """Every row of ``data`` in scaled variables, at the MAP."""
+        """Return every row of ``data`` in scaled variables, with the parameters at the MAP."""
         return self._curves.collapse()
 
     def suggest(
@@ -224,20 +230,24 @@ class Result(Findings):
     ) -> list[Suggestion]:
         """Plan the measurements that shrink a quantity's total error most for their cost.
 
-        Each is chosen as if those above it had been made. A point of the largest fitted size, with
-        its present error, costs 1. With a budget or a target, each point is listed once, with the
-        error to reach there. Otherwise each has the present error, and can come up again.
+        Each measurement is chosen as if those before it in the list had been made. A point of the
+        largest fitted size, with its present error, costs 1. With a budget or a target, each point
+        is listed once, with the error to reach there. Otherwise each point has the present error,
+        and can come up again.
 
         Args:
-            parameter: Whose error to shrink: a parameter, a derived quantity, omega, eta or z.
-            L: Candidate sizes; by default the fitted ones, and up to four times the largest.
-            T: Candidate temperatures, broadcast with ``L``; by default a grid over the window.
-            z: A point costs in proportion to L^z.
+            parameter: The quantity whose error is to shrink: a parameter, a derived quantity,
+                omega, eta or z.
+            L: The candidate sizes; by default the fitted ones, and some of up to four times the
+                largest.
+            T: The candidate temperatures, which broadcast with ``L``; by default a grid over the
+                fitted window of the scaling variable.
+            z: The exponent of the cost. A point costs in proportion to L^z.
             count: How many points to list, if there is no budget or target; by default 10.
-            observable: Which one to measure, in a joint fit.
+            observable: The label of the observable to measure, if the fit has several.
             budget: The most that the plan may cost.
             target: The total error at which the plan ends.
-            system: Which one to measure, in a fit of several systems.
+            system: The label of the system to measure, if the fit has several.
 
         Raises:
             AnalysisError: The target is out of reach, and there is no budget.
@@ -249,11 +259,14 @@ class Result(Findings):
         goal = Goal(count, budget, target)
         with one_thread(), torch.inference_mode(False):
             pool = self._find_pool_behind_error(parameter)
-            return suggest(self, pool, parameter, L, T, z, goal, observable, system)
+            return plan_measurements(self, pool, parameter, L, T, z, goal, observable, system)
 
     def _find_pool_behind_error(self, name: str) -> Pool:
-        """Give the models whose spread is a total error. Without a plan, one model stands in."""
-        curves = self._curves  # which refuses a result that has no model to evaluate
+        """Return the pool of models from whose spread a quantity's total error comes.
+
+        A result without a plan gets a pool that holds only its fitted model.
+        """
+        curves = self._curves  # This raises an error if there is no model to evaluate.
         if self.plan is None:
             start = curves.posterior.to_raw(curves.at_mode)[None]
             return Pool.optimise(curves.posterior, [Member()], start)
@@ -267,8 +280,8 @@ class Result(Findings):
     def influence(self, name: str = "tc") -> Tensor:
         """Compute how far an estimate moves when one row's A rises by its error, for every row.
 
-        It is the derivative of the pooled Laplace estimate. A table without errors takes the
-        learned noise for them.
+        The shift is computed from the derivative of the pooled Laplace estimate. In a table without
+        errors, the learned noise takes their place.
 
         Args:
             name: The parameter or the derived quantity.
@@ -279,7 +292,7 @@ class Result(Findings):
         return influences(self, [name])[name]
 
     def pyro_sample(self, name: str = "fit") -> dict[str, Tensor]:
-        """Within a Pyro model: every parameter and derived quantity, drawn from the posterior.
+        """Draw every parameter and derived quantity from the posterior, inside a Pyro model.
 
         The site ``name`` is a standard normal vector, and a factor holds what the posterior has
         beyond that. So NUTS can keep a fixed step, but ``Predictive`` alone gives Laplace's
@@ -293,7 +306,7 @@ class Result(Findings):
         return self._pool.pyro_sample(name)
 
     def to_dict(self) -> dict[str, Any]:
-        """The estimates and diagnostics as plain data. What was not computed is ``None``."""
+        """Return the estimates and diagnostics as plain data. What was not computed is ``None``."""
         return as_dict(self)
 
     def to_json(self, indent: int | None = 2) -> str:
@@ -305,7 +318,10 @@ class Result(Findings):
         return json.dumps(self.to_dict(), indent=indent, allow_nan=False)
 
     def to_arviz(self) -> Any:
-        """The draws of the free quantities, by chain, for ArviZ. ``c2/c1`` is ``c2_over_c1``."""
+        """Return the draws of the free quantities, chain by chain, in ArviZ's container.
+
+        A slash in a name is spelt out, so ``c2/c1`` becomes ``c2_over_c1``.
+        """
         return as_arviz(self)
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -334,27 +350,30 @@ class Result(Findings):
         Args:
             path: The folder, or the file in it.
             law: The class of a user's own law. Without it there are numbers, but no curves.
-            model: In the same way, the user's own ``ScalingGP``, built as it was for the fit.
+            model: The user's own ``ScalingGP``, built as it was for the fit. Without it, a result
+                that was fitted with such a model has numbers, but no curves.
 
         Raises:
             InputError: There is no result there, or it is damaged, or has a newer format.
         """
         if not isinstance(model, ScalingGP | None):
             raise InputError(f"model must be a ScalingGP, not {model!r}")
-        law = law if model is None else model.specification.law
+        if model is not None:
+            law = model.specification.law
         return cls(**decode(Path(path).expanduser(), law, model), definition=model)
 
     def to_gp(self) -> ScalingGP:
-        """A new ``ScalingGP`` of the fitted rows, at the MAP and in evaluation mode.
+        """Build a new ``ScalingGP`` of the fitted rows, at the MAP and in evaluation mode.
 
         If the fit describes log A, as its ``transform.log_A`` says, so do the model's outputs.
         """
-        model = self._gp()
+        model = self._build_gp()
         model.set_data(self.data.subset(self.used))
         model.assign(self._curves.at_mode)
         return model.eval()
 
-    def _gp(self) -> ScalingGP:
+    def _build_gp(self) -> ScalingGP:
+        """Build the model that was fitted, for all rows. Its parameters are not yet at the MAP."""
         if self.growth:
             raise InputError(
                 "this is a fit against L alone, so it has no scaling function, collapse or curves "
@@ -372,38 +391,42 @@ class Result(Findings):
             model = copy.deepcopy(self.definition).cpu().double().train()
             model.set_data(self.data)
             return model
-        law = self.law  # which refuses a result whose own law was not passed on loading
+        law = self.law  # This raises an error if a user's law was not passed on loading.
         if self.plan is None:
-            specification = specification_without_plan(self, law)
+            specification = infer_specification(self, law)
         else:
-            best = next((score.member for score in self.models if score.chosen), None)
-            member = next(each for each in self.plan.family.members if each.name == best)
+            best_name = next((score.member for score in self.models if score.chosen), None)
+            member = next(m for m in self.plan.family.members if m.name == best_name)
             at_map = {name: estimate.map for name, estimate in self.parameters.items()}
             specification = specification_of_member(self.data, self.plan, member, at_map)
         return ScalingGP.of(self.data, specification, self.frames)
 
     @cached_property
     def _pool(self) -> Pool:
+        """Return the plan's pool at its maxima, which are found again on first use."""
         plan = self.require_plan()
         with torch.inference_mode(False):
             return find_maxima(self.data, plan, plan.family)
 
     @cached_property
     def _curves(self) -> Curves:
+        """Return the evaluator of curves that averages over the samples."""
         at_mode = {name: estimate.map for name, estimate in self.parameters.items()}
-        posterior = LogPosterior.viewing(self._gp(), self.data, self.used)
+        posterior = LogPosterior.viewing(self._build_gp(), self.data, self.used)
         if missing := sorted(set(posterior.space.names) - set(at_mode)):
             raise InputError(f"this is not the model that was fitted, which had no {missing[0]}")
         return Curves(posterior, at_mode, self.samples)
 
     @cached_property
     def _curves_at_map(self) -> Curves:
+        """Return the evaluator of curves whose only sample is the MAP."""
         at_mode = self._curves.at_mode
         one_draw = {name: self.data.A.new_tensor([value]) for name, value in at_mode.items()}
         return Curves(self._curves.posterior, at_mode, one_draw, self._curves.system)
 
     @cached_property
     def _views(self) -> dict[str, "Result"]:
+        """Return a view of each system, by its label."""
         return {
             label: _SystemView(**narrow_findings(self, label), whole=self, label=label)
             for label in self.data.systems
@@ -412,7 +435,14 @@ class Result(Findings):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _SystemView(Result):
-    """One system's share of a joint result, for the figures and the checks of a single system."""
+    """A _SystemView presents one system of a joint result as if it were a result by itself.
+
+    The figures and the checks are written for a single system, and work on such views.
+
+    Attributes:
+        whole: The joint result, whose model evaluates the curves.
+        label: The label of the system.
+    """
 
     whole: Any = None
     label: str = ""
@@ -423,16 +453,19 @@ class _SystemView(Result):
 
 
 def view_system(result: Result, system: Any) -> Result:
-    """Show one system of a result as if it were the only one. A joint fit must be told which."""
+    """Return one system of a result as if it were the only one.
+
+    ``system`` is its label, and may be ``None`` only if the result has a single system.
+    """
     labels = result.data.systems
     if system is None and len(labels) > 1:
         raise InputError(f"this is a joint fit; pass system=, one of {', '.join(labels)}")
     if system is not None:
-        result.data.mark_system(system)  # which refuses an unknown one
+        result.data.mark_system(system)  # This raises an error for an unknown label.
     return result if len(labels) == 1 else result._views[str(system)]
 
 
 def installed_versions() -> dict[str, str]:
-    """The versions that a result records."""
+    """Return the versions of torchscale, Python and the main libraries, which a result records."""
     libraries = {name: version(name) for name in ("torch", "gpytorch", "pyro-ppl", "numpy")}
     return {"torchscale": __version__, "python": platform.python_version(), **libraries}

@@ -1,4 +1,8 @@
-"""What a saved result holds. docs/results.md describes the format."""
+"""This module turns a result into the record and the arrays of its file, and back again.
+
+``archive`` packs them into the file, and docs/results.md describes the format. Loading checks the
+type of every field, since the file may be damaged or come from elsewhere.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -24,7 +28,7 @@ from torchscale.model.laws import LAWS, ScalingLaw, find_law, law_name
 from torchscale.model.parameters import is_prior
 from torchscale.own_files import RESULT_FILE
 from torchscale.plain_data import plain, rebuild
-from torchscale.results.archive import EARLIER_FORMAT, FORMAT, pack, reporting_damage, unpack
+from torchscale.results.archive import EARLIER_FORMAT, FORMAT, pack, report_damage, unpack
 from torchscale.results.assumption_records import AssumedOmega, Assumption
 from torchscale.results.crossing_records import Crossings
 from torchscale.results.findings import Findings
@@ -42,7 +46,7 @@ from torchscale.results.records import (
 )
 from torchscale.warnings import ScalingWarning
 
-# The fields of a result that are saved as they are.
+# The fields of a result that are saved as they are, with their types.
 _RECORDS: dict[str, Any] = {
     "model": Model,
     "parameters": dict[str, Estimate],
@@ -71,22 +75,29 @@ _RECORDS: dict[str, Any] = {
 }
 # What a result has in the place of the fields that its release did not save.
 _IF_MISSING: dict[str, Any] = {
-    **dict.fromkeys(("own_model", "crossings", "agreement")),
-    **{
-        name: [] for name in ("frames", "classes", "growth", "against_omega", "forecasts", "optima")
-    },
-    **{name: {} for name in ("assumptions", "alone", "tension")},
+    "frames": [],
+    "own_model": None,
+    "crossings": None,
+    "agreement": None,
+    "classes": [],
+    "growth": [],
+    "assumptions": {},
+    "against_omega": [],
+    "alone": {},
+    "tension": {},
+    "forecasts": [],
+    "optima": [],
 }
 _TEXTS = tuple[str, ...]
 
 
 def encode(result: Findings) -> bytes:
-    """The contents of the result's file."""
-    data, origin = result.data, result.data.provenance
+    """Return the bytes of the result's file."""
+    data, provenance = result.data, result.data.provenance
     record = {
         **{name: getattr(result, name) for name in _RECORDS},
         "options": encode_options(result.options, result.model.law),
-        "plan": result.plan and encode_plan(result.plan),
+        "plan": None if result.plan is None else encode_plan(result.plan),
         "own_law": not _is_built_in(result.options.law),
         "warnings": result.warnings,
         "samples": list(result.samples),
@@ -94,50 +105,62 @@ def encode(result: Findings) -> bytes:
             "observables": data.observables,
             "systems": data.systems,
             "has_errors": data.has_errors,
-            **{name: getattr(origin, name) for name in ("sources", "names", "notes")},
-            "system_name": origin.system_name,
-            "h_name": origin.h_name,
-            "warnings": origin.warnings,
+            **{name: getattr(provenance, name) for name in ("sources", "names", "notes")},
+            "system_name": provenance.system_name,
+            "h_name": provenance.h_name,
+            "warnings": provenance.warnings,
         },
     }
     tensors = {
         **{name: getattr(data, name) for name in ("L", "T", "A", "dA", "observable", "system")},
         "h": data.h,
-        **_covariance_arrays(data),
+        **_encode_covariance(data),
         "diverged": result.diverged,
         "used": result.used,
         "residuals": result.residuals,
         "samples": torch.stack(list(result.samples.values())),
     }
     arrays = {name: t.detach().cpu().numpy() for name, t in tensors.items() if t is not None}
-    is_new = needs_newest_format(data, result.frames, result.model.law)
-    return pack(plain(record), arrays, FORMAT if is_new else EARLIER_FORMAT)
+    needs_newest = needs_newest_format(data, result.frames, result.model.law)
+    return pack(plain(record), arrays, FORMAT if needs_newest else EARLIER_FORMAT)
 
 
-def _covariance_arrays(data: ScalingData) -> dict[str, torch.Tensor]:
-    groups = enumerate(() if data.blocks is None else data.blocks.groups)
-    return {f"block_{name}{n}": part for n, g in groups for name, part in g._asdict().items()}
+def _encode_covariance(data: ScalingData) -> dict[str, torch.Tensor]:
+    """Return the covariance as ``block_rows0``, ``block_matrices0`` and so on, for each group."""
+    if data.blocks is None:
+        return {}
+    tensors = {}
+    for index, group in enumerate(data.blocks.groups):
+        for name, tensor in group._asdict().items():
+            tensors[f"block_{name}{index}"] = tensor
+    return tensors
 
 
 def decode(path: Path, law: type[ScalingLaw] | None, model: Any = None) -> dict[str, Any]:
-    """The fields of the result in a folder or a file. Nothing named in it is imported or run."""
-    path = path / RESULT_FILE if path.is_dir() else path
+    """Read the fields of the result in a folder or a file. Nothing named in it is imported or run.
+
+    ``law`` and ``model`` are the user's own class and ``ScalingGP``, if they were passed to
+    ``Result.load``.
+    """
+    if path.is_dir():
+        path = path / RESULT_FILE
     record, arrays = unpack(path)
     record = _IF_MISSING | record
-    with reporting_damage(path):
+    with report_damage(path):
         saved = {name: rebuild(kind, record[name]) for name, kind in _RECORDS.items()}
         own_law = rebuild(bool, record["own_law"])
-        saved |= _tensors(rebuild(_TEXTS, record["samples"]), arrays)
-        saved |= {"data": _data(record["data"], arrays), "warnings": _warnings(record["warnings"])}
+        saved |= _decode_tensors(rebuild(_TEXTS, record["samples"]), arrays)
+        saved["data"] = _decode_data(record["data"], arrays)
+        saved["warnings"] = _decode_warnings(record["warnings"])
         _check_consistent(saved)
         options = decode_options(record["options"])
-    options = replace(options, law=_law(path, saved["model"].law, own_law, law))
-    with reporting_damage(path):
+    options = replace(options, law=_choose_law(path, saved["model"].law, own_law, law))
+    with report_damage(path):
         plan = decode_plan(record["plan"], options, model) if record.get("plan") else None
     return saved | {"options": options, "plan": plan}
 
 
-def specification_without_plan(result: Findings, law: type[ScalingLaw]) -> Specification:
+def infer_specification(result: Findings, law: type[ScalingLaw]) -> Specification:
     """Work out the model of a result of format 1 or 2, which has no plan, from its estimates."""
     options, model = result.options, result.model
     held = {name: estimate.map for name, estimate in result.parameters.items() if estimate.fixed}
@@ -158,22 +181,24 @@ def _is_built_in(law: Any) -> bool:
     return law in LAWS or law in LAWS.values()
 
 
-def _law(path: Path, name: str, own: bool, given: type[ScalingLaw] | None) -> Any:
-    """The class that was passed, or else a name. A user's law never gets a built-in one's."""
-    if given is None:
-        return f"{name} (a user's class)" if own and name in LAWS else name
-    given = find_law(given)
-    if law_name(given) != name or _is_built_in(given) == own:
-        whose = "a user's own" if own else "the built-in"
-        raise InputError(f"{path} was fitted with {whose} law {name!r}, not with {given.__name__}")
-    return given if own else name
+def _choose_law(path: Path, name: str, is_users: bool, passed: type[ScalingLaw] | None) -> Any:
+    """Return the value of the option ``law`` for a loaded result whose law has this name.
+
+    That is the class that was ``passed`` if the law is a user's, and otherwise a name. A user's law
+    that is named like a built-in one gets a longer name, so that it is never taken for that one.
+    """
+    if passed is None:
+        return f"{name} (a user's class)" if is_users and name in LAWS else name
+    passed = find_law(passed)
+    if law_name(passed) != name or _is_built_in(passed) == is_users:
+        whose = "a user's own" if is_users else "the built-in"
+        raise InputError(f"{path} was fitted with {whose} law {name!r}, not with {passed.__name__}")
+    return passed if is_users else name
 
 
-def _data(saved: dict[str, Any], arrays: dict[str, np.ndarray]) -> ScalingData:
-    covariance: Any = arrays.get("covariance")  # of format 1
-    if groups := [name for name in arrays if name.startswith("block_rows")]:
-        pairs = (zip(arrays[g], arrays[g.replace("rows", "matrices")], strict=True) for g in groups)
-        covariance = BlockCovariance.from_blocks(pair for group in pairs for pair in group)
+def _decode_data(saved: dict[str, Any], arrays: dict[str, np.ndarray]) -> ScalingData:
+    """Rebuild the table from its part of the record, and from the arrays."""
+    covariance = _decode_covariance(arrays)
     system = None
     if "systems" in saved:
         system = np.array(rebuild(_TEXTS, saved["systems"]))[arrays["system"]]
@@ -190,14 +215,26 @@ def _data(saved: dict[str, Any], arrays: dict[str, np.ndarray]) -> ScalingData:
             sources=rebuild(_TEXTS, saved["sources"]),
             names=rebuild(tuple[str, str, str], saved["names"]),
             notes=rebuild(_TEXTS, saved["notes"]),
-            warnings=_warnings(saved["warnings"]),
+            warnings=_decode_warnings(saved["warnings"]),
             system_name=rebuild(str, saved.get("system_name", "system")),
             h_name=rebuild(str, saved.get("h_name", "h")),
         ),
     )
 
 
-def _tensors(names: tuple[str, ...], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+def _decode_covariance(arrays: dict[str, np.ndarray]) -> BlockCovariance | np.ndarray | None:
+    """Return the covariance of the rows, or ``None`` if none was saved."""
+    names = [name for name in arrays if name.startswith("block_rows")]
+    if not names:
+        return arrays.get("covariance")  # Format 1 saved the whole matrix.
+    blocks: list[tuple[np.ndarray, np.ndarray]] = []
+    for name in names:
+        blocks += zip(arrays[name], arrays[name.replace("rows", "matrices")], strict=True)
+    return BlockCovariance.from_blocks(blocks)
+
+
+def _decode_tensors(names: tuple[str, ...], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Return the result's fields that hold tensors. ``names`` labels the rows of the samples."""
     samples = torch.from_numpy(arrays["samples"].astype(float))
     diverged = arrays.get("diverged")
     return {
@@ -209,28 +246,29 @@ def _tensors(names: tuple[str, ...], arrays: dict[str, np.ndarray]) -> dict[str,
 
 
 def _check_consistent(saved: dict[str, Any]) -> None:
-    rows, samples, sampling = (len(saved["data"]),), saved["samples"], saved["sampling"]
-    if not saved["used"].shape == saved["residuals"].shape == rows or not saved["used"].any():
+    """Raise ``ValueError`` if the loaded fields do not belong together."""
+    samples, sampling, diverged = saved["samples"], saved["sampling"], saved["diverged"]
+    row_shape = (len(saved["data"]),)
+    if not saved["used"].shape == saved["residuals"].shape == row_shape or not saved["used"].any():
         raise ValueError("its arrays do not match its rows")
     if not samples or set(samples) != {*saved["parameters"], *saved["derived"]}:
         raise ValueError("its samples do not match its parameters")
-    shape = next(iter(samples.values())).shape
     if len(saved["frames"]) not in (0, len(saved["data"].parts)):
         raise ValueError("its frames do not match its observables")
-    if len(shape) != 1 or shape[0] == 0 or getattr(saved["diverged"], "shape", shape) != shape:
+    shape = next(iter(samples.values())).shape
+    if len(shape) != 1 or shape[0] == 0 or (diverged is not None and diverged.shape != shape):
         raise ValueError("its samples have the wrong shape")
-    if sampling and (
-        shape[0] != sampling.draws or sampling.chains < 1 or shape[0] % sampling.chains
-    ):
+    draws = shape[0]
+    if sampling and (draws != sampling.draws or sampling.chains < 1 or draws % sampling.chains):
         raise ValueError("its samples do not match its chains")
 
 
-def _warnings(saved: Any) -> tuple[ScalingWarning, ...]:
+def _decode_warnings(saved: Any) -> tuple[ScalingWarning, ...]:
     items = rebuild(tuple[dict[str, str], ...], saved)
-    return tuple(_warning(item["code"], item["message"]) for item in items)
+    return tuple(_decode_warning(item["code"], item["message"]) for item in items)
 
 
-def _warning(code: str, message: str) -> ScalingWarning:
+def _decode_warning(code: str, message: str) -> ScalingWarning:
     try:
         return ScalingWarning.from_code(code, message)
     except KeyError:  # a later release may have more codes in the same format

@@ -1,4 +1,8 @@
-"""What to simulate next: the runs that shrink a quantity's total error most for their cost."""
+"""This module plans what to simulate next, for ``Result.suggest``.
+
+It chooses the runs that shrink a quantity's total error most for their cost. The choice is greedy:
+each run is the best one given those before it, according to the linear model of ``linear_model``.
+"""
 
 import copy
 import math
@@ -18,32 +22,40 @@ from torchscale.fitting.pool import Pool
 from torchscale.model.definition.naming import split_name
 from torchscale.model.evaluation.conditioned import Conditioned
 from torchscale.model.posterior import LogPosterior
+from torchscale.results.curve_arguments import as_points, find_part
 from torchscale.results.findings import Findings
 from torchscale.results.linear_model import JointNormal, Quantity, linearise_pool
-from torchscale.results.predictions import as_points, find_part
 
-_PLACES = 21  # default candidates of each size
-_MOST_SIZES, _MOST_CANDIDATES = 12, 5_000
-_LARGER = (1.5, 2.0, 3.0, 4.0)  # further candidate sizes, over the largest fitted one
-_COUNT = 10  # points, if neither a budget nor a target is given
-_PORTION = 0.02  # of the budget, or of the cost so far, that is spent in one step
+# By default, the candidates are so many temperatures at each of at most so many fitted sizes.
+_TEMPERATURES_PER_SIZE, _MOST_SIZES = 21, 12
+# Further sizes are candidates too. They are these multiples of the largest fitted one.
+_LARGER_SIZES = (1.5, 2.0, 3.0, 4.0)
+_MOST_CANDIDATES = 5_000
+# A plan has so many points if no count, budget or target is given.
+_DEFAULT_COUNT = 10
+# One step of a plan spends this share of the budget or, with a target, of the cost so far.
+_PORTION = 0.02
+# A target counts as reached if it is missed by less than this share, which is rounding error.
 _ROUNDING = 1e-6
-_MOST_EFFORT = 1e5  # times the cost of the present table, beyond which a target is out of reach
+# A target is out of reach if it costs more than so many times the present table.
+_MOST_EFFORT = 1e5
+# The temperatures at which a size is in the fitted window are sought on a grid of so many.
+_FINE_GRID = 20_000
 
 
 @dataclass(frozen=True)
 class Suggestion:
-    """One measurement to make.
+    """A Suggestion describes one measurement to make, and the errors to expect after it.
 
     Attributes:
-        L: Its size.
-        T: Its temperature.
-        dA: The error to reach: that of the present points at the same scaling variable, over the
-            root of ``repeats``.
+        L: The size to simulate.
+        T: The temperature to simulate.
+        dA: The error to reach. It is that of the present points at the same scaling variable,
+            divided by the square root of ``repeats``.
         cost: ``repeats`` times (L / Lmax)^z, so one point of the largest present size costs 1.
-        sd: The quantity's expected sd after this measurement and those listed above it.
-        total: Its expected total error then.
-        repeats: How many times as long as a present point the run is.
+        sd: The quantity's expected sd after this measurement and those listed before it.
+        total: The quantity's expected total error after the same measurements.
+        repeats: The length of the run, in units of the run behind a present point.
     """
 
     L: float
@@ -57,7 +69,13 @@ class Suggestion:
 
 @dataclass(frozen=True)
 class Goal:
-    """When a plan is complete: after so many points, at a cost, or at an error."""
+    """A Goal says when a plan is complete. What the user did not ask for is ``None``.
+
+    Attributes:
+        count: The number of points to list.
+        budget: The most that the plan may cost.
+        target: The total error to reach.
+    """
 
     count: int | None
     budget: float | None
@@ -74,12 +92,12 @@ class Goal:
 
     @property
     def is_count(self) -> bool:
-        """Whether the plan is simply a number of points."""
+        """Return whether the plan is simply a number of points, with no budget or target."""
         return self.budget is None and self.target is None
 
 
 class _Candidates(NamedTuple):
-    """Points that could be measured, with the error and the cost of one run of each."""
+    """These are the points that could be measured, with the error and cost of one run of each."""
 
     L: Tensor
     T: Tensor
@@ -87,7 +105,7 @@ class _Candidates(NamedTuple):
     costs: Tensor
 
 
-def suggest(
+def plan_measurements(
     result: Findings,
     pool: Pool,
     name: str,
@@ -98,107 +116,136 @@ def suggest(
     observable: str | None,
     system: str | None,
 ) -> list[Suggestion]:
-    """Choose runs one after another, in the pool linearised at its modes."""
-    if system is None:  # tc_A is best measured in A
+    """Choose the runs that best shrink the error of the quantity ``name``, one after another.
+
+    ``pool`` holds the models behind that error. ``Result.suggest`` describes the other arguments.
+    """
+    if system is None:  # A quantity such as tc_A is best measured in its own system.
         system = split_name(name, result.data.parts)[1].system or None
-    number = find_part(result.data, observable, system)
+    part_index = find_part(result.data, observable, system)
     if not (isinstance(z, Real) and math.isfinite(z)):
         raise InputError(f"z must be a number, not {z!r}")
-    own = _find_name(result, name, result.data.parts[number])
-    estimate = (result.parameters | result.derived)[own]
+    key = _find_name(result, name, result.data.parts[part_index])
+    estimate = (result.parameters | result.derived)[key]
     sd, total = estimate.sd or 0.0, estimate.total or 0.0
-    quantity = _express_in_parameters(result, pool.posterior, own)
-    process = pool.processes[number]
-    L, T = _candidates(process, L, T)
-    largest = process.frame.l_max
-    candidates = _Candidates(L, T, _expected_errors(process, L, T), (L / largest) ** z)
-    present = float(((process.points.L / largest) ** z).sum())
-    forecast = linearise_pool(pool, quantity, number, L, T)
-    if not (total and forecast.total.variance > 0):
-        raise AnalysisError(f"the fit gives no error of {name} to shrink")
-    # The forecast gives the ratios by which the result's own errors shrink.
-    units = sd / forecast.within.variance.sqrt(), total / forecast.total.variance.sqrt()
-    enough = ((goal.target or 0.0) / units[1]) ** 2
-    normal = copy.deepcopy(forecast.total)
-    if goal.is_count:
-        count = _COUNT if goal.count is None else goal.count
-        runs = _choose_points(normal, candidates, count, present)
-    else:
-        runs = _choose_runs(normal, candidates, goal, present, float(enough))
+    quantity = _express_in_parameters(result, pool.posterior, key)
 
-    found = []
-    for at, repeats in runs:
-        noise = candidates.errors[at].square() / repeats
-        forecast.within.measure(at, noise)
-        forecast.total.measure(at, noise)
-        sd = float(units[0] * forecast.within.variance.sqrt())
-        total = float(units[1] * forecast.total.variance.sqrt())
-        dA, cost = float(noise.sqrt()), float(candidates.costs[at]) * repeats
-        found.append(Suggestion(float(L[at]), float(T[at]), dA, cost, sd, total, repeats))
+    process = pool.processes[part_index]
+    L, T = _list_candidates(process, L, T)
+    largest = process.frame.l_max
+    candidates = _Candidates(L, T, _predict_errors(process, L, T), (L / largest) ** z)
+    present_cost = float(((process.points.L / largest) ** z).sum())
+    linear = linearise_pool(pool, quantity, part_index, L, T)
+    if not (total and linear.total.variance > 0):
+        raise AnalysisError(f"the fit gives no error of {name} to shrink")
+    # The linear model gives only the ratios by which the result's own errors shrink.
+    sd_unit = sd / linear.within.variance.sqrt()
+    total_unit = total / linear.total.variance.sqrt()
+
+    # Choosing changes the distribution, so it works on a copy.
+    normal = copy.deepcopy(linear.total)
+    if goal.is_count:
+        count = _DEFAULT_COUNT if goal.count is None else goal.count
+        runs = _choose_points(normal, candidates, count, present_cost)
+    else:
+        target_variance = float(((goal.target or 0.0) / total_unit) ** 2)
+        runs = _choose_runs(normal, candidates, goal, present_cost, target_variance)
+
+    suggestions = []
+    for index, repeats in runs:
+        noise = candidates.errors[index].square() / repeats
+        linear.within.measure(index, noise)
+        linear.total.measure(index, noise)
+        sd = float(sd_unit * linear.within.variance.sqrt())
+        total = float(total_unit * linear.total.variance.sqrt())
+        dA = float(noise.sqrt())
+        cost = float(candidates.costs[index]) * repeats
+        suggestions.append(
+            Suggestion(float(L[index]), float(T[index]), dA, cost, sd, total, repeats)
+        )
     if goal.budget is None and goal.target and total > goal.target * (1 + _ROUNDING):
         raise AnalysisError(
             f"an error of {goal.target:g} in {name} is out of reach: {_MOST_EFFORT:g} times the "
             f"present effort gives {total:.2g}. Offer larger sizes, or say what you know"
         )
-    return found
+    return suggestions
 
 
 def _choose_points(
-    normal: JointNormal, candidates: _Candidates, count: int, present: float
+    normal: JointNormal, candidates: _Candidates, count: int, present_cost: float
 ) -> list[tuple[int, int]]:
-    """Choose single points, each to leave the least product of the variance and the whole cost.
+    """Choose ``count`` single points, and return the index of each with its one repeat.
 
-    A rank by gain over cost would fill the list with cheap points that gain next to nothing.
+    Each point leaves the least product of the variance and the whole cost. Ranking by gain over
+    cost would fill the list with cheap points that gain next to nothing.
     """
-    chosen, noise, spent = [], candidates.errors.square(), present
+    chosen = []
+    noise = candidates.errors.square()
+    spent = present_cost
     for _ in range(count):
-        at = int(((normal.variance - normal.gains(noise)) * (spent + candidates.costs)).argmin())
-        normal.measure(at, noise[at])
-        spent += float(candidates.costs[at])
-        chosen.append((at, 1))
+        variances_left = normal.variance - normal.compute_gains(noise)
+        index = int((variances_left * (spent + candidates.costs)).argmin())
+        normal.measure(index, noise[index])
+        spent += float(candidates.costs[index])
+        chosen.append((index, 1))
     return chosen
 
 
 def _choose_runs(
-    normal: JointNormal, candidates: _Candidates, goal: Goal, present: float, enough: float
+    normal: JointNormal,
+    candidates: _Candidates,
+    goal: Goal,
+    present_cost: float,
+    target_variance: float,
 ) -> list[tuple[int, int]]:
-    """Spend portion by portion where the gain for the cost is largest, and add up the repeats."""
+    """Spend portion by portion where the gain for the cost is largest.
+
+    Return the index of each candidate that was chosen, with the sum of its repeats.
+    """
     chosen: Counter[int] = Counter()
-    left, spent = goal.budget or _MOST_EFFORT * present, present
-    while normal.variance > enough and candidates.costs.min() <= left:
-        portion = min(_PORTION * (spent if goal.target else goal.budget or spent), left)
+    left = goal.budget or _MOST_EFFORT * present_cost
+    spent = present_cost
+    while normal.variance > target_variance and candidates.costs.min() <= left:
+        if goal.budget is not None and goal.target is None:
+            portion = min(_PORTION * goal.budget, left)
+        else:
+            portion = min(_PORTION * spent, left)
         repeats = (portion / candidates.costs).floor().clamp_min(1)
-        costs, noise = repeats * candidates.costs, candidates.errors.square() / repeats
-        at = int((normal.gains(noise) / costs).where(costs <= left, -1.0).argmax())
-        normal.measure(at, noise[at])
-        left, spent = left - float(costs[at]), spent + float(costs[at])
-        chosen[at] += int(repeats[at])
+        costs = repeats * candidates.costs
+        noise = candidates.errors.square() / repeats
+        index = int((normal.compute_gains(noise) / costs).where(costs <= left, -1.0).argmax())
+        normal.measure(index, noise[index])
+        left -= float(costs[index])
+        spent += float(costs[index])
+        chosen[index] += int(repeats[index])
     return list(chosen.items())
 
 
 def _find_name(result: Findings, name: str, part: Part) -> str:
-    """Give the result's name for a quantity, or for one that has the same error."""
+    """Return the result's name for a quantity, or for one that has the same error."""
     estimates = result.parameters | result.derived
     c2 = f"c2_{part.observable}" if f"c2_{part.observable}" in estimates else "c2"
     aliases = {"omega": "c3", "z": c2}
-    if c2 in estimates and estimates[c2].value > 0:  # an order parameter's eta needs the dimension
+    # An order parameter has c2 < 0, and its eta would need the dimension.
+    if c2 in estimates and estimates[c2].value > 0:
         aliases["eta"] = c2
-    own = name if name in estimates else aliases.get(name, name)
-    own = f"{own}_{part.system}" if f"{own}_{part.system}" in estimates else own
-    learned = [key for key, estimate in estimates.items() if not estimate.fixed]
-    if own not in learned:
+    key = name if name in estimates else aliases.get(name, name)
+    if f"{key}_{part.system}" in estimates:
+        key = f"{key}_{part.system}"
+    learned = [known for known, estimate in estimates.items() if not estimate.fixed]
+    if key not in learned:
         raise InputError(unknown_name("free parameter", name, learned))
-    return own
+    return key
 
 
 def _express_in_parameters(result: Findings, posterior: LogPosterior, name: str) -> Quantity:
     """Make the function that computes a quantity from the values of the parameters."""
     if name in posterior.names:
         return itemgetter(name)
-    numbers = {part.critical_name: at for at, part in enumerate(posterior.parts)}
-    if name in numbers:
+    indices = {part.critical_name: index for index, part in enumerate(posterior.parts)}
+    if name in indices:
         origin = result.data.A.new_zeros(1)
-        return lambda values: Conditioned(posterior, numbers[name], values).term(0, origin).mean
+        return lambda values: Conditioned(posterior, indices[name], values).term(0, origin).mean
     # Within its error, whatever else is derived is linear in the parameters of the law.
     inputs = posterior.key_names
     samples = torch.stack([result.samples[key] for key in (*inputs, name)], -1)
@@ -207,38 +254,50 @@ def _express_in_parameters(result: Findings, posterior: LogPosterior, name: str)
     return lambda values: slopes @ torch.stack([values[key] for key in inputs])
 
 
-def _candidates(process: Conditioned, L: Any, T: Any) -> tuple[Tensor, Tensor]:
+def _list_candidates(process: Conditioned, L: Any, T: Any) -> tuple[Tensor, Tensor]:
+    """Return the candidates' L and T, of shape (C,), with defaults for what the user left out."""
     if T is not None:
         if L is None:
             raise InputError("candidate temperatures T need candidate sizes L")
         L, T = (column.flatten() for column in as_points(L, T))
     else:
         if L is None:
-            sizes, largest = process.points.L.unique().flip(0), process.frame.l_max
-            larger = [largest * factor for factor in _LARGER]
-            larger = [math.ceil(size) if largest.is_integer() else size for size in larger]
-            L = [*sizes[:: -(-len(sizes) // _MOST_SIZES)].tolist(), *larger]
+            L = _list_default_sizes(process)
         sizes = as_points(L, 0.0)[0].flatten()
-        L = sizes.repeat_interleave(_PLACES)
-        T = torch.cat([_across_window(process, float(size)) for size in sizes])
+        L = sizes.repeat_interleave(_TEMPERATURES_PER_SIZE)
+        T = torch.cat([_span_window(process, float(size)) for size in sizes])
     if len(L) > _MOST_CANDIDATES:
         raise InputError(f"there are {len(L)} candidates; at most {_MOST_CANDIDATES} are ranked")
     return L, T
 
 
-def _across_window(process: Conditioned, size: float) -> Tensor:
-    """Temperatures at which a size covers the fitted window of the scaling variable."""
+def _list_default_sizes(process: Conditioned) -> list[float]:
+    """Return the fitted sizes from the largest down, thinned if they are many, and larger ones."""
+    fitted = process.points.L.unique().flip(0)
+    stride = math.ceil(len(fitted) / _MOST_SIZES)
+    largest = process.frame.l_max
+    larger = [largest * factor for factor in _LARGER_SIZES]
+    if largest.is_integer():
+        larger = [math.ceil(size) for size in larger]
+    return [*fitted[::stride].tolist(), *larger]
+
+
+def _span_window(process: Conditioned, size: float) -> Tensor:
+    """Return temperatures at which a size covers the fitted window of the scaling variable."""
     spaced = np.geomspace if process.part.law.log_x else np.linspace
     low, high = process.points.T.aminmax()
-    T = torch.from_numpy(spaced(float(low), float(high), 20_000))
+    T = torch.from_numpy(spaced(float(low), float(high), _FINE_GRID))
     x1 = process.part.law(process.frame.points(torch.full_like(T, size), T), process.p).x1
     inside = T[(x1 >= process.scaled.x1.min()) & (x1 <= process.scaled.x1.max())]
     low, high = (inside if len(inside) else T).aminmax()
-    return torch.from_numpy(spaced(float(low), float(high), _PLACES))
+    return torch.from_numpy(spaced(float(low), float(high), _TEMPERATURES_PER_SIZE))
 
 
-def _expected_errors(process: Conditioned, L: Tensor, T: Tensor) -> Tensor:
-    """The noise of the nearest fitted size, at the same scaling variable, in scaled terms."""
+def _predict_errors(process: Conditioned, L: Tensor, T: Tensor) -> Tensor:
+    """Return the error that one run of each candidate is expected to have.
+
+    In scaled terms, it is the noise of the nearest fitted size at the same scaling variable.
+    """
     scaled = process.part.law(process.frame.points(L, T), process.p)
     fitted_L, fitted_x = process.points.L.numpy(), process.scaled.x1.numpy()
     noise = (process.residuals.noise / process.scaled.log_scale.exp()).numpy()
@@ -247,6 +306,7 @@ def _expected_errors(process: Conditioned, L: Tensor, T: Tensor) -> Tensor:
     errors = np.empty(len(L))
     for size in np.unique(nearest):
         rows = np.flatnonzero(fitted_L == size)
-        rows, wanted = rows[np.argsort(fitted_x[rows])], nearest == size
+        rows = rows[np.argsort(fitted_x[rows])]
+        wanted = nearest == size
         errors[wanted] = np.interp(scaled.x1.numpy()[wanted], fitted_x[rows], noise[rows])
     return torch.from_numpy(errors) * scaled.log_scale.exp()
