@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import torchscale as ts
 from torchscale.fitting.estimates import Estimate
 from torchscale.output import symbols
-from torchscale.output.markers import MOST_MARKERS, size_groups
+from torchscale.output.markers import MOST_MARKERS, group_sizes
 from torchscale.output.posterior_plots import plot_corner, plot_traces
 from torchscale.output.scaling_plots import (
     plot_collapse,
@@ -82,7 +82,7 @@ def test_rows_that_were_not_fitted_are_hollow(result):
 
 
 def test_colours_darken_with_size(result):
-    lightness = [np.dot(group.colour[:3], (0.3, 0.6, 0.1)) for group in size_groups(result)]
+    lightness = [np.dot(group.colour[:3], (0.3, 0.6, 0.1)) for group in group_sizes(result)]
     assert lightness == sorted(lightness, reverse=True)
 
 
@@ -125,15 +125,15 @@ def test_a_joint_fit_needs_to_be_told_the_observable(joint):
     ],
 )
 def test_symbols(name, maths):
-    assert symbols.symbol(name) == maths
+    assert symbols.write_symbol(name) == maths
 
 
 def test_labels_use_the_users_names_and_follow_the_model(renamed):
     result = renamed("d", "beta", "U")
-    assert symbols.x_label(result) == r"$({\beta} - {\beta}_c)\,{d}^{1/\nu}$"
-    assert symbols.y_label(result, "") == "${U}$"
+    assert symbols.write_x_label(result) == r"$({\beta} - {\beta}_c)\,{d}^{1/\nu}$"
+    assert symbols.write_y_label(result, "") == "${U}$"
     nonlinear = replace(result, model=replace(result.model, field_order=1))
-    assert symbols.x_label(nonlinear).startswith(r"$u\,{d}^{1/\nu}$")
+    assert symbols.write_x_label(nonlinear).startswith(r"$u\,{d}^{1/\nu}$")
 
 
 def test_a_name_that_is_no_symbol_stays_text(renamed):
@@ -173,7 +173,7 @@ def test_the_crossings_are_drawn_with_their_limit_and_the_fits_tc(checked, resul
 def test_an_axis_has_the_exponent_that_c2_is(renamed, name, c2, expected):
     result = renamed("L", "beta", name)
     parameters = result.parameters | {"c2": Estimate.held(c2)}
-    assert symbols.y_label(replace(result, parameters=parameters), "") == expected
+    assert symbols.write_y_label(replace(result, parameters=parameters), "") == expected
 
 
 def test_a_collapse_shows_its_values(result):

@@ -17,7 +17,7 @@ from torchscale.data.scaling_data import Provenance
 from torchscale.output import gallery
 from torchscale.output.methods import methods_paragraph
 from torchscale.output.names import possible_files
-from torchscale.output.report import report_html
+from torchscale.output.report import render_report
 from torchscale.output.write import write_report
 from torchscale.warnings import PoorFitWarning
 
@@ -75,12 +75,12 @@ def test_a_joint_fit_has_figures_for_each_observable(joint_page):
 
 def test_the_verdict_comes_first_and_the_command_last(result):
     doubtful = replace(result, warnings=(PoorFitWarning("It misses."),), command="torchscale fit x")
-    page = report_html(doubtful, [])
+    page = render_report(doubtful, [])
     marks = ("1 warning", "It misses.", "value(sd)", "Figures", "Refits", "torchscale fit x")
     places = [page.index(mark) for mark in marks]
     assert places == sorted(places)
     assert f"torch {result.versions['torch']}" in page
-    assert "No check raised a warning" in report_html(replace(result, warnings=()), [])
+    assert "No check raised a warning" in render_report(replace(result, warnings=()), [])
 
 
 @pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")
@@ -93,7 +93,7 @@ def test_the_reports_python_repeats_the_fit(joint, joint_page, monkeypatch):
 
 def test_the_nuisance_parameters_are_folded_away_with_few_digits():
     result = ts.Result.load(Path(__file__).parents[1] / "fixtures" / "released-2" / "sampled")
-    section = re.search('id="estimates">(.*?)</section>', report_html(result, []), re.S)[1]
+    section = re.search('id="estimates">(.*?)</section>', render_report(result, []), re.S)[1]
     shown, folded = (
         dict(re.findall("<tr><td>(.*?)</td><td>(.*?)<", part))
         for part in section.split("<details>")
@@ -104,15 +104,15 @@ def test_the_nuisance_parameters_are_folded_away_with_few_digits():
 
 def test_the_plan_is_shown_as_text(result, monkeypatch):
     monkeypatch.setattr(ts.Result, "plan", property(lambda _: "Rows: <b>all</b>"), raising=False)
-    assert "<pre>Rows: &lt;b&gt;all&lt;/b&gt;</pre>" in report_html(result, [])
+    assert "<pre>Rows: &lt;b&gt;all&lt;/b&gt;</pre>" in render_report(result, [])
 
 
 def test_a_figure_that_cannot_be_computed_leaves_a_note(result, monkeypatch):
     def fail(result):
         raise ts.AnalysisError("no draw will do")
 
-    monkeypatch.setattr(gallery, "_planned", lambda result: [("collapse", "", fail)])
-    page = report_html(result, gallery.pictures(result, lambda stage, share: None))
+    monkeypatch.setattr(gallery, "_plan_pictures", lambda result: [("collapse", "", fail)])
+    page = render_report(result, gallery.draw_pictures(result, lambda stage, share: None))
     assert "Not drawn: no draw will do." in page
 
 
@@ -161,7 +161,7 @@ def test_the_sliders_move_the_points_in_a_browser(seen, joint):
 
 
 def test_the_report_has_the_cross_checks_and_the_methods(checked):
-    page = unescape(report_html(checked, []))
+    page = unescape(render_report(checked, []))
     assert checked.agreement.message in page
     assert "Universality classes" in page and "arXiv:1004.4486" in page
     methods = re.search("<blockquote>(.*)</blockquote>", page)[1]
@@ -181,7 +181,7 @@ def test_the_report_has_the_cross_checks_and_the_methods(checked):
 @pytest.mark.parametrize("name", ["bkt", "covariance", "joint", "log", "long", "paper", "terms"])
 def test_a_result_of_the_first_release_still_has_a_page(name):
     result = ts.Result.load(Path(__file__).parents[1] / "fixtures" / "released" / name)
-    page = report_html(result, [])
+    page = render_report(result, [])
     assert "Methods, for your paper" in page
     assert ("by-hand" in page) == (result.model.law == "power")
 

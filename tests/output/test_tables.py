@@ -7,7 +7,7 @@ import pytest
 from torchscale.data.rows import Part
 from torchscale.output import tables
 from torchscale.output.latex import parameters_latex
-from torchscale.output.names import suffixes
+from torchscale.output.names import make_suffixes
 
 
 def rows(text):
@@ -15,27 +15,29 @@ def rows(text):
 
 
 def test_parameters_keep_their_full_precision(result):
-    found = {row["parameter"]: row for row in rows(tables.parameters_csv(result))}
+    found = {row["parameter"]: row for row in rows(tables.write_parameters_csv(result))}
     assert float(found["c1"]["value"]) == result.parameters["c1"].value
     assert float(found["nu"]["total"]) == result.derived["nu"].total
     assert (found["c2"]["sd"], found["c2"]["status"]) == ("", "fixed")
 
 
 def test_every_model_refit_and_point_has_a_row(result):
-    assert [row["chosen"] for row in rows(tables.models_csv(result))].count("1") == 1
-    assert len(rows(tables.stability_csv(result))) == len(result.stability)
-    assert [float(row["x"]) for row in rows(tables.collapse_csv(result))] == pytest.approx(
+    assert [row["chosen"] for row in rows(tables.write_models_csv(result))].count("1") == 1
+    assert len(rows(tables.write_stability_csv(result))) == len(result.stability)
+    assert [float(row["x"]) for row in rows(tables.write_collapse_csv(result))] == pytest.approx(
         result.collapse().x.tolist()
     )
 
 
 def test_the_scaling_function_is_the_results(result):
-    row = {key: float(cell) for key, cell in rows(tables.scaling_function_csv(result))[9].items()}
+    row = {
+        key: float(cell) for key, cell in rows(tables.write_scaling_function_csv(result))[9].items()
+    }
     assert row["F"] == pytest.approx(float(result.scaling_function(row["x"]).mean))
     assert row["f1_map_sd"] == pytest.approx(float(result.correction(1, row["x"], at_map=True).sd))
 
 
-@pytest.mark.parametrize("table", [tables.collapse_csv, tables.scaling_function_csv])
+@pytest.mark.parametrize("table", [tables.write_collapse_csv, tables.write_scaling_function_csv])
 def test_a_label_is_no_formula(joint, table):
     assert {row["observable"] for row in rows(table(joint))} == {"'=1+$_{", "../<i>"}
 
@@ -67,4 +69,4 @@ def test_a_label_is_no_tex(joint):
     ],
 )
 def test_labels_become_distinct_plain_file_names(labels, ends):
-    assert list(suffixes([Part(label, "") for label in labels]).values()) == ends
+    assert list(make_suffixes([Part(label, "") for label in labels]).values()) == ends

@@ -1,4 +1,4 @@
-"""The estimates against the assumed exponent of the corrections."""
+"""This module draws the estimates against the assumed exponent omega of the corrections."""
 
 from typing import Any
 
@@ -12,13 +12,15 @@ from matplotlib.ticker import NullLocator
 from torchscale.analysis import policy
 from torchscale.errors import InputError
 from torchscale.output import canvas
-from torchscale.results.quantity_kinds import find_system
+from torchscale.results.quantity_kinds import put_shared_first
 from torchscale.results.result import Result
 
 _MOST_PANELS = 4
 _ALLOWED, _RULED_OUT, _BAND = canvas.ACCENTS[0], "0.55", "0.88"
-_BEYOND = 0.3  # how far past the largest omega "none" is drawn, as a share of their range
-_WIDEST_VIEW = 8.0  # in total errors
+# The point without corrections lies past the largest omega by this share of the range of omega.
+_BEYOND = 0.3
+# A panel reaches at most so many total errors to each side of the estimate.
+_WIDEST_VIEW = 8.0
 
 
 def plot_assumptions(result: Result, figure: Any = None) -> Figure:
@@ -33,8 +35,7 @@ def plot_assumptions(result: Result, figure: Any = None) -> Figure:
     """
     if not result.against_omega or not result.against_omega[0].estimates:
         raise InputError("this result has no estimates against omega; fit with the default orders")
-    names = sorted(result.against_omega[0].estimates, key=lambda n: bool(find_system(result, n)))
-    names = names[:_MOST_PANELS]
+    names = put_shared_first(result, list(result.against_omega[0].estimates))[:_MOST_PANELS]
     if figure is None:
         figure = canvas.new_figure(canvas.COLUMN, 0.9 + 1.2 * len(names))
     panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
@@ -55,24 +56,28 @@ def plot_assumptions(result: Result, figure: Any = None) -> Figure:
         Line2D([], [], ls="none", marker="o", ms=3.5, color=_ALLOWED, label="allowed"),
         Line2D([], [], ls="none", marker="o", ms=3.5, color=_RULED_OUT, label="ruled out"),
     ]
-    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 3}
-    panels[0].legend(handles=entries, frameon=False, fontsize=canvas.SMALL_SIZE, **place)
+    above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 3}
+    panels[0].legend(handles=entries, frameon=False, fontsize=canvas.SMALL_SIZE, **above)
     figure.align_ylabels()
     return figure
 
 
 def _draw_panel(ax: Axes, result: Result, name: str, places: list[float]) -> None:
+    """Draw one quantity. ``places`` holds the position of each point on the axis of omega."""
     points = [
         (p.estimates[name].value, p.estimates[name].sd, p.log_odds) for p in result.against_omega
     ]
-    if none := result.assumptions.get("none"):
-        found, log_odds = none.estimates[name], none.log_odds
-        points.append((found.value, found.total or 0.0, -np.inf if log_odds is None else log_odds))
+    if uncorrected := result.assumptions.get("none"):
+        estimate = uncorrected.estimates[name]
+        log_odds = -np.inf if uncorrected.log_odds is None else uncorrected.log_odds
+        points.append((estimate.value, estimate.total or 0.0, log_odds))
     centre, total = result.parameters[name].value, result.parameters[name].total or 0.0
     ax.axhspan(centre - total, centre + total, color=_BAND, linewidth=0, zorder=0)
-    ends = [value + sign * sd for value, sd, _ in [(centre, total, 0), *points] for sign in (-1, 1)]
+    ends = [centre - total, centre + total]
+    for value, sd, _ in points:
+        ends += [value - sd, value + sd]
     reach = _WIDEST_VIEW * (result.assumptions["any"].estimates[name].total or np.inf)
-    low, high = canvas.padded(np.clip(ends, centre - reach, centre + reach), 0.08)
+    low, high = canvas.pad_limits(np.clip(ends, centre - reach, centre + reach), 0.08)
     for place, (value, sd, log_odds) in zip(places, points, strict=True):
         colour = _ALLOWED if log_odds > -policy.RULED_OUT else _RULED_OUT
         if low <= value <= high:

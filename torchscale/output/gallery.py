@@ -1,4 +1,4 @@
-"""Every figure that applies to a result, rendered, with its caption."""
+"""This module chooses the figures that apply to a result, and renders each with its caption."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -12,13 +12,14 @@ from torchscale.output.evaluated import is_surface
 from torchscale.output.influence_plot import plot_influence
 from torchscale.output.limit_plots import plot_crossings, plot_growth
 from torchscale.output.markers import MOST_MARKERS
-from torchscale.output.posterior_plots import default_names, plot_corner, plot_traces
+from torchscale.output.posterior_plots import list_default_names, plot_corner, plot_traces
 from torchscale.output.run_plots import plot_forecast, plot_frontier
 from torchscale.output.stability_plot import plot_stability
 from torchscale.output.surface_plot import plot_surface
 from torchscale.output.system_plots import has_phase_boundary, plot_phase_boundary, plot_systems
 from torchscale.results.result import Result, view_system
 
+# For each kind of figure, this holds the function that draws it, and its caption.
 _PLOTS: dict[str, tuple[Callable[..., Any], str]] = {
     "raw-data": (
         scaling_plots.plot_data,
@@ -107,7 +108,14 @@ _ON_A_SLICE = " Each point was moved along the fitted surface to the slice that 
 
 
 class Picture(NamedTuple):
-    """A figure's file name without its ending, and its bytes by format; none if it failed."""
+    """A Picture is a rendered figure, for the folder and the report.
+
+    Attributes:
+        stem: The name of its files, without their ending.
+        caption: What it shows, or why it could not be drawn.
+        files: Its bytes in each format. This is empty if it could not be drawn.
+        wide: Whether it needs the whole width of the report.
+    """
 
     stem: str
     caption: str
@@ -115,59 +123,76 @@ class Picture(NamedTuple):
     wide: bool = False
 
 
-def pictures(result: Result, progress: Callable[[str, float | None], None]) -> list[Picture]:
-    """Draw them all."""
-    planned, done = list(_planned(result)), []
+def draw_pictures(result: Result, progress: Callable[[str, float | None], None]) -> list[Picture]:
+    """Draw and render every figure that applies to a result, and tell ``progress`` of each."""
+    planned = list(_plan_pictures(result))
+    drawn = []
     for index, (stem, caption, plot) in enumerate(planned):
         progress(f"Drawing {stem}", index / len(planned))
         try:
             figure = plot(result).figure
-        except AnalysisError as error:  # the numbers of a bad fit are still worth a report
-            done.append(Picture(stem, f"Not drawn: {error}.", {}))
+        except AnalysisError as error:  # The numbers of a bad fit are still worth a report.
+            drawn.append(Picture(stem, f"Not drawn: {error}.", {}))
         else:
             wide = figure.get_figwidth() > 1.5 * max(COLUMN, figure.get_figheight())
-            done.append(Picture(stem, caption, rendered(figure), wide))
-    return done
+            drawn.append(Picture(stem, caption, rendered(figure), wide))
+    return drawn
 
 
-def _planned(result: Result) -> Iterator[tuple[str, str, Callable[[Result], Any]]]:
-    learned = bool(default_names(result))
+def _plan_pictures(result: Result) -> Iterator[tuple[str, str, Callable[[Result], Any]]]:
+    """Yield the file's stem, the caption and the drawing function of each figure, in order."""
+    for part, suffix in names.make_suffixes(result.data.parts).items():
+        label = part.observable or result.data.observables[0]
+        keywords = {"observable": label}
+        if part.system:
+            keywords["system"] = part.system
+        has_surface = False
+        if result.data.scans_h:
+            has_surface = is_surface(view_system(result, part.system or None), label)
+        for kind in _list_kinds_of_part(result, label, has_surface):
+            plot, caption = _PLOTS[kind]
+            if has_surface and kind.startswith(("collapse", "corrected")):
+                caption += _ON_A_SLICE
+            yield kind + suffix, caption, partial(plot, **keywords)
+    for kind in _list_kinds_of_fit(result):
+        plot, caption = _PLOTS[kind]
+        yield kind, caption, plot
+
+
+def _list_kinds_of_part(result: Result, label: str, has_surface: bool) -> list[str]:
+    """Name the figures that show one observable of one system."""
+    if result.growth:
+        is_fitted = any(growth.observable == label for growth in result.growth)
+        return [names.GROWTH] if is_fitted else []
+    has_corrections = result.model.order > 0
+    applies = {
+        "raw-data": True,
+        "surface": has_surface,
+        "collapse": True,
+        "collapse-h": has_surface,
+        "corrected": has_corrections,
+        "corrected-h": has_corrections and has_surface,
+        "corrections": has_corrections,
+        "residuals": True,
+        names.FRONTIER: result.law.describes_runs,
+    }
+    return [kind for kind in applies if applies[kind]]
+
+
+def _list_kinds_of_fit(result: Result) -> list[str]:
+    """Name the figures that show the fit as a whole."""
+    has_learned = bool(list_default_names(result))
     is_small = result.used.sum() <= MOST_MARKERS and len(result.data.systems) == 1
     applies = {
-        "corrected": result.model.order > 0,
-        "corrected-h": result.model.order > 0,
-        "corrections": result.model.order > 0,
-        "stability": learned and len(result.stability) > 1,
-        "assumptions": any(point.estimates for point in result.against_omega),
-        "crossings": result.crossings is not None,
-        names.FORECAST: bool(result.forecasts),
         "systems": bool(result.tension),
         "phase-boundary": has_phase_boundary(result),
-        "influence": learned and result.plan is not None and is_small,
-        "corner": learned,
-        "traces": learned and result.sampling is not None,
+        names.FORECAST: bool(result.forecasts),
+        "crossings": result.crossings is not None,
+        "assumptions": any(point.estimates for point in result.against_omega),
+        "stability": has_learned and len(result.stability) > 1,
+        "influence": has_learned and result.plan is not None and is_small,
+        "corner": has_learned,
+        "traces": has_learned and result.sampling is not None,
     }
-    grown = {growth.observable for growth in result.growth}
-    for part, suffix in names.suffixes(result.data.parts).items():
-        label = part.observable or result.data.observables[0]
-        applies[names.GROWTH] = label in grown
-        chosen = {"observable": label} | ({"system": part.system} if part.system else {})
-        kinds = [names.GROWTH] if grown else list(names.FIGURES_OF_EACH_OBSERVABLE)
-        has_surface = result.data.scans_h and is_surface(
-            view_system(result, part.system or None), label
-        )
-        if has_surface:
-            surface, collapse, corrected = names.FIGURES_OF_A_SURFACE
-            kinds[1:3] = surface, "collapse", collapse, "corrected", corrected
-        if not grown and result.law.describes_runs:
-            kinds.append(names.FRONTIER)
-        for kind in kinds:
-            if applies.get(kind, True):
-                plot, caption = _PLOTS[kind]
-                if has_surface and kind.startswith(("collapse", "corrected")):
-                    caption += _ON_A_SLICE
-                yield kind + suffix, caption, partial(plot, **chosen)
-    for kind in (*names.FIGURES_OF_THE_SYSTEMS, *names.FIGURES_OF_THE_FIT):
-        if applies[kind]:
-            plot, caption = _PLOTS[kind]
-            yield kind, caption, plot
+    kinds = (*names.FIGURES_OF_THE_SYSTEMS, *names.FIGURES_OF_THE_FIT)
+    return [kind for kind in kinds if applies[kind]]

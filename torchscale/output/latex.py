@@ -1,10 +1,10 @@
-"""The table of a paper, in LaTeX that needs no package."""
+"""This module writes the table of estimates for a paper, in LaTeX that needs no package."""
 
 import re
 import unicodedata
 
 from torchscale.fitting.estimates import Estimate
-from torchscale.output.symbols import greek, parameter_symbol
+from torchscale.output.symbols import write_greek, write_parameter_symbol
 from torchscale.results import summary
 from torchscale.results.notation import format_estimate, printable
 from torchscale.results.quantity_kinds import (
@@ -30,20 +30,20 @@ _ESCAPES = {
 
 
 def parameters_latex(result: Result) -> str:
-    """A ``tabular`` of the law's parameters and the derived quantities, for ``\\input``."""
-    _, errors, *_ = summary.tabulate_estimates(result).header
-    rows = [
-        f"{_name(result, name)} & {_value(estimate, is_undetermined(result, name))} \\\\"
-        for name, estimate in order_quantities(result).items()
-        if is_physical(result, name)
-    ]
+    """Write a ``tabular`` of the law's parameters and the derived quantities, for ``\\input``."""
+    value_title = summary.tabulate_estimates(result).header[1]
+    rows = []
+    for name, estimate in order_quantities(result).items():
+        if is_physical(result, name):
+            value = _write_value(estimate, is_undetermined(result, name))
+            rows.append(f"{_write_name(result, name)} & {value} \\\\")
     remarks = [summary.write_headline(result), summary.describe_goodness(result)]
     remarks += [f"Warning: {warning.code}" for warning in result.warnings]
     lines = [
-        *(f"% {_as_text(remark)}" for remark in remarks),
+        *(f"% {_escape_text(remark)}" for remark in remarks),
         r"\begin{tabular}{ll}",
         r"\hline",
-        f"parameter & {errors} \\\\",
+        f"parameter & {value_title} \\\\",
         r"\hline",
         *rows,
         r"\hline",
@@ -52,14 +52,16 @@ def parameters_latex(result: Result) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _name(result: Result, name: str) -> str:
-    maths, label = parameter_symbol(result, name)
+def _write_name(result: Result, name: str) -> str:
+    """Write a quantity's symbol with any labels, or its name as text if it has no symbol."""
+    maths, label = write_parameter_symbol(result, name)
     if maths is None:
-        return _as_text(spell_name(result, name))
-    return f"${maths}$" + (f" ({_as_text(label)})" if label else "")
+        return _escape_text(spell_name(result, name))
+    return f"${maths}$" + (f" ({_escape_text(label)})" if label else "")
 
 
-def _value(estimate: Estimate | None, undetermined: bool) -> str:
+def _write_value(estimate: Estimate | None, undetermined: bool) -> str:
+    """Write an estimate with its errors as maths, in which 1e-07 becomes a power of ten."""
     if estimate is None or undetermined:
         return summary.NOT_DETERMINED
     number = re.sub(
@@ -68,12 +70,14 @@ def _value(estimate: Estimate | None, undetermined: bool) -> str:
     return f"${number}$ (fixed)" if estimate.fixed else f"${number}$"
 
 
-def _as_text(text: str) -> str:
-    return "".join(map(_character, printable(unicodedata.normalize("NFC", text))))
+def _escape_text(text: str) -> str:
+    """Make any text safe for pdfLaTeX."""
+    return "".join(map(_escape_character, printable(unicodedata.normalize("NFC", text))))
 
 
-def _character(character: str) -> str:
-    if letter := greek(character):
+def _escape_character(character: str) -> str:
+    """Return the LaTeX for one character, or its code point if pdfLaTeX cannot set it."""
+    if letter := write_greek(character):
         return f"${letter}$"
     # pdfLaTeX stops at a character beyond the Western letters.
     if character.isascii() or ("À" <= character <= "ÿ" and character not in "ÐÞðþ"):

@@ -1,4 +1,8 @@
-"""A paragraph of methods for the user's paper, which says only what this fit did."""
+"""This module writes a paragraph of methods for the user's paper.
+
+The paragraph says only what this fit did. Each ``_describe`` function returns a list of sentences,
+which is empty if it has nothing to say.
+"""
 
 import re
 
@@ -6,7 +10,7 @@ from torchscale.analysis.checks.finished_fit import join_with_and
 from torchscale.model.definition.terms import CRITICAL_VALUE
 from torchscale.model.mapped_prior import RECIPROCAL, Conversion
 from torchscale.output.observable_names import name_observable
-from torchscale.output.symbols import greek
+from torchscale.output.symbols import write_greek
 from torchscale.results import summary
 from torchscale.results.assumption_records import ASSUMED
 from torchscale.results.notation import with_errors
@@ -18,6 +22,7 @@ from torchscale.results.quantity_kinds import (
     list_key_parameters,
     spell_name,
     split_off_observable,
+    strip_labels,
 )
 from torchscale.results.result import Result
 from torchscale.warnings import AssumptionRejectedWarning, UnstableWarning
@@ -26,6 +31,7 @@ CITATION = (
     'K. Harada, "Kernel method for corrections to scaling", Phys. Rev. E 92, 012106 (2015), '
     "doi:10.1103/PhysRevE.92.012106"
 )
+# The scaling form of each built-in law, with the names of the columns left open.
 _FORMS = {
     "power": "{A} = L^c2 F[({T} - {T}_c) L^(1/nu)]",
     "log": "{A} = L^c2 (ln L)^c2_hat F[({T} - {T}_c) L^(1/nu) (ln L)^c1_hat]",
@@ -36,20 +42,32 @@ _FORMS = {
     "offset": "{A} = F[({T} - {T}_c) L^(1/nu)] + offset(L), with a free offset for each size",
     "stiffness": "{A} = Kosterlitz's flow from the jump + F[({T} - {T}_c) l^2] / l^2, l ~ ln L",
 }
-# The notes that ``measure`` leaves in its table.
-_RUN_NOTE, _REWEIGHTING_NOTE = r" samples.*, tau = ([\d.e+-]+)$", r"\breweighted to \d+ "
+# These patterns match the notes that ``measure`` leaves in its table.
+_RUN_NOTE = r" samples.*, tau = ([\d.e+-]+)$"
+_REWEIGHTING_NOTE = r"\breweighted to \d+ "
 
 
 def methods_paragraph(result: Result) -> str:
-    """Write the data, the model, the assumptions, the errors, the answers and the citation."""
-    model = _against_size(result) if result.growth else _collapse(result)
-    sentences = [*_measurements(result), *model, *_rows(result), *_assumptions(result)]
-    sentences += [*_errors(result), *_found(result)]
+    """Describe the data, the model, the assumptions, the errors, the answers and the software."""
+    sentences = _describe_measurements(result)
+    if result.growth:
+        sentences += _describe_fit_against_size(result)
+    else:
+        sentences += _describe_collapse(result)
+    sentences += _describe_rows(result)
+    sentences += _describe_assumptions(result)
+    sentences += _describe_errors(result)
+    sentences += _describe_answers(result)
+    sentences += _describe_software(result)
+    return " ".join(sentences)
+
+
+def _describe_software(result: Result) -> list[str]:
     versions = dict(result.versions)
-    own = f"torchscale {versions.pop('torchscale', '')}".strip()
-    others = ", ".join(f"{name} {version}" for name, version in versions.items())
+    package = f"torchscale {versions.pop('torchscale', '')}".strip()
+    libraries = ", ".join(f"{name} {version}" for name, version in versions.items())
     basis = "" if result.growth else f", which implements the method of {CITATION}"
-    return " ".join([*sentences, f"The analysis used {own} (with {others}){basis}."])
+    return [f"The analysis used {package} (with {libraries}){basis}."]
 
 
 def _name_observables(result: Result) -> str:
@@ -58,46 +76,49 @@ def _name_observables(result: Result) -> str:
     for label in result.data.observables:
         name = name_observable(result, label)
         pattern = rf"(?:^|: )({re.escape(name)} = .*<.*)$"
-        formulas = (re.search(pattern, note) for note in result.data.provenance.notes)
-        names.append(next((found[1] for found in formulas if found), name))
+        formulas = _search_notes(result, pattern)
+        names.append(formulas[0][1] if formulas else name)
     return join_with_and(names)
 
 
-def _measurements(result: Result) -> list[str]:
-    notes, sentences = result.data.provenance.notes, []
-    if taus := [float(found[1]) for note in notes if (found := re.search(_RUN_NOTE, note))]:
+def _search_notes(result: Result, pattern: str) -> list[re.Match[str]]:
+    """Return the match of a pattern in each note on the table that has one."""
+    matches = (re.search(pattern, note) for note in result.data.provenance.notes)
+    return [match for match in matches if match]
+
+
+def _describe_measurements(result: Result) -> list[str]:
+    """Say how the table was made, if ``measure`` made it from time series."""
+    sentences = []
+    taus = [float(match[1]) for match in _search_notes(result, _RUN_NOTE)]
+    if taus:
         sentences.append(
             "The errors of the measurements come from a jackknife that allows for autocorrelation; "
             f"the longest integrated autocorrelation time is {max(taus):.3g} samples."
         )
-    if any(re.search(_REWEIGHTING_NOTE, note) for note in notes):
+    if _search_notes(result, _REWEIGHTING_NOTE):
         t_name = result.data.provenance.names[1]
         sentences.append(f"The runs of each size were reweighted to neighbouring {t_name}.")
     return sentences
 
 
-def _collapse(result: Result) -> list[str]:
-    model, labels = result.model, result.data.observables
-    A = name_observable(result, labels[0]) if len(labels) == 1 else "A"
-    form = f"of our own law, {model.law}"
-    if model.law in _FORMS:
-        form = _add_second_variable(result, _FORMS[model.law])
-        if all(is_dimensionless(result, label) for label in labels):
-            form = form.replace("L^c2 ", "")
-        form = form.format(
-            A=A, T=result.data.provenance.names[1], h=_bracket(result.data.provenance.h_name)
-        )
-    process = f"our own Gaussian process, {result.own_model}" if result.own_model else ""
+def _describe_collapse(result: Result) -> list[str]:
+    """Say which scaling form was fitted, with which terms, and over which models."""
+    model = result.model
+    process = "a Gaussian process"
+    if result.own_model:
+        process = f"our own Gaussian process, {result.own_model}"
     terms = []
     if model.order:
         terms.append(summary.counted(model.order, "term") + " of corrections to scaling")
     if model.field_order:
         terms.append(summary.counted(model.field_order, "nonlinear term") + " in the scaling field")
-    subject = _name_observables(result) + (" jointly" if len(labels) > 1 else "")
+    subject = _name_observables(result)
+    if len(result.data.observables) > 1:
+        subject += " jointly"
     sentences = [
-        f"We fitted {subject} to the finite-size scaling form {form}, taking for F "
-        f"{process or 'a Gaussian process'}, with "
-        f"{' and '.join(terms) or 'no corrections to scaling'}."
+        f"We fitted {subject} to the finite-size scaling form {_write_form(result)}, taking for F "
+        f"{process}, with {' and '.join(terms) or 'no corrections to scaling'}."
     ]
     if model.law == "loss":
         sentences.append(
@@ -107,20 +128,33 @@ def _collapse(result: Result) -> list[str]:
     if any(frame.is_logged for frame in result.frames):
         sentences.append("The Gaussian process described the logarithm of a positive observable.")
     sentences += _describe_systems(result)
-    bare = {split_off_observable(result, name)[0] for name in result.parameters}
+    bare = {strip_labels(result, name) for name in result.parameters}
     regular = {
         "g1": "a factor that is analytic in the field",
         "background": "a constant background",
     }
     if allowed := [text for name, text in regular.items() if name in bare]:
         sentences.append(f"The form also had {' and '.join(allowed)}.")
-    if (members := sum(bool(score.weight) for score in result.models if score.member)) > 1:
+    members = summary.count_weighted_members(result)
+    if members > 1:
         varied = "strength" if "c3" in result.options.fix else "exponent and the strength"
         sentences.append(
             f"We averaged over {members} priors on the {varied} of the corrections, weighted by "
             "their tempered evidence."
         )
     return sentences
+
+
+def _write_form(result: Result) -> str:
+    """Write the scaling form with the user's names, to follow the words "scaling form"."""
+    if result.model.law not in _FORMS:
+        return f"of our own law, {result.model.law}"
+    labels, provenance = result.data.observables, result.data.provenance
+    form = _add_second_variable(result, _FORMS[result.model.law])
+    if all(is_dimensionless(result, label) for label in labels):
+        form = form.replace("L^c2 ", "")
+    A = name_observable(result, labels[0]) if len(labels) == 1 else "A"
+    return form.format(A=A, T=provenance.names[1], h=_bracket(provenance.h_name))
 
 
 def _bracket(name: str) -> str:
@@ -142,32 +176,34 @@ def _add_second_variable(result: Result, form: str) -> str:
 
 
 def _describe_systems(result: Result) -> list[str]:
+    """Say what several systems shared, and how well they agree when each is fitted alone."""
     labels = result.data.systems
     if len(labels) == 1:
         return []
     shared = [n for n in list_key_parameters(result) if not find_system(result, n)]
-    named = join_with_and([_name(result, name) for name in shared] or ["no free exponent"])
+    named = join_with_and([_name_quantity(result, name) for name in shared] or ["no free exponent"])
     sentences = [
         f"The {len(labels)} systems {join_with_and(labels)} shared {named}, and each had its own "
         "critical point, scaling field, scaling functions and amplitudes of the corrections."
     ]
     for name, tension in result.tension.items():
         sentences.append(
-            f"Fitted alone, they gave values of {_name(result, name)} with a tension of "
+            f"Fitted alone, they gave values of {_name_quantity(result, name)} with a tension of "
             f"{tension:.1f} standard deviations."
         )
     return sentences
 
 
-def _against_size(result: Result) -> list[str]:
+def _describe_fit_against_size(result: Result) -> list[str]:
+    """Say which law was fitted to the peaks, or to the values at one T."""
     order = result.model.order
     series = f"{summary.counted(order, 'power')} of L^-omega" if order else "no corrections"
     if result.options.peaks:
         return [
             f"We interpolated {_name_observables(result)} for each size on its own, and fitted the "
             "heights of the maxima to L^c2 (limit + ...) and their positions to "
-            f"{_name(result, 'tc')} + L^(-1/nu) (b + ...), with {series}; the widths of the peaks "
-            "gave the prior of 1/nu."
+            f"{_name_quantity(result, 'tc')} + L^(-1/nu) (b + ...), with {series}; the widths of "
+            "the peaks gave the prior of 1/nu."
         ]
     return [
         f"We fitted {_name_observables(result)} at one {result.data.provenance.names[1]} to "
@@ -175,7 +211,8 @@ def _against_size(result: Result) -> list[str]:
     ]
 
 
-def _rows(result: Result) -> list[str]:
+def _describe_rows(result: Result) -> list[str]:
+    """Say which rows were fitted, how their errors were taken, and which cuts were tried."""
     data, used = result.data, result.used
     sizes, T = data.L[used].unique().tolist(), data.T[used]
     points = f"{len(T)} of the" if len(T) < len(data) else "all"
@@ -192,11 +229,13 @@ def _rows(result: Result) -> list[str]:
         sentences.append("It used the covariance of the points.")
     elif len(data.observables) > 1:
         sentences.append("It took the observables to be independent.")
-    if cuts := [refit.label for refit in result.stability if refit.kind in ("sizes", "window")]:
+    if cuts := [refit.label for refit in summary.list_cuts(result)]:
         is_unstable = any(isinstance(warning, UnstableWarning) for warning in result.warnings)
-        meaning = ", where x is the argument of F" if any("|x|" in cut for cut in cuts) else ""
+        meaning = ""
         if any("|xh|" in cut for cut in cuts):
             meaning = ", where x and xh are the arguments of F"
+        elif any("|x|" in cut for cut in cuts):
+            meaning = ", where x is the argument of F"
         sentences.append(
             f"It was repeated under {summary.counted(len(cuts), 'cut')} ({'; '.join(cuts)}"
             f"{meaning}), and the estimates were {'not ' if is_unstable else ''}stable."
@@ -204,7 +243,7 @@ def _rows(result: Result) -> list[str]:
     return sentences
 
 
-def _name(result: Result, name: str) -> str:
+def _name_quantity(result: Result, name: str) -> str:
     """Give a quantity the name that a paper would, and one that no column has."""
     bare, label = split_off_observable(result, name)
     t_name = result.data.provenance.names[1]
@@ -216,17 +255,23 @@ def _name(result: Result, name: str) -> str:
         usual["c1"] = "1/nu"
     if result.model.law != "log":
         usual["c3"] = "omega_eff" if is_effective_omega(result) else "omega"
-    if greek(t_name) == r"\beta" or t_name.lower().startswith("beta"):
+    if write_greek(t_name) == r"\beta" or t_name.lower().startswith("beta"):
         usual["beta"] = "beta_m"
     if bare not in usual:
         return spell_name(result, name)
-    labels = ("" if usual[bare].endswith("*") else label, find_system(result, name))
-    return usual[bare] + (f" ({', '.join(filter(None, labels))})" if any(labels) else "")
+    if usual[bare].endswith("*"):  # Such a name already shows the observable.
+        label = ""
+    labels = ", ".join(filter(None, (label, find_system(result, name))))
+    return f"{usual[bare]} ({labels})" if labels else usual[bare]
 
 
-def _assumptions(result: Result) -> list[str]:
-    options, sentences = result.options, []
-    held = ", ".join(f"{_name(result, name)} = {value:.8g}" for name, value in options.fix.items())
+def _describe_assumptions(result: Result) -> list[str]:
+    """Say what was held, which priors were given, and what was assumed of the corrections."""
+    options = result.options
+    sentences = []
+    held = ", ".join(
+        f"{_name_quantity(result, name)} = {value:.8g}" for name, value in options.fix.items()
+    )
     if held:
         known = options.universality
         assumed = f"Assuming the universality class {known}, we" if known else "We"
@@ -236,17 +281,17 @@ def _assumptions(result: Result) -> list[str]:
         if name == "c1" and conversion == RECIPROCAL:
             sentences.append(f"The prior of nu was {text}.")
         else:
-            sentences.append(f"The prior of {_name(result, name)} was {prior}.")
+            sentences.append(f"The prior of {_name_quantity(result, name)} was {prior}.")
     if options.corrections != "any":
         sentences.append(f"We assumed that {ASSUMED[options.corrections]}.")
-    elif result.against_omega and not {"c3"} & {*options.fix, *options.priors}:
+    elif result.against_omega and "c3" not in options.fix and "c3" not in options.priors:
         sentences.append("We assumed no value for the exponent omega of the corrections.")
     if any(isinstance(warning, AssumptionRejectedWarning) for warning in result.warnings):
         sentences.append("The data contradict what was assumed.")
     return sentences
 
 
-def _errors(result: Result) -> list[str]:
+def _describe_errors(result: Result) -> list[str]:
     if result.growth:
         source = "the exact posterior"
     elif sampling := result.sampling:
@@ -256,13 +301,18 @@ def _errors(result: Result) -> list[str]:
         source = f"{sampling.draws} posterior draws by {sampler}"
     else:
         source = "Laplace's approximation to the posterior"
-    total = any(estimate.systematic is not None for estimate in result.parameters.values())
-    spread = ", and include the spread between models in quadrature" * total
+    spread = ""
+    if summary.has_systematic_errors(result):
+        spread = ", and include the spread between models in quadrature"
     return [f"The errors are standard deviations from {source}{spread}."]
 
 
-def _found(result: Result) -> list[str]:
-    answers = {_name(result, name): value for name, value in summary.format_answers(result).items()}
+def _describe_answers(result: Result) -> list[str]:
+    """State the estimates, the chi-square, and the limit of the crossings."""
+    answers = {
+        _name_quantity(result, name): value
+        for name, value in summary.format_answers(result).items()
+    }
     sentences = []
     if answers:
         sentences.append(f"We find {', '.join(f'{n} = {value}' for n, value in answers.items())}.")
@@ -278,6 +328,6 @@ def _found(result: Result) -> list[str]:
         verdict = "in agreement" if result.agreement.agree else "but disagree with that fit"
         sentences.append(
             f"The crossings of {summary.counted(count, 'pair')} of sizes extrapolate to "
-            f"{_name(result, 'tc')} = {with_errors(tc.value, tc.total or 0.0)}, {verdict}."
+            f"{_name_quantity(result, 'tc')} = {with_errors(tc.value, tc.total or 0.0)}, {verdict}."
         )
     return sentences

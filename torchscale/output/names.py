@@ -1,4 +1,7 @@
-"""The names of the files in a result's folder. They are known before the fit, from the labels."""
+"""This module names the files in a result's folder.
+
+The names depend only on the table's labels, so a folder can be checked before the fit begins.
+"""
 
 import re
 from collections.abc import Sequence
@@ -7,9 +10,12 @@ from torchscale.data.rows import Part
 
 REPORT = "report.html"
 FIGURES_OF_EACH_OBSERVABLE = ("raw-data", "collapse", "corrected", "corrections", "residuals")
-FIGURES_OF_A_SURFACE = ("surface", "collapse-h", "corrected-h")  # with two scaling variables
-FRONTIER, FORECAST = "frontier", "forecast"  # of a law of training runs
-GROWTH = "effective-exponent"  # takes their place in a fit against L alone
+# An observable with two scaling variables has these figures too.
+FIGURES_OF_A_SURFACE = ("surface", "collapse-h", "corrected-h")
+# Only a law of training runs has these figures.
+FRONTIER, FORECAST = "frontier", "forecast"
+# In a fit against L alone, this is the only figure of each observable.
+GROWTH = "effective-exponent"
 FIGURES_OF_THE_FIT = (
     FORECAST,
     "crossings",
@@ -33,8 +39,12 @@ TABLES = (
 )
 
 
-def suffixes(parts: Sequence[Part]) -> dict[Part, str]:
-    """What ends the figure names of each part: its labels, or else its place among them."""
+def make_suffixes(parts: Sequence[Part]) -> dict[Part, str]:
+    """Return the ending of the names of each part's figures, such as ``-chi``.
+
+    It is made from the part's labels. If those would give an empty or a repeated ending, all parts
+    are numbered as well. A table with one part needs no ending.
+    """
     if len(parts) == 1:
         return {parts[0]: ""}
     slugs = [re.sub("[^A-Za-z0-9]+", "_", part.label)[:40].strip("_") for part in parts]
@@ -44,16 +54,13 @@ def suffixes(parts: Sequence[Part]) -> dict[Part, str]:
 
 
 def possible_files(parts: Sequence[Part], scans_h: bool = False) -> list[str]:
-    """Every file that a fit of these parts may add to the result itself."""
-    kinds = (
-        *FIGURES_OF_EACH_OBSERVABLE,
-        FRONTIER,
-        GROWTH,
-        *(FIGURES_OF_A_SURFACE if scans_h else ()),
-    )
-    stems = [kind + end for kind in kinds for end in suffixes(parts).values()]
-    stems += FIGURES_OF_THE_SYSTEMS if parts[0].system else ()
-    figures = [
-        f"{stem}.{form}" for stem in (*stems, *FIGURES_OF_THE_FIT) for form in ("png", "pdf")
-    ]
+    """Name every file that a fit of these parts may write beside the saved result."""
+    kinds = [*FIGURES_OF_EACH_OBSERVABLE, FRONTIER, GROWTH]
+    if scans_h:
+        kinds += FIGURES_OF_A_SURFACE
+    stems = [kind + suffix for kind in kinds for suffix in make_suffixes(parts).values()]
+    if parts[0].system:
+        stems += FIGURES_OF_THE_SYSTEMS
+    stems += FIGURES_OF_THE_FIT
+    figures = [f"{stem}.{form}" for stem in stems for form in ("png", "pdf")]
     return [REPORT, *TABLES, *figures]

@@ -1,4 +1,7 @@
-"""The report: one HTML page that needs no other file and no network."""
+"""This module writes the report, an HTML page that needs no other file and no network.
+
+The text of the page is in ``templates/report.html``. This module gathers what that template shows.
+"""
 
 from base64 import b64encode
 from collections.abc import Sequence
@@ -11,7 +14,7 @@ from torchscale.fitting.options import Options
 from torchscale.fitting.saved_plan import encode_options
 from torchscale.output.gallery import Picture
 from torchscale.output.methods import methods_paragraph
-from torchscale.output.sliders import slider_panels
+from torchscale.output.sliders import make_slider_panels
 from torchscale.results import class_summary, summary
 from torchscale.results.assumption_summary import assumption_line, tabulate_assumptions
 from torchscale.results.notation import with_errors
@@ -23,8 +26,8 @@ from torchscale.results.system_summary import tabulate_systems_alone
 from torchscale.results.text_tables import Table
 
 
-def report_html(result: Result, pictures: Sequence[Picture]) -> str:
-    """The page, with the figures inside it."""
+def render_report(result: Result, pictures: Sequence[Picture]) -> str:
+    """Return the HTML of the report, with the figures embedded in it."""
     environment = Environment(
         loader=PackageLoader("torchscale.output"),
         autoescape=True,
@@ -34,14 +37,16 @@ def report_html(result: Result, pictures: Sequence[Picture]) -> str:
     )
     environment.filters["base64"] = lambda content: b64encode(content).decode()
     script = (files("torchscale.output") / "templates" / "sliders.js").read_text("utf-8")
-    estimates, nuisance = _estimates_tables(result)
-    plan = getattr(result, "plan", None)
+    estimates, nuisance = _split_estimates(result)
+    answers = summary.format_answers(result)
+    options = [(name, str(value)) for name, value in _collect_options(result).items()]
     return environment.get_template("report.html").render(
         result=result,
         origin=result.data.provenance,
         summary=summary,
         class_summary=class_summary,
-        answers={spell_name(result, n): a for n, a in summary.format_answers(result).items()},
+        count_nouns=summary.counted,
+        answers={spell_name(result, n): a for n, a in answers.items()},
         assumptions=tabulate_assumptions(result) if result.assumptions else None,
         alone=tabulate_systems_alone(result),
         optima=tabulate_optima(result),
@@ -49,21 +54,25 @@ def report_html(result: Result, pictures: Sequence[Picture]) -> str:
         worth_assuming=assumption_line(result),
         estimates=estimates,
         nuisance=nuisance,
-        plan="" if plan is None else str(plan),
-        panels=slider_panels(result),
+        plan="" if result.plan is None else str(result.plan),
+        panels=make_slider_panels(result),
         script=script,
-        script_digest=sha256(script.encode()).digest(),  # the page's policy lets only this one run
+        # The page's security policy lets only the script with this digest run.
+        script_digest=sha256(script.encode()).digest(),
         methods=methods_paragraph(result),
         pictures=pictures,
-        refits=_refits_table(result),
-        sizes=_sizes_table(result),
-        options=Table(("option", "value"), [(k, str(v)) for k, v in _options(result).items()]),
-        python=_python_call(result),
+        refits=_tabulate_refits(result),
+        sizes=_tabulate_sizes(result),
+        options=Table(("option", "value"), options),
+        python=_write_python_call(result),
     )
 
 
-def _estimates_tables(result: Result) -> tuple[Table, Table]:
-    """The answers, and the nuisance parameters, whose held values need only a few digits."""
+def _split_estimates(result: Result) -> tuple[Table, Table]:
+    """Split the table of estimates in two: the answers, and the nuisance parameters.
+
+    A nuisance parameter that was held is written with only a few digits.
+    """
     header, rows = summary.tabulate_estimates(result)
     answers = {name for name, *_ in summary.tabulate_answers(result).rows}
     parameters = {spell_name(result, n): e for n, e in result.parameters.items()}
@@ -72,11 +81,14 @@ def _estimates_tables(result: Result) -> tuple[Table, Table]:
         if name not in answers and name in parameters:
             estimate = parameters[name]
             nuisance.append((name, f"{estimate.value:.3g}" if estimate.fixed else value, *rest))
-    folded = {name for name, *_ in nuisance}
-    return Table(header, [row for row in rows if row[0] not in folded]), Table(header, nuisance)
+    nuisance_names = {name for name, *_ in nuisance}
+    return Table(header, [row for row in rows if row[0] not in nuisance_names]), Table(
+        header, nuisance
+    )
 
 
-def _refits_table(result: Result) -> Table:
+def _tabulate_refits(result: Result) -> Table:
+    """List each fit of the stability scan, with its estimates and its goodness."""
     names = list_key_parameters(result)
     rows = [
         (
@@ -95,29 +107,31 @@ def _refits_table(result: Result) -> Table:
     return Table(header, rows)
 
 
-def _sizes_table(result: Result) -> Table:
+def _tabulate_sizes(result: Result) -> Table:
+    """List how far each size is missed when it is predicted from the other sizes."""
     sizes = result.goodness.sizes
     misses = [("rms miss / sd", *(f"{miss:.2f}" for _, miss in sizes))]
     return Table(("L", *(f"{size:g}" for size, _ in sizes)), misses if sizes else [])
 
 
-def _options(result: Result) -> dict[str, object]:
+def _collect_options(result: Result) -> dict[str, object]:
+    """Return the options that are set, as plain data."""
     described = encode_options(result.options, result.model.law)
     return {name: value for name, value in described.items() if value not in (None, {}, ())}
 
 
-def _python_call(result: Result) -> str:
-    """For a fit that no command made. The saved result holds the data."""
+def _write_python_call(result: Result) -> str:
+    """Write the Python that repeats the fit, taking the data from the saved result."""
     defaults = Options()
-    changed = [
-        f"{name}={value if _is_code(result, name) else repr(value)}"
-        for name, value in _options(result).items()
-        if _is_code(result, name) or value != getattr(defaults, name)
-    ]
-    arguments = ", ".join(['ts.Result.load(".").data', *changed])
-    return f"import torchscale as ts\n\nresult = ts.fit({arguments})"
+    arguments = ['ts.Result.load(".").data']
+    for name, value in _collect_options(result).items():
+        if _is_code(result, name):
+            arguments.append(f"{name}={value}")
+        elif value != getattr(defaults, name):
+            arguments.append(f"{name}={value!r}")
+    return f"import torchscale as ts\n\nresult = ts.fit({', '.join(arguments)})"
 
 
 def _is_code(result: Result, option: str) -> bool:
-    """Whether an option's text names a class, as against being a string."""
+    """Return whether an option's text is the name of a class, and so must not be quoted."""
     return option == "optimizer" or (option == "law" and result.options.law != result.model.law)

@@ -1,4 +1,4 @@
-"""Writing one figure where the user says. It does not import torch."""
+"""This module saves one figure to a path that the user gave. It does not import torch."""
 
 from pathlib import Path
 
@@ -8,7 +8,7 @@ from torchscale.errors import InputError
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    """In the format that the name ends in."""
+    """Save a figure in the format that the ending of the path names."""
     if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise InputError(f"{path}: the name of a plot must end in .png, .pdf or .svg")
     try:

@@ -1,4 +1,4 @@
-"""Figures of a fit of several systems: their exponents side by side, and the phase boundary."""
+"""This module draws a fit of several systems: their exponents, and the phase boundary."""
 
 from typing import Any
 
@@ -12,8 +12,8 @@ from torchscale.model.definition.naming import name_within_system
 from torchscale.output import canvas, symbols
 from torchscale.results.result import Result, view_system
 
-_ALONE, _JOINT, _BAND = canvas.ACCENTS[0], canvas.ACCENTS[1], "0.88"
-_APART = 0.12  # of a row, between a system's two estimates
+_ALONE_COLOUR, _JOINT_COLOUR, _BAND_COLOUR = canvas.ACCENTS[0], canvas.ACCENTS[1], "0.88"
+_APART = 0.12  # A system's two estimates lie so far above and below the middle of its row.
 
 
 def plot_systems(result: Result, figure: Any = None) -> Figure:
@@ -24,7 +24,7 @@ def plot_systems(result: Result, figure: Any = None) -> Figure:
 
     Args:
         result: A fit of several systems.
-        figure: An empty figure or subfigure to fill.
+        figure: An empty figure or subfigure to fill; by default a new one.
     """
     if not result.tension:
         raise InputError("this result has no exponent that several systems determine alone")
@@ -40,10 +40,11 @@ def plot_systems(result: Result, figure: Any = None) -> Figure:
         ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 4, 5, 10]))
         ax.tick_params(axis="y", length=0)
         canvas.label_parameter(ax.xaxis, result, name)
-        entries |= dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
-    panels[0].set_yticks(range(len(labels)), map(canvas.drawable, labels), **canvas.AS_TEXT)
+        handles, titles = ax.get_legend_handles_labels()
+        entries.update(zip(titles, handles, strict=True))
+    panels[0].set_yticks(range(len(labels)), map(canvas.make_drawable, labels), **canvas.AS_TEXT)
     panels[0].set_ylim(len(labels) - 0.4, -0.6)
-    canvas.set_label(panels[0].yaxis, _name_labels(result), maths=False)
+    canvas.set_label(panels[0].yaxis, _name_system_column(result), maths=False)
     place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0.0, 1.0), "ncols": 3}
     tight: dict[str, Any] = {"borderpad": 0, "columnspacing": 1.0, "handletextpad": 0.4}
     panels[0].legend(
@@ -53,25 +54,31 @@ def plot_systems(result: Result, figure: Any = None) -> Figure:
 
 
 def _draw_exponent(ax: Axes, result: Result, name: str) -> None:
+    """Draw one exponent, with a row for each system."""
     style: dict[str, Any] = {"ms": 3.5, "linewidth": 0.8}
-    if (shared := result.parameters.get(name)) is not None:
+    shared = result.parameters.get(name)
+    if shared is not None:
         ends = shared.value - (shared.total or 0.0), shared.value + (shared.total or 0.0)
-        ax.axvspan(*ends, color=_BAND, linewidth=0, zorder=0, label="shared")
+        ax.axvspan(*ends, color=_BAND_COLOUR, linewidth=0, zorder=0, label="shared")
     for row, label in enumerate(result.data.systems):
-        own = name_within_system(name, result.data.parts, label) or ""
-        if (alone := result.alone[label].get(own)) is None:
+        name_in_system = name_within_system(name, result.data.parts, label) or ""
+        alone = result.alone[label].get(name_in_system)
+        if alone is None:
             continue
         place = row - _APART if shared is None else row
-        ax.errorbar(alone.value, place, None, alone.total, "o", c=_ALONE, label="alone", **style)
+        ax.errorbar(
+            alone.value, place, None, alone.total, "o", c=_ALONE_COLOUR, label="alone", **style
+        )
         if shared is None:
-            joint, place = view_system(result, label).parameters[own], row + _APART
+            joint = view_system(result, label).parameters[name_in_system]
+            place = row + _APART
             ax.errorbar(
-                joint.value, place, None, joint.total, "s", c=_JOINT, label="joint", **style
+                joint.value, place, None, joint.total, "s", c=_JOINT_COLOUR, label="joint", **style
             )
 
 
 def has_phase_boundary(result: Result) -> bool:
-    """Say whether there are several systems with critical points, whose labels are numbers."""
+    """Return whether there are several systems with critical points, whose labels are numbers."""
     labels = result.data.systems
     return f"tc_{labels[0]}" in result.parameters and read_as_numbers(labels) is not None
 
@@ -85,18 +92,22 @@ def plot_phase_boundary(result: Result, ax: Axes | None = None) -> Axes:
     """
     if not has_phase_boundary(result):
         raise InputError("a phase boundary needs several systems whose labels are numbers")
-    labels, ax = result.data.systems, canvas.axes_or_new(ax)
-    found = [result.parameters[f"tc_{label}"] for label in labels]
-    places, values = read_as_numbers(labels) or [], [each.value for each in found]
+    labels, ax = result.data.systems, canvas.ensure_axes(ax)
+    critical_points = [result.parameters[f"tc_{label}"] for label in labels]
+    places, values = read_as_numbers(labels) or [], [tc.value for tc in critical_points]
     ax.plot(places, values, color="0.7", linewidth=0.6, zorder=1)
-    errors = [each.total or 0.0 for each in found]
-    ax.errorbar(places, values, errors, fmt="o", ms=3, linewidth=0.8, capsize=2, color=_ALONE)
-    maths = symbols.symbol(result.data.provenance.system_name)
+    errors = [tc.total or 0.0 for tc in critical_points]
+    ax.errorbar(
+        places, values, errors, fmt="o", ms=3, linewidth=0.8, capsize=2, color=_ALONE_COLOUR
+    )
+    maths = symbols.write_symbol(result.data.provenance.system_name)
     is_letter = maths is not None and not maths.startswith(r"\mathrm")
-    canvas.set_label(ax.xaxis, f"${maths}$" if is_letter else _name_labels(result), maths=is_letter)
-    canvas.set_label(ax.yaxis, f"${symbols.parameter_symbol(result, 'tc')[0]}$")
+    canvas.set_label(
+        ax.xaxis, f"${maths}$" if is_letter else _name_system_column(result), maths=is_letter
+    )
+    canvas.set_label(ax.yaxis, f"${symbols.write_parameter_symbol(result, 'tc')[0]}$")
     return ax
 
 
-def _name_labels(result: Result) -> str:
-    return canvas.drawable(result.data.provenance.system_name)
+def _name_system_column(result: Result) -> str:
+    return canvas.make_drawable(result.data.provenance.system_name)

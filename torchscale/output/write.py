@@ -1,4 +1,4 @@
-"""A whole folder: the result, its tables, its figures and its report."""
+"""This module writes a whole folder: the result, its tables, its figures and its report."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -7,10 +7,10 @@ from pathlib import Path
 
 from torchscale.errors import AnalysisError
 from torchscale.output import tables
-from torchscale.output.gallery import pictures
+from torchscale.output.gallery import draw_pictures
 from torchscale.output.latex import parameters_latex
 from torchscale.output.names import REPORT, possible_files
-from torchscale.output.report import report_html
+from torchscale.output.report import render_report
 from torchscale.results.folder import check_folder, replace_contents
 from torchscale.results.result import Result
 from torchscale.results.storage import encode
@@ -29,7 +29,7 @@ def write_report(
     Args:
         result: The fit.
         folder: Where to write; it is made if need be.
-        progress: Called with a description of the work and its finished share.
+        progress: A function that is called with a description of the work and its finished share.
 
     Raises:
         InputError: The folder cannot be written to, or another's file has one of the names.
@@ -37,30 +37,33 @@ def write_report(
     """
     folder = Path(folder).expanduser()
     check_folder(folder, possible_files(result.data.parts, result.data.scans_h))
-    drawn = pictures(result, progress or (lambda stage, share: None))
-    texts = _tables(result) | {REPORT: report_html(result, drawn)}
+    drawn = draw_pictures(result, progress or (lambda stage, share: None))
+    texts = _write_tables(result) | {REPORT: render_report(result, drawn)}
     # A file's name may hold bytes that are not UTF-8.
     files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()}
-    files |= {f"{p.stem}.{form}": content for p in drawn for form, content in p.files.items()}
+    for picture in drawn:
+        for form, content in picture.files.items():
+            files[f"{picture.stem}.{form}"] = content
     replace_contents(folder, encode(result), files)
     return folder / REPORT
 
 
-def _tables(result: Result) -> dict[str, str]:
+def _write_tables(result: Result) -> dict[str, str]:
+    """Return the text of each table that applies to a result, by the name of its file."""
     texts = {
         "summary.json": result.to_json() + "\n",
-        "parameters.csv": tables.parameters_csv(result),
+        "parameters.csv": tables.write_parameters_csv(result),
         "parameters.tex": parameters_latex(result),
     }
     if result.growth:
-        return texts | {"sizes.csv": tables.sizes_csv(result)}
-    texts["collapse.csv"] = tables.collapse_csv(result)
+        return texts | {"sizes.csv": tables.write_sizes_csv(result)}
+    texts["collapse.csv"] = tables.write_collapse_csv(result)
     if result.crossings:
-        texts["crossings.csv"] = tables.crossings_csv(result.crossings)
+        texts["crossings.csv"] = tables.write_crossings_csv(result.crossings)
     if result.models:
-        texts["models.csv"] = tables.models_csv(result)
+        texts["models.csv"] = tables.write_models_csv(result)
     if result.stability:
-        texts["stability.csv"] = tables.stability_csv(result)
-    with suppress(AnalysisError):  # the report says why, in the place of the collapse
-        texts["scaling-function.csv"] = tables.scaling_function_csv(result)
+        texts["stability.csv"] = tables.write_stability_csv(result)
+    with suppress(AnalysisError):  # The report says why, in the place of the collapse.
+        texts["scaling-function.csv"] = tables.write_scaling_function_csv(result)
     return texts
