@@ -21,7 +21,7 @@ def test_binning_leaves_a_power_law_of_whole_steps_unbent(tau, step):
     values = step * np.arange(1, 5000)
     bins = LogBins(step * (np.unique(np.ceil(2 ** (np.arange(24) / 2))) - 0.5), step)
     density = np.histogram(values, bins.edges, weights=values**-tau)[0] / np.diff(bins.edges)
-    s = bins.abscissae(np.arange(len(density)), density)
+    s = bins.find_abscissae(np.arange(len(density)), density)
     np.testing.assert_allclose(density, s**-tau / step, rtol=2e-5)
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from torchscale.series.gathering import find_transient
-from torchscale.series.jackknife import Spread, window
+from torchscale.series.jackknife import Spread, choose_window
 from torchscale.series.measure import measure_table
 from torchscale.series.tabulation import conditioned
+from torchscale.series.thermalisation import find_transient
 from torchscale.warnings import ReplicasDisagreeWarning, RowsDroppedWarning, ShortRunWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -120,5 +120,7 @@ def test_conditioning_only_adds_variance_and_bounds_the_inverse(rng, freedom):
 
 
 def test_many_quantities_do_not_widen_the_window_by_their_noise(rng):
-    widths = [window([rng.normal(size=(300, 8)) @ rng.normal(size=(8, 40))]) for _ in range(50)]
+    widths = [
+        choose_window([rng.normal(size=(300, 8)) @ rng.normal(size=(8, 40))]) for _ in range(50)
+    ]
     assert np.median(widths) == 3

@@ -1,4 +1,8 @@
-"""Keeping the runs of different experiments out of one measured table."""
+"""This module keeps the runs of different experiments out of one measured table.
+
+A setting is a physical parameter that has no role in the table, such as a dilution. Runs that
+differ in one must not be pooled, nor be joined into one curve.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
@@ -6,7 +10,8 @@ from collections.abc import Mapping
 from torchscale.data.readers import vocabulary
 from torchscale.errors import InputError, listing
 
-Settings = Mapping[tuple[str, float, float], str]  # the value of a setting, by its name, L and T
+# This maps the name of a setting, L and T to the setting's value at that point.
+Settings = Mapping[tuple[str, float, float], str]
 
 
 def advise_on_setting(name: str) -> str:
@@ -19,9 +24,9 @@ def advise_on_setting(name: str) -> str:
 
 def refuse_rival_scans(settings: Settings) -> None:
     """Refuse a physical setting with two values that each have their own scan in T at one size."""
-    lengths = Counter((name, L, value) for (name, L, _), value in settings.items())
+    scan_lengths = Counter((name, L, value) for (name, L, _), value in settings.items())
     scanned = defaultdict(list)
-    for (name, L, value), temperatures in lengths.items():
+    for (name, L, value), temperatures in scan_lengths.items():
         if temperatures > 1:
             scanned[name, L].append(value)
     for (name, L), values in scanned.items():

@@ -1,4 +1,7 @@
-"""The observables that were asked for, as one function of the means of their moments."""
+"""This module joins the requested observables into one function of the means of their moments.
+
+The jackknife evaluates that function with each bin, or each disorder sample, left out in turn.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,11 +17,12 @@ from torchscale.series.observables import FunctionOfMeans, Means
 
 @dataclass(frozen=True)
 class Quantities:
-    """Observables, and what their formulas need to know of the model.
+    """Quantities hold some observables, and what their formulas need to know of the simulation.
 
     Attributes:
-        dim: The lattice has V = L^dim sites.
-        is_coupling: Whether the control parameter is beta, and not a temperature.
+        observables: The observables to measure.
+        dim: The dimension of the lattice, which has V = L^dim sites.
+        is_coupling: Whether the control parameter is the coupling beta, and not a temperature.
     """
 
     observables: Sequence[FunctionOfMeans]
@@ -27,27 +31,34 @@ class Quantities:
 
     @cached_property
     def moments(self) -> list[str]:
-        """Every expression whose mean is taken."""
+        """Return every expression whose mean is taken, each once."""
         return list(dict.fromkeys(m for observable in self.observables for m in observable.moments))
 
-    def sites(self, L: float) -> float:
-        """The volume V."""
+    def count_sites(self, L: float) -> float:
+        """Return the volume V of a lattice of this size."""
         if self.dim is None:
             raise InputError("the number of sites is V = L^dim: give the dimension, as in --dim 3")
         return L**self.dim
 
-    def beta(self, T: np.ndarray) -> np.ndarray:
-        """The coupling at values of the control parameter. The map is its own inverse."""
+    def convert_to_beta(self, T: np.ndarray) -> np.ndarray:
+        """Convert values of the control parameter to couplings, or back. The map is the same."""
         return T if self.is_coupling else 1 / T
 
     def get_setting(self, name: str, L: float, T: Any) -> Any:
-        """Give the value of L, T, V or beta."""
+        """Return the value of L, T, V or beta, by its name."""
+        if name == "L":
+            return L
         if name == "V":
-            return self.sites(L)
-        return L if name == "L" else self.beta(T) if name == "beta" else T
+            return self.count_sites(L)
+        if name == "beta":
+            return self.convert_to_beta(T)
+        return T
 
     def at(self, L: float, T: np.ndarray) -> Evaluate:
-        """The function for one size. Its rows run over the observables, and within each over T."""
+        """Make the function that computes the observables from the means, for one size and some T.
+
+        Its output runs over the observables, and within each observable over T.
+        """
         setting = partial(self.get_setting, L=L, T=T)
 
         def evaluate(means: np.ndarray) -> np.ndarray:

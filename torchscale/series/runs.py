@@ -1,5 +1,9 @@
-"""The runs at one size and temperature, and their sums in bins."""
+"""This module defines a run, the point that its replicas form, and their sums in bins.
 
+A moment is an expression in the columns, such as ``m ** 4``, whose mean an observable needs.
+"""
+
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,22 +12,27 @@ import numpy as np
 
 from torchscale.errors import InputError
 from torchscale.series.jackknife import Bins
-from torchscale.series.observables import parsed
+from torchscale.series.observables import parse_formula
 
-BINS = 2**14  # for one point; they fix its errors to 1% if tau is short
-CHUNK = 2**14  # samples at a time, which bounds the memory
+# A point is summed in about so many bins at most. They fix its errors to 1% if tau is short.
+BINS = 2**14
+# So many samples are evaluated at a time, which bounds the memory.
+CHUNK = 2**14
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """One time series: the rows of one source and replica at one L and T, in their order.
+    """A Run is one time series: the rows of one source and replica at one L and T, in their order.
 
     Attributes:
-        t_name: What the source calls T; empty if nothing names it.
-        columns: The finite series of each role.
+        source: Where the run came from, for notes and messages.
+        L: The size.
+        T: The value of the control parameter.
+        t_name: What the source calls T. It is empty if nothing names T.
+        columns: The series of each role, such as m and e. All their values are finite.
         notes: How the source was understood.
         cut: How many samples were left out at the start, for thermalisation.
-        drifts: Whether the thermalisation seems to outlast that.
+        drifts: Whether the thermalisation seems to last beyond that cut.
     """
 
     source: str
@@ -38,14 +47,17 @@ class Run:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
-    def chunks(
+    def evaluate_in_chunks(
         self, moments: Sequence[str], length: int = CHUNK
     ) -> Iterator[tuple[slice, np.ndarray]]:
-        """Consecutive parts, with a 1 and the moments of each sample, (n, 1 + moments)."""
+        """Yield the slice of each consecutive chunk of the run, and the moments of its samples.
+
+        The moments have shape (samples, 1 + moments), and their first column holds ones.
+        """
         for start in range(0, len(self), length):
             part = slice(start, min(start + length, len(self)))
             columns = {name: column[part] for name, column in self.columns.items()}
-            values = (parsed(moment).evaluate(columns.__getitem__) for moment in moments)
+            values = (parse_formula(moment).evaluate(columns.__getitem__) for moment in moments)
             rows = np.array([np.ones(part.stop - start), *values])
             if not np.isfinite(rows).all():
                 sample, moment = np.argwhere(~np.isfinite(rows.T))[0]
@@ -58,7 +70,10 @@ class Run:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The independent replicas at one size and one value of the control parameter."""
+    """A Point holds the independent replicas at one size and one value of the control parameter.
+
+    Its length is the number of samples in all of them.
+    """
 
     L: float
     T: float
@@ -69,32 +84,42 @@ class Point:
 
     @cached_property
     def energy(self) -> tuple[float, float]:
-        """The mean and the standard deviation of e."""
-        energies, lengths = [run.columns["e"] for run in self.runs], list(map(len, self.runs))
+        """Return the mean and the standard deviation of e, over all replicas."""
+        energies = [run.columns["e"] for run in self.runs]
+        lengths = [len(run) for run in self.runs]
         mean = np.average([e.mean() for e in energies], weights=lengths)
         variances = [e.var() + (e.mean() - mean) ** 2 for e in energies]
         return float(mean), float(np.sqrt(np.average(variances, weights=lengths)))
 
-    def binned(
+    def sum_in_bins(
         self,
         moments: Sequence[str],
         weigh: Callable[[np.ndarray], np.ndarray] | None = None,
         bins: int = BINS,
     ) -> list[Bins]:
-        """Each run's sums. ``weigh`` maps n values of e to weights of shape (n, temperatures)."""
-        length = -(-len(self) // bins)
-        return [_binned(run, moments, weigh, length) for run in self.runs]
+        """Sum the moments of each run in consecutive bins, of which the point gets about ``bins``.
+
+        For reweighting, ``weigh`` maps n values of e to weights of shape (n, temperatures).
+        """
+        length = math.ceil(len(self) / bins)
+        return [_sum_run_in_bins(run, moments, weigh, length) for run in self.runs]
 
 
-def _binned(
+def _sum_run_in_bins(
     run: Run, moments: Sequence[str], weigh: Callable[[np.ndarray], np.ndarray] | None, length: int
 ) -> Bins:
-    def in_bins(rows: np.ndarray) -> np.ndarray:
-        whole = np.pad(rows, ((0, -len(rows) % length), (0, 0))) if len(rows) % length else rows
-        return whole.reshape(-1, length, rows.shape[1])
+    """Sum a run's weighted moments in bins of ``length`` samples. The last bin may be shorter."""
 
+    def split_into_bins(rows: np.ndarray) -> np.ndarray:
+        missing = -len(rows) % length
+        if missing:
+            rows = np.pad(rows, ((0, missing), (0, 0)))
+        return rows.reshape(-1, length, rows.shape[1])
+
+    chunk_length = length * max(CHUNK // length, 1)  # A chunk must hold whole bins.
     sums = []
-    for part, rows in run.chunks(moments, length * max(CHUNK // length, 1)):
+    for part, rows in run.evaluate_in_chunks(moments, chunk_length):
         weights = rows[:, :1] if weigh is None else weigh(run.columns["e"][part])
-        sums.append(in_bins(weights).swapaxes(1, 2) @ in_bins(rows))
-    return Bins(np.concatenate(sums), np.diff([*range(0, len(run), length), len(run)]))
+        sums.append(split_into_bins(weights).swapaxes(1, 2) @ split_into_bins(rows))
+    edges = [*range(0, len(run), length), len(run)]
+    return Bins(np.concatenate(sums), np.diff(edges))

@@ -1,7 +1,7 @@
-"""Measuring several systems: each is measured alone, and their tables are joined."""
+"""This module measures each of several systems alone, and joins their tables into one."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,39 +10,58 @@ from torchscale.data.readers.advice import NothingSelectedError
 from torchscale.data.readers.extract import matching_rows
 from torchscale.data.readers.table import Column, RawTable
 from torchscale.data.table_file import MeasuredTable
-from torchscale.errors import InputError
+from torchscale.errors import InputError, about
 from torchscale.series.splitting import SeriesReader, set_column_aside
 
 
-def split_by_system(reader: SeriesReader) -> tuple[str, dict[str, SeriesReader]]:
-    """Give the name of the column that labels the systems, and a reader of each one's rows."""
-    options, name, unchosen = reader.options, "system", None
-    where = dict(options.where)
-    chosen = [where.pop(key) for key in ("system", str(reader.system)) if key in where]
+def measure_each_system(
+    reader: SeriesReader, measure_one: Callable[[SeriesReader], MeasuredTable]
+) -> MeasuredTable:
+    """Call ``measure_one`` with a reader of each system's rows, and join the tables."""
+    if reader.system is None:
+        return measure_one(reader)
+    name, readers = _split_by_system(reader)
+    tables = {}
+    for label in list(readers):
+        with about(f"{name} = {label}"):
+            tables[label] = measure_one(readers.pop(label))
+    return _join_systems(name, tables)
+
+
+def _split_by_system(reader: SeriesReader) -> tuple[str, dict[str, SeriesReader]]:
+    """Return the name of the column that labels the systems, and a reader of each one's rows."""
+    # A choice among the systems is applied here, and the rest of ``where`` by the new readers.
+    where = dict(reader.options.where)
+    choices = [where.pop(key) for key in ("system", str(reader.system)) if key in where]
+    name = "system"
+    last_error = None
     tables: dict[str, list[RawTable]] = defaultdict(list)
     for table in reader.take_tables():
         column = _find_labels(table, reader)
-        name, labels = column.name or name, column.labels
-        if (is_blank := labels == "").any():
+        name = column.name or name
+        labels = column.labels
+        is_blank = labels == ""
+        if is_blank.any():
             raise table.error(f"{column.title} names no system", int(is_blank.argmax()))
         try:
             keep = np.ones(len(table), bool)
-            for wanted in chosen:
-                keep &= matching_rows(table, column, wanted)
-        except NothingSelectedError as error:
-            unchosen = error
+            for choice in choices:
+                keep &= matching_rows(table, column, choice)
+        except NothingSelectedError as error:  # Another table may hold the chosen system.
+            last_error = error
             continue
         table = table.having(set_column_aside(c) if c is column else c for c in table.every)
         for label in dict.fromkeys(labels[keep]):
-            own = labels == label
-            tables[label].append(table if own.all() else table.take(own))
+            rows = labels == label
+            tables[label].append(table if rows.all() else table.take(rows))
     if not tables:
-        raise InputError(str(unchosen or "no rows are left"))
-    options = replace(options, where=where)
-    return name, {label: reader.narrow(own, options) for label, own in tables.items()}
+        raise InputError(str(last_error or "no rows are left"))
+    options = replace(reader.options, where=where)
+    return name, {label: reader.narrow(parts, options) for label, parts in tables.items()}
 
 
 def _find_labels(table: RawTable, reader: SeriesReader) -> Column:
+    """Return the column of a table that labels the systems."""
     if column := table.find(reader.system or ""):
         return column
     raise table.error(
@@ -52,21 +71,26 @@ def _find_labels(table: RawTable, reader: SeriesReader) -> Column:
     )
 
 
-def join_systems(name: str, tables: Mapping[str, MeasuredTable]) -> MeasuredTable:
+def _join_systems(name: str, tables: Mapping[str, MeasuredTable]) -> MeasuredTable:
     """Put the systems' tables one below the other. Their rows are taken as independent."""
-    blocks, start = [], 0
+    blocks = []
+    start = 0
     for table in tables.values():
         blocks += [(start + rows, matrix) for rows, matrix in table.blocks]
         start += len(table.A)
-    every = list(tables.values())
+    all_tables = list(tables.values())
     labels, L, T, A, tau = (
-        np.concatenate([getattr(table, column) for table in every])
+        np.concatenate([getattr(table, column) for table in all_tables])
         for column in ("labels", "L", "T", "A", "tau")
     )
-    l_name, t_name, a_name = every[0].names
-    if any(table.names[1] != t_name for table in every):
+    l_name, t_name, a_name = all_tables[0].names
+    if any(table.names[1] != t_name for table in all_tables):
         t_name = "T"
-    places = {f"{name} = {label}": table for label, table in tables.items()}
+    notes, warnings = [], []
+    for label, table in tables.items():
+        place = f"{name} = {label}"
+        notes += [f"{place}: {note}" for note in table.notes]
+        warnings += [type(warning)(f"{place}: {warning.message}") for warning in table.warnings]
     return MeasuredTable(
         labels,
         L,
@@ -75,13 +99,9 @@ def join_systems(name: str, tables: Mapping[str, MeasuredTable]) -> MeasuredTabl
         tau,
         tuple(blocks),
         (l_name, t_name, a_name),
-        tuple(dict.fromkeys(source for table in every for source in table.sources)),
-        tuple(f"{place}: {note}" for place, table in places.items() for note in table.notes),
-        tuple(
-            type(warning)(f"{place}: {warning.message}")
-            for place, table in places.items()
-            for warning in table.warnings
-        ),
-        systems=np.repeat(list(tables), [len(table.A) for table in every]),
+        tuple(dict.fromkeys(source for table in all_tables for source in table.sources)),
+        tuple(notes),
+        tuple(warnings),
+        systems=np.repeat(list(tables), [len(table.A) for table in all_tables]),
         system_name=name,
     )

@@ -1,40 +1,53 @@
-"""From estimates to the rows of a table, with a covariance that is safe to invert."""
+"""This module makes a table from blocks of estimates, with a covariance that is safe to invert."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
+from torchscale.data.readers.joining import shared_notes
 from torchscale.data.table_file import SMALLEST_EIGENVALUE, MeasuredTable
 from torchscale.errors import InputError, listing
 from torchscale.series.jackknife import Spread
-from torchscale.warnings import RowsDroppedWarning
+from torchscale.series.runs import Run
+from torchscale.warnings import RowsDroppedWarning, ScalingWarning
 
-# With 30 degrees of freedom, the rows' errors grow by 1%, and by 4% if this were 10.
+# One eigenvalue of a covariance is believed for so many of its degrees of freedom. With 30 degrees
+# of freedom, the rows' errors then grow by 1%. They would grow by 4% if this were 10.
 FREEDOM_PER_MODE = 6
 
 
 class Estimate(Protocol):
-    """The values of some rows, and what is needed to find their covariance."""
+    """An Estimate holds the values of some rows, and can compute their covariance.
+
+    The jackknife over bins in time gives one kind, and that over disorder samples another.
+    """
 
     @property
     def values(self) -> np.ndarray:
-        """The value of each row."""
+        """Return the value of each row."""
 
-    def defined(self) -> np.ndarray:
-        """Tell which rows have a finite value, and an error that is finite and not zero."""
+    def mark_defined(self) -> np.ndarray:
+        """Return a mask of the rows with a finite value and a finite, nonzero error."""
 
     def select(self, rows: np.ndarray) -> Self:
         """Keep the rows that a mask picks."""
 
-    def spread(self) -> Spread:
+    def compute_spread(self) -> Spread:
         """Compute the covariance of the rows."""
 
 
 class Block(NamedTuple):
-    """Correlated rows. They run over the observables, and within each over the points (L, T).
+    """A Block holds rows that are correlated with each other, and with no others.
 
-    One number may stand for L, if the points share it.
+    The rows run over the observables, and within each observable over the points (L, T).
+
+    Attributes:
+        L: The size of each point, or one number if the points share it.
+        T: The T of each point.
+        estimate: The values of the rows, and their covariance.
+        tau: The autocorrelation time of each row, or NaN if it has none.
     """
 
     L: float | np.ndarray
@@ -44,37 +57,60 @@ class Block(NamedTuple):
 
 
 def tabulate(blocks: Sequence[Block], names: Sequence[str], t_name: str) -> MeasuredTable:
-    """The rows by observable, size and temperature. Those without a finite error are left out."""
+    """Make a table whose rows are sorted by observable, size and T.
+
+    ``names`` are those of the observables. A row without a finite error is left out, with a
+    warning.
+    """
     parts, matrices, dropped = [], [], []
-    for L, T, estimate, tau in blocks:
-        which, every_T = np.repeat(np.arange(len(names)), len(T)), np.tile(T, len(names))
-        every_L = np.resize(L, len(which))
-        keep = estimate.defined()
-        dropped += [(names[which[i]], every_L[i], every_T[i]) for i in np.flatnonzero(~keep)]
+    for block in blocks:
+        observable = np.repeat(np.arange(len(names)), len(block.T))
+        L = np.resize(block.L, len(observable))
+        T = np.tile(block.T, len(names))
+        keep = block.estimate.mark_defined()
+        dropped += [(names[observable[row]], L[row], T[row]) for row in np.flatnonzero(~keep)]
         if keep.any():
-            own = np.array([which, every_L, every_T, estimate.values, tau])
-            parts.append(own[:, keep])
-            matrices.append(conditioned(estimate.select(keep).spread()))
-    columns = np.hstack(parts) if parts else np.empty((5, 0))
-    for name in (name for index, name in enumerate(names) if index not in columns[0]):
-        hint = ". It needs <sk> below V <m^2>: check --dim and sk" if name == "xi" else ""
-        raise InputError(f"{name} is constant or not finite at every point{hint}")
-    order = np.lexsort(columns[2::-1])
-    rows = np.split(order.argsort(), np.cumsum([len(matrix) for matrix in matrices])[:-1])
-    which, sizes, temperatures, values, taus = columns[:, order]
+            parts.append(np.array([observable, L, T, block.estimate.values, block.tau])[:, keep])
+            matrices.append(conditioned(block.estimate.select(keep).compute_spread()))
+    observable, L, T, values, taus = np.hstack(parts) if parts else np.empty((5, 0))
+    for index, name in enumerate(names):
+        if index not in observable:
+            hint = ". It needs <sk> below V <m^2>: check --dim and sk" if name == "xi" else ""
+            raise InputError(f"{name} is constant or not finite at every point{hint}")
+
+    order = np.lexsort((T, L, observable))
+    # Each matrix goes with the places that its rows have after sorting.
+    ends = np.cumsum([len(matrix) for matrix in matrices])
+    rows_of_blocks = np.split(order.argsort(), ends[:-1])
     return MeasuredTable(
-        np.array(names)[which.astype(int)],
-        sizes,
-        temperatures,
-        values,
-        taus,
-        blocks=tuple(zip(rows, matrices, strict=True)),
+        np.array(names)[observable[order].astype(int)],
+        L[order],
+        T[order],
+        values[order],
+        taus[order],
+        blocks=tuple(zip(rows_of_blocks, matrices, strict=True)),
         names=("L", t_name, names[0] if len(names) == 1 else "A"),
-        warnings=(_left_out(dropped, t_name),) if dropped else (),
+        warnings=(_make_dropped_warning(dropped, t_name),) if dropped else (),
     )
 
 
-def _left_out(dropped: list[tuple[str, float, float]], t_name: str) -> RowsDroppedWarning:
+def annotate_table(
+    table: MeasuredTable, runs: list[Run], notes: list[str], warnings: list[ScalingWarning]
+) -> MeasuredTable:
+    """Give a table the sources of the runs, and their notes followed by ``notes``.
+
+    The ``warnings`` go before those that the table has.
+    """
+    sources = tuple(dict.fromkeys(run.source for run in runs))
+    notes = shared_notes((run.source, run.notes) for run in runs) + notes
+    return replace(
+        table, sources=sources, notes=tuple(notes), warnings=(*warnings, *table.warnings)
+    )
+
+
+def _make_dropped_warning(
+    dropped: list[tuple[str, float, float]], t_name: str
+) -> RowsDroppedWarning:
     places = (f"{name} at L = {L:g}, {t_name} = {T:g}" for name, L, T in dropped)
     return RowsDroppedWarning(
         f"left out {len(dropped)} of the rows, which are constant or not finite and so have no "
@@ -83,7 +119,7 @@ def _left_out(dropped: list[tuple[str, float, float]], t_name: str) -> RowsDropp
 
 
 def conditioned(spread: Spread) -> np.ndarray:
-    """The covariance, with the small eigenvalues of its correlation matrix raised to a floor.
+    """Return a covariance with the small eigenvalues of its correlation matrix raised to a floor.
 
     Reweighted rows are almost linearly dependent, and a fit leans hardest on the combinations
     that seem most exact. With p noisy modes and n degrees of freedom, it understates variances by
@@ -91,7 +127,8 @@ def conditioned(spread: Spread) -> np.ndarray:
     """
     scale = np.sqrt(spread.covariance.diagonal())
     values, vectors = np.linalg.eigh(spread.covariance / np.outer(scale, scale))
-    doubted = values[: -max(int(spread.freedom / FREEDOM_PER_MODE), 1)]
+    believed = max(int(spread.freedom / FREEDOM_PER_MODE), 1)
+    doubted = values[:-believed]
     floor = doubted.max(initial=SMALLEST_EIGENVALUE)
     root = scale[:, None] * vectors * np.sqrt(np.maximum(values, floor))
     return root @ root.T

@@ -1,4 +1,8 @@
-"""The label of each row's sample: where it stands, and a number for it that all tables share."""
+"""This module finds the label of each row's disorder sample, and numbers the labels.
+
+A label may stand in a column or in the path, or each file or row may be a sample. Equal labels get
+equal numbers in all tables.
+"""
 
 from collections import Counter
 from dataclasses import replace
@@ -13,41 +17,46 @@ from torchscale.data.readers.table import Column, RawTable
 from torchscale.errors import InputError, listing
 from torchscale.series.splitting import group_rows, set_column_aside
 
-MISSING = -1
-EACH_FILE, EACH_ROW = "file", "row"
-_EXACT_UP_TO = 2.0**53
+MISSING = -1  # This is the number of a label that is empty or NaN.
+EACH_FILE, EACH_ROW = "file", "row"  # The role ``sample`` takes these words in place of a column.
+_EXACT_UP_TO = 2.0**53  # A float64 holds every whole number up to this one.
 
 
 class Labeller:
-    """Numbers the labels in the order in which they are met. 7, 7.0 and 007 are one label.
+    """A Labeller numbers labels in the order in which they come. 7, 7.0 and 007 are one label.
 
     Args:
-        given: What the user gave for the role, if anything.
+        choice: What the user gave for the role ``sample``, if anything.
     """
 
-    def __init__(self, given: str | int | None) -> None:
-        self._given = given
+    def __init__(self, choice: str | int | None) -> None:
+        self._choice = choice
         self._numbers: dict[float | str, int] = {}
         self._rows_at: Counter[tuple[float, float]] = Counter()
 
     def number_rows(self, rows: Extract, column: Column | None) -> np.ndarray:
-        """Give the number of each row's label, or one for all. An empty cell gets ``MISSING``."""
+        """Return the number of each row's label, or a single number if all rows share one label.
+
+        An empty cell gets ``MISSING``. Without a ``column``, each file or each row is a sample.
+        """
         if column:
             return self._number_cells(column)
-        if self._given == EACH_FILE:
+        if self._choice == EACH_FILE:
             return np.array([self._number(rows.table.source)], np.int32)
         # A row's label is its place among those of its point. Rows with NaN keep their places.
         numbers = np.empty(len(rows.table), np.int32)
         L, T = rows.values["L"], rows.values.get("T", np.zeros(len(numbers)))
         for group in group_rows([L, T]):
-            point, count = (L[group][0], T[group][0]), len(L[group])
+            point = (L[group][0], T[group][0])
+            count = len(L[group])
             numbers[group] = self._rows_at[point] + np.arange(count)
             self._rows_at[point] += count
         return numbers
 
     def _number_cells(self, column: Column) -> np.ndarray:
+        """Return the number of the label in each cell of a column."""
         cells = column.cells
-        if len(column.stated.steps) == 1:  # the text in a path has all its digits
+        if len(column.stated.steps) == 1:  # The text in a path still has all its digits.
             cells = np.array([column.stated.steps[0][1]], object)
             column = replace(column, cells=cells)
         values, _, is_text = column.parsed
@@ -58,7 +67,8 @@ class Labeller:
         numbers = {}
         for cell, row in rows.items():
             text = cell.strip()
-            if text.isascii() and text.isdecimal() and len(text) < 100:  # exact for 64-bit seeds
+            # An int keeps all digits of a 64-bit seed, which a float would round.
+            if text.isascii() and text.isdecimal() and len(text) < 100:
                 numbers[cell] = self._number(int(text))
             else:
                 numbers[cell] = self._number(text if is_text[row] else values[row])
@@ -76,10 +86,13 @@ def find_candidates(table: RawTable, options: ReadOptions) -> list[Column]:
 
 
 def choose_label_column(
-    table: RawTable, options: ReadOptions, given: str | int | None
+    table: RawTable, options: ReadOptions, choice: str | int | None
 ) -> Column | None:
-    """Choose the column of labels. There is none if each file, or each row, is a sample."""
-    if given is None:
+    """Choose the column of labels, or return ``None`` if each file or each row is a sample.
+
+    ``choice`` is what the user gave for the role ``sample``, if anything.
+    """
+    if choice is None:
         if candidates := find_candidates(table, options):
             return candidates[0]
         stated = listing(repr(column.name) for column in table.parameters if column.name)
@@ -90,16 +103,16 @@ def choose_label_column(
             f"{table.contents()}{in_path}. Give --columns sample=NAME, or sample=row if each row "
             "is a sample, or sample=file if each file is one. The average in time is written <x>"
         )
-    column = table.find(given)
-    if column is None and given not in (EACH_FILE, EACH_ROW):
-        raise table.error(f"no such column as {given!r} for sample; {table.contents()}")
-    if column and column in {table.find(own) for own in options.columns.values() if own}:
+    column = table.find(choice)
+    if column is None and choice not in (EACH_FILE, EACH_ROW):
+        raise table.error(f"no such column as {choice!r} for sample; {table.contents()}")
+    if column and column in {table.find(name) for name in options.columns.values() if name}:
         raise table.error(f"{column.title} is given two roles")
     return column
 
 
 def set_label_aside(table: RawTable, label: Column | None, options: ReadOptions) -> RawTable:
-    """Keep the labels from being taken for L or T, and point out T in the table of one sample."""
+    """Keep the labels from being taken for L or T. In a table of one sample, also point out T."""
     changed = {label: set_column_aside(label)} if label else {}
     # In a series, the control parameter is known by its repeats. One sample has a row for each.
     is_one_sample = label is None or bool(label.stated.origin) or len(set(label.cells[:2])) == 1
@@ -113,7 +126,7 @@ def set_label_aside(table: RawTable, label: Column | None, options: ReadOptions)
 
 
 def describe_labels(table: RawTable, label: Column) -> str:
-    """Say where the labels are. Refuse them if reading them as numbers has merged some."""
+    """Name the column of labels for a note. Refuse it if reading as numbers has merged labels."""
     if label.cells.dtype == object or label.stated.origin:
         return label.title
     long = np.unique(label.cells[abs(label.cells) >= _EXACT_UP_TO])
@@ -126,5 +139,6 @@ def describe_labels(table: RawTable, label: Column) -> str:
 
 
 def _find_taken(table: RawTable, options: ReadOptions) -> set[Column | None]:
+    """Return the columns that already have a role, by the user's word or by their name."""
     series = (name for name in options.series if name not in options.columns)
     return {table.find(column) for column in (*options.columns.values(), *series) if column}

@@ -1,7 +1,8 @@
-"""Whether rows are disorder samples, when no formula and no option says so.
+"""This module decides whether rows are disorder samples, when no formula or option says so.
 
 A column "sample" may count the steps of a run, and "seed" may label runs of one clean system. So
-rows are read as time series, unless the name says sample and the data show that samples differ.
+rows are read as time series, unless the column's name suggests samples and the data show that the
+samples differ.
 """
 
 from typing import NamedTuple
@@ -13,8 +14,8 @@ from torchscale.data.readers.table import RawTable
 from torchscale.errors import InputError
 from torchscale.series.disorder.independence import (
     LEAST_CORRELATION,
+    are_serially_correlated,
     differ_beyond_noise,
-    follow_each_other,
 )
 from torchscale.series.disorder.labelled_rows import read_labelled_rows
 from torchscale.series.disorder.labels import find_candidates
@@ -24,12 +25,13 @@ from torchscale.series.quantities import Quantities
 from torchscale.series.splitting import SeriesReader
 from torchscale.warnings import SampleLabelsWarning, ScalingWarning
 
-# So many rows are held in memory until the reading is known. Fewer do if each has its own label.
+# The decision rests on about so many rows, which stay in memory until it is made. Fewer rows are
+# enough if each has a label of its own.
 LOOKED_AT, LOOKED_AT_IF_COUNTED = 2_000_000, 250_000
 
 
 class Verdict(NamedTuple):
-    """Whether the rows are to be averaged over samples, and what to tell the user."""
+    """A Verdict says whether to average the rows over samples, and what to tell the user."""
 
     has_disorder: bool = False
     notes: tuple[str, ...] = ()
@@ -39,9 +41,13 @@ class Verdict(NamedTuple):
 def recognise_disorder(
     reader: SeriesReader, quantities: Quantities, columns: dict[str, str]
 ) -> Verdict:
-    """Judge from the first rows. ``columns`` names the series, and what needs each."""
+    """Decide from the first rows whether they belong to disorder samples.
+
+    ``columns`` maps each series that is needed to the name of what needs it.
+    """
     first = reader.look_ahead(rows=0)[0]
-    if not (candidates := find_candidates(first, reader.options)):
+    candidates = find_candidates(first, reader.options)
+    if not candidates:
         return Verdict()
     label = candidates[0]
     _refuse_stored_moments(first, reader, columns)
@@ -53,10 +59,10 @@ def recognise_disorder(
         tables = _take_first_rows(reader, LOOKED_AT_IF_COUNTED if label.is_counter else LOOKED_AT)
         labelled = read_labelled_rows(reader, tables, columns)
         points = [evaluate_samples(point, quantities, discard=0) for point in labelled.points]
-    except InputError:  # the other reading may do, and reports its own faults
+    except InputError:  # Reading the rows as time series may work, and reports its own faults.
         points = []
     # Consecutive samples are independent, and consecutive stretches of one run are not.
-    is_serial = follow_each_other(points)
+    is_serial = are_serially_correlated(points)
     series = [p for p in points if not p.point.counts_rows and np.median(p.point.rows["step"]) > 0]
     if not is_serial and differ_beyond_noise(series):
         return Verdict(
@@ -80,7 +86,10 @@ def recognise_disorder(
 
 
 def _refuse_stored_moments(table: RawTable, reader: SeriesReader, columns: dict[str, str]) -> None:
-    """Give the formula for a Binder ratio whose moments are columns, in place of a series m."""
+    """Refuse a table that has columns such as m2 and m4 where a series m is needed.
+
+    The message gives the formula for the Binder ratio of those columns.
+    """
     stems = [name[:-1] for name in table.names if name.isidentifier() and name.endswith("4")]
     stem = next((stem for stem in stems if f"{stem}2" in table.names), None)
     lacks_m = "m" in columns and "m" not in reader.options.columns and not table.find("m")
@@ -92,5 +101,6 @@ def _refuse_stored_moments(table: RawTable, reader: SeriesReader, columns: dict[
 
 
 def _take_first_rows(reader: SeriesReader, rows: int) -> list[RawTable]:
+    """Return the first tables without using them up, each cut to at most so many rows."""
     tables = reader.look_ahead(rows)
     return [table if len(table) <= rows else table.take(np.arange(rows)) for table in tables]

@@ -1,4 +1,4 @@
-"""The notes on the samples at each point, and the warnings that they call for."""
+"""This module writes the notes on disorder samples, and warns if they cannot be trusted."""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchscale.errors import InputError, listing
-from torchscale.series.disorder.independence import follow_each_other
+from torchscale.series.disorder.independence import are_serially_correlated
 from torchscale.series.disorder.sample_jackknife import SampleEstimate
 from torchscale.series.disorder.sample_values import Samples
 from torchscale.series.gathering import FEWEST_SAMPLES as SHORTEST_SERIES
@@ -23,18 +23,21 @@ from torchscale.warnings import (
 )
 
 # benchmarks/disorder.py measures how often each warning fires on sound and on unsound data.
-FEWEST_SAMPLES = 10  # an error from fewer is uncertain by more than a quarter
-MOST_SKEW = 0.5  # of an average's own distribution; one sample alone gives 1
-CARRYING = 10  # a sample carries an average if it weighs as much as so many ordinary ones
-MOST_BIAS = 0.5  # in errors
-SIGNIFICANCE = 3.5  # standard deviations
+FEWEST_SAMPLES = 10  # An error from fewer samples is uncertain by more than a quarter.
+MOST_SKEW = 0.5  # This bounds the skewness of an average, which is 1 if one sample makes it all.
+CARRYING = 10  # A sample carries an average if it weighs as much as so many ordinary ones.
+MOST_BIAS = 0.5  # A bias of more than so many errors gets a warning.
+SIGNIFICANCE = 3.5  # A bias counts only if it lies so many standard deviations from zero.
 
 
 class Averaged(NamedTuple):
-    """One point, with its observables as a function of the averages, and as they came out.
+    """An Averaged point holds the observables at one point, after the average over its samples.
 
     Attributes:
-        shares: Each sample's share of each observable's error, (samples, observables).
+        samples: The samples of the point.
+        evaluate: The function that computes the observables from the averages of the terms.
+        values: The value of each observable.
+        shares: Each sample's share of each observable's error, with shape (samples, observables).
     """
 
     samples: Samples
@@ -44,7 +47,7 @@ class Averaged(NamedTuple):
 
     @property
     def errors(self) -> np.ndarray:
-        """The standard errors; NaN for an observable that is not defined."""
+        """Return the standard error of each observable, or NaN for one that is not defined."""
         errors = np.sqrt((self.shares**2).sum(axis=0))
         return np.where(errors > 0, errors, np.nan)
 
@@ -58,18 +61,21 @@ class Averaged(NamedTuple):
 def describe_samples(points: Sequence[Averaged], t_name: str) -> Iterator[str]:
     """Say for each size how many samples and rows it has, and what was cut and corrected."""
     for L, group in groupby(points, lambda point: point.samples.point.L):
-        averaged = list(group)
-        own = [point.samples for point in averaged]
-        note = f"L = {L:g}: {_span([len(s) for s in own])} samples at each of {len(own)} {t_name}"
-        lengths = np.concatenate([samples.lengths for samples in own])
+        of_size = list(group)
+        counts = [len(point.samples) for point in of_size]
+        note = f"L = {L:g}: {_format_range(counts)} samples at each of {len(of_size)} {t_name}"
+        lengths = np.concatenate([point.samples.lengths for point in of_size])
         if lengths.max() > 1:
-            note += f", each averaged over {_span(lengths)} rows"
-        if any(samples.cut for samples in own):
-            note += f" after {_span([samples.cut for samples in own])} cut"
+            note += f", each averaged over {_format_range(lengths)} rows"
+        cuts = [point.samples.cut for point in of_size]
+        if any(cuts):
+            note += f" after {_format_range(cuts)} cut"
         shifts = [
-            p.propagate(np.nan_to_num(p.samples.removed).mean(axis=0)[None]) for p in averaged
+            point.propagate(np.nan_to_num(point.samples.removed).mean(axis=0)[None])
+            for point in of_size
         ]
-        if (largest := np.fmax.reduce(abs(np.ravel(shifts)), initial=0)) > 1e-6:
+        largest = np.fmax.reduce(abs(np.ravel(shifts)), initial=0)
+        if largest > 1e-6:
             note += f"; removed a bias of up to {largest:.2g} errors that short series cause"
         yield note
 
@@ -85,7 +91,10 @@ def refuse_unclear_labels(points: Sequence[Samples]) -> None:
         )
     if all(samples.lengths.max() == 1 for samples in points):
         values = np.concatenate([samples.values for samples in points])
-        if (np.isnan(points[0].removed[0]) & ~values.any(axis=0)).any():
+        # With one row for each sample, only a nonlinear term has a bias that cannot be found.
+        is_nonlinear = np.isnan(points[0].removed[0])
+        is_always_zero = ~values.any(axis=0)
+        if (is_nonlinear & is_always_zero).any():
             raise InputError(
                 f"{origin.source}: each sample has one row, going by {origin.label}, so a variance "
                 "in time, as in chi or heat, is 0. If the columns are averages already, write a "
@@ -106,9 +115,9 @@ def check_samples(
 ) -> Iterator[ScalingWarning]:
     """Warn of doubtful labels, of series that are too short, and of too few samples."""
     names = [observable.name for observable in quantities.observables]
-    expects_series = any(own.in_time for own in quantities.observables) or any(
-        map(list_means, quantities.moments)
-    )
+    has_mean_outside = any(observable.in_time for observable in quantities.observables)
+    has_mean_inside = any(list_means(term) for term in quantities.moments)
+    expects_series = has_mean_outside or has_mean_inside
     yield from _check_labels([point.samples for point in points], expects_series, t_name)
     yield from _check_series(points, names, t_name)
     yield from _check_counts(points, names, t_name)
@@ -117,12 +126,15 @@ def check_samples(
 def _check_labels(
     points: Sequence[Samples], expects_series: bool, t_name: str
 ) -> Iterator[ScalingWarning]:
-    repeats = [
-        (samples.point, row)
-        for samples in points
-        if _has_stray_repeats(samples, expects_series)
-        for row in (np.cumsum(samples.lengths) - samples.lengths)[samples.lengths > 1]
-    ]
+    """Warn of labels that repeat by mistake, and of labels that seem to count steps in time.
+
+    ``expects_series`` says whether a formula has an average in time.
+    """
+    repeats = []
+    for samples in points:
+        if _has_stray_repeats(samples, expects_series):
+            first_rows = np.cumsum(samples.lengths) - samples.lengths
+            repeats += [(samples.point, row) for row in first_rows[samples.lengths > 1]]
     if repeats:
         point, row = repeats[0]
         yield SampleLabelsWarning(
@@ -131,7 +143,7 @@ def _check_labels(
             "and count as one sample. If they are different samples, give them different labels; "
             "if they are steps in time, write [<x>]."
         )
-    if follow_each_other(points):
+    if are_serially_correlated(points):
         yield SampleLabelsWarning(
             f"going by {points[0].point.get_origin(0).label}, consecutive samples are correlated, "
             "as the steps of a run are. Unless they were sorted, their errors are too small. For "
@@ -142,15 +154,20 @@ def _check_labels(
 def _check_series(
     points: Sequence[Averaged], names: Sequence[str], t_name: str
 ) -> Iterator[ScalingWarning]:
-    if drifting := [_place(point, t_name) for point in points if point.samples.drifts]:
+    """Warn of series that still drift, or that are too short for their bias to be removed."""
+    if drifting := [_name_place(point, t_name) for point in points if point.samples.drifts]:
         yield ShortRunWarning(
             f"the average over samples still drifts after a third of the steps: "
             f"{listing(drifting, 3, '; ')}. The second half was used, and may not be in "
             "equilibrium. Run longer, or set --discard, which may be 0."
         )
-    uncorrected = [(p.samples, np.isnan(p.samples.removed).any(axis=1)) for p in points]
-    if count := sum(which.sum() for _, which in uncorrected):
-        first = next(own.locate(int(which.argmax())) for own, which in uncorrected if which.any())
+    count, first = 0, ""
+    for point in points:
+        uncorrected = np.flatnonzero(np.isnan(point.samples.removed).any(axis=1))
+        if len(uncorrected) and not first:
+            first = point.samples.locate(int(uncorrected[0]))
+        count += len(uncorrected)
+    if count:
         yield ShortRunWarning(
             f"a function of averages in time, such as [<x>^2], is biased by their noise, and that "
             f"bias stays in {count:,} samples (the first: {first}), which have a single row or "
@@ -159,7 +176,7 @@ def _check_series(
         )
     if biased := _rank_points(points, _estimate_bias, MOST_BIAS):
         shown = (
-            f"{names[i]} at {_place(p, t_name)}, by {bias:.1f} errors" for bias, i, p in biased
+            f"{names[i]} at {_name_place(p, t_name)}, by {bias:.1f} errors" for bias, i, p in biased
         )
         yield ShortRunWarning(
             f"the series are too short to remove all the bias of a function of averages in time, "
@@ -171,8 +188,9 @@ def _check_series(
 def _check_counts(
     points: Sequence[Averaged], names: Sequence[str], t_name: str
 ) -> Iterator[ScalingWarning]:
+    """Warn of points that have few samples, or whose average rests on a few of them."""
     if few := [point for point in points if len(point.samples) < FEWEST_SAMPLES]:
-        shown = (f"{len(point.samples)} at {_place(point, t_name)}" for point in few)
+        shown = (f"{len(point.samples)} at {_name_place(point, t_name)}" for point in few)
         yield FewSamplesWarning(
             f"an error from fewer than {FEWEST_SAMPLES} samples is itself uncertain, and one "
             f"sample gives none: {listing(shown, 3, '; ')}. Add samples."
@@ -182,7 +200,7 @@ def _check_counts(
         shares = (point.shares / point.errors)[:, index] ** 2
         yield FewSamplesWarning(
             f"a few samples carry the average at {len(skewed)} of the {len(points)} points. For "
-            f"{names[index]} at {_place(point, t_name)}, one of {len(shares):,} makes "
+            f"{names[index]} at {_name_place(point, t_name)}, one of {len(shares):,} makes "
             f"{shares.max():.0%} of the variance ({point.samples.locate(int(shares.argmax()))}). "
             "Rarer samples were probably missed, so the value and its error are doubtful. Check "
             "that sample, add more, or take a typical value such as exp([log(x)])."
@@ -192,10 +210,18 @@ def _check_counts(
 def check_covariances(
     estimates: Sequence[SampleEstimate],
 ) -> tuple[list[str], list[ScalingWarning]]:
-    """Say where the table's covariance is not the jackknife's own, and by how much."""
+    """Say how far raising the small eigenvalues of the covariances has enlarged the errors.
+
+    Return notes and warnings. It is a warning if some rows are at least as many as the samples
+    that they share, and otherwise a note.
+    """
     growths, starved = [], []
-    for estimate in (own.select(own.defined()) for own in estimates if own.defined().any()):
-        variances = conditioned(estimate.spread()).diagonal()
+    for estimate in estimates:
+        is_defined = estimate.mark_defined()
+        if not is_defined.any():
+            continue
+        estimate = estimate.select(is_defined)
+        variances = conditioned(estimate.compute_spread()).diagonal()
         growths.append(np.sqrt((variances / estimate.covariance.diagonal()).max()) - 1)
         if len(estimate.values) >= estimate.samples:
             starved.append(estimate)
@@ -209,44 +235,52 @@ def check_covariances(
             "for each row, or fewer rows."
         )
         return [], [warning]
-    note = (
-        "the smallest eigenvalues of the covariance were raised, so that a fit does not lean on "
-        f"them; errors grew by up to {growth:.2%}"
-    )
-    return [note] if growth > 1e-9 else [], []
+    if growth > 1e-9:
+        note = (
+            "the smallest eigenvalues of the covariance were raised, so that a fit does not lean "
+            f"on them; errors grew by up to {growth:.2%}"
+        )
+        return [note], []
+    return [], []
 
 
-def _span(counts: Sequence[int] | np.ndarray) -> str:
+def _format_range(counts: Sequence[int] | np.ndarray) -> str:
     low, high = np.min(counts), np.max(counts)
     return f"{low:,}" if low == high else f"{low:,} to {high:,}"
 
 
-def _place(point: Averaged, t_name: str) -> str:
+def _name_place(point: Averaged, t_name: str) -> str:
     return f"L = {point.samples.point.L:g}, {t_name} = {point.samples.point.T:.8g}"
 
 
 def _rank_points(
     points: Sequence[Averaged], estimate: Callable[[Averaged], np.ndarray], limit: float
 ) -> list[tuple[float, int, Averaged]]:
-    """List each figure above the limit with its observable and point, the worst first."""
-    found = []
-    for point in (point for point in points if len(point.samples) >= FEWEST_SAMPLES):
+    """List the points at which ``estimate`` exceeds a limit for some observable, the worst first.
+
+    Each entry holds the highest figure, the index of its observable, and the point. Points with
+    too few samples are left out, since they have a warning of their own.
+    """
+    ranking = []
+    for point in points:
+        if len(point.samples) < FEWEST_SAMPLES:
+            continue
         figures = np.nan_to_num(estimate(point))
         if figures.max() > limit:
-            found.append((float(figures.max()), int(figures.argmax()), point))
-    return sorted(found, key=lambda own: -own[0])
+            ranking.append((float(figures.max()), int(figures.argmax()), point))
+    return sorted(ranking, key=lambda entry: -entry[0])
 
 
 def _has_stray_repeats(samples: Samples, expects_series: bool) -> bool:
-    """Tell whether a sample's several rows are more likely a mistake than a time series."""
-    usual = np.median(samples.lengths)
-    is_series = expects_series or samples.point.explains_repeats or usual >= SHORTEST_SERIES
+    """Return whether a sample's several rows are more likely a mistake than a time series."""
+    usual_length = np.median(samples.lengths)
+    is_series = expects_series or samples.point.explains_repeats or usual_length >= SHORTEST_SERIES
     is_doubled = (samples.halves[0] == samples.halves[1]).all() and samples.values.std() > 0
-    return bool(usual == 1 or not is_series or is_doubled)
+    return bool(usual_length == 1 or not is_series or is_doubled)
 
 
 def _estimate_bias(point: Averaged) -> np.ndarray:
-    """Give the bias that is left in each observable, in errors; 0 if it may be noise."""
+    """Return the bias that is left in each observable, in errors, or 0 where it may be noise."""
     count = len(point.samples)
     if not point.samples.remaining.any():
         return np.zeros(len(point.values))
@@ -256,7 +290,7 @@ def _estimate_bias(point: Averaged) -> np.ndarray:
 
 
 def _estimate_skew(point: Averaged) -> np.ndarray:
-    """Give the skewness of each observable's estimate; 0 unless a heavy sample is behind it.
+    """Return the skewness of each observable's estimate, or 0 if no heavy sample is behind it.
 
     A variance, or a ratio that is nearly constant, is skewed by samples that weigh little.
     """

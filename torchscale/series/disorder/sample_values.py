@@ -1,4 +1,4 @@
-"""What each sample puts into an average ``[x]``, from its one row or from its time series.
+"""This module computes what each sample puts into an average ``[x]``, from its rows.
 
 A function of averages in time, such as ``<m>^2``, is biased by 1/N in a series of N steps, and
 more samples do not mend that. Halves of the series have twice the bias, which shows how much to
@@ -14,27 +14,31 @@ import numpy as np
 
 from torchscale.errors import InputError, listing
 from torchscale.series.disorder.labelled_rows import LabelledPoint
-from torchscale.series.gathering import FEWEST_SAMPLES, find_transient
-from torchscale.series.observables import list_means, parsed
+from torchscale.series.gathering import FEWEST_SAMPLES
+from torchscale.series.observables import list_means, parse_formula
 from torchscale.series.quantities import Quantities
+from torchscale.series.thermalisation import find_transient
 
 _QUARTERS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """The samples at one point. A term is what stands between ``[`` and ``]``.
+    """Samples hold the disorder samples at one point, each reduced to its value of each term.
+
+    A term is what stands between ``[`` and ``]`` in a formula.
 
     Attributes:
         point: The rows, without those that were cut.
         labels: The number of each sample's label, in ascending order.
-        lengths: How many rows each sample has.
-        values: Each sample's value of each term, shape (samples, terms).
-        halves: The same from each half of its rows, (2, samples, terms); NaN for a single row.
-        removed: The bias that was taken from ``values``; NaN where it could not be found.
+        lengths: The number of rows of each sample.
+        values: Each sample's value of each term, with shape (samples, terms).
+        halves: The values from each half of a sample's rows, with shape (2, samples, terms). A
+            sample with a single row has NaN for its empty half.
+        removed: The bias that was taken from ``values``. It is NaN where it could not be found.
         remaining: An estimate of the bias that is left, which is noisy for any one sample.
         cut: How many steps were left out at the start of the runs, for thermalisation.
-        drifts: Whether the thermalisation seems to outlast that.
+        drifts: Whether the thermalisation seems to last beyond that cut.
     """
 
     point: LabelledPoint
@@ -58,40 +62,46 @@ class Samples:
 def evaluate_samples(point: LabelledPoint, quantities: Quantities, discard: int | None) -> Samples:
     """Cut the thermalisation, or ``discard`` steps, and find each sample's value of each term."""
 
-    def setting(name: str) -> Any:
+    def get_setting(name: str) -> Any:
         return quantities.get_setting(name, point.L, np.float64(point.T))
 
     # A term without < > is averaged over the sample's rows as a whole: [m^2] is [<m^2>].
     terms = [term if list_means(term) else f"mean({term})" for term in quantities.moments]
-    point, cut, drifts = _thermalise(point, terms, setting, discard)
+    point, cut, drifts = _thermalise(point, terms, get_setting, discard)
     labels, starts, lengths = np.unique(point.rows["label"], return_index=True, return_counts=True)
+    # These are the number of rows in each quarter of each sample, and the quarter of each row.
     counts = np.diff(lengths[:, None] * np.arange(_QUARTERS + 1) // _QUARTERS)
     quarter = np.repeat(np.arange(counts.size), counts.ravel())
 
     @cache
     def sum_quarters(moment: str) -> np.ndarray:
-        values = _evaluate_rows(point, moment, setting)
+        values = _evaluate_rows(point, moment, get_setting)
         return np.bincount(quarter, values, counts.size).reshape(counts.shape)
 
     def evaluate_parts(parts: int) -> tuple[np.ndarray, np.ndarray]:
-        """Evaluate the terms in so many parts of each series, and take the mean of the parts."""
-        sizes = counts.reshape(len(labels), parts, -1).sum(axis=2)
+        """Evaluate the terms in each of so many parts of each sample's series.
 
-        def mean_of(moment: str) -> np.ndarray:
-            return sum_quarters(moment).reshape(len(labels), parts, -1).sum(axis=2) / sizes
+        Return them with shape (samples, parts, terms), and their mean over the parts.
+        """
+        part_lengths = counts.reshape(len(labels), parts, -1).sum(axis=2)
 
-        values = _evaluate_terms(terms, point, setting, mean_of)
-        return values, (values * (sizes / lengths[:, None])[..., None]).sum(axis=1)
+        def compute_mean(moment: str) -> np.ndarray:
+            return sum_quarters(moment).reshape(len(labels), parts, -1).sum(axis=2) / part_lengths
+
+        values = _evaluate_terms(terms, point, get_setting, compute_mean)
+        return values, (values * (part_lengths / lengths[:, None])[..., None]).sum(axis=1)
 
     with np.errstate(all="ignore"):
-        (_, whole), (halves, of_halves), (_, of_quarters) = map(evaluate_parts, (1, 2, _QUARTERS))
+        _, whole = evaluate_parts(1)
+        halves, of_halves = evaluate_parts(2)
+        _, of_quarters = evaluate_parts(_QUARTERS)
         if not np.isfinite(whole).all():
             sample, term = np.argwhere(~np.isfinite(whole))[0]
             raise InputError(
                 f"{point.locate(starts[sample])}: {_spell(terms[term])} is not finite for the "
                 "sample that begins there"
             )
-        is_linear = [_is_linear(term, point, setting) for term in terms]
+        is_linear = [_is_linear(term, point, get_setting) for term in terms]
         removed = np.where(is_linear, 0, of_halves - whole)
         removed[~np.isfinite(removed)] = np.nan
         values = whole - np.nan_to_num(removed)
@@ -107,18 +117,23 @@ def _evaluate_terms(
     terms: Sequence[str],
     point: LabelledPoint,
     setting: Callable[[str], Any],
-    mean_of: Callable[[str], Any],
+    compute_mean: Callable[[str], Any],
 ) -> np.ndarray:
     """Evaluate the terms along a last axis. Beside a ``<y>``, a column x stands for ``<x>``."""
 
-    def value_of(name: str) -> Any:
-        return mean_of(name) if name in point.columns else setting(name)
+    def look_up(name: str) -> Any:
+        return compute_mean(name) if name in point.columns else setting(name)
 
-    return np.stack([parsed(term).evaluate(value_of, mean_of) for term in terms], axis=-1)
+    return np.stack(
+        [parse_formula(term).evaluate(look_up, compute_mean) for term in terms], axis=-1
+    )
 
 
 def _is_linear(term: str, point: LabelledPoint, setting: Callable[[str], Any]) -> bool:
-    """Tell whether a term is linear in its means, and so has no bias, by trying it on a line."""
+    """Return whether a term is linear in its means, and so has no bias.
+
+    The term is evaluated along a random line in the space of its means, where it must not curve.
+    """
     rng = np.random.default_rng(0)
 
     @cache
@@ -131,9 +146,10 @@ def _is_linear(term: str, point: LabelledPoint, setting: Callable[[str], Any]) -
 
 def _evaluate_rows(point: LabelledPoint, moment: str, setting: Callable[[str], Any]) -> np.ndarray:
     """Evaluate an expression in every row, and refuse the first row in which it is not finite."""
-    formula, columns = parsed(moment), point.columns
+    formula, columns = parse_formula(moment), point.columns
     values = formula.evaluate(lambda name: columns[name] if name in columns else setting(name))
-    if len(bad := np.flatnonzero(~np.isfinite(values))):
+    bad = np.flatnonzero(~np.isfinite(values))
+    if len(bad):
         names = (name for name in formula.names if name in columns)
         shown = listing(f"{name} = {columns[name][bad[0]]:g}" for name in names)
         raise InputError(
@@ -147,30 +163,40 @@ def _evaluate_rows(point: LabelledPoint, moment: str, setting: Callable[[str], A
 def _thermalise(
     point: LabelledPoint, terms: Sequence[str], setting: Callable[[str], Any], discard: int | None
 ) -> tuple[LabelledPoint, int, bool]:
-    """Cut all runs alike. Their average at each step shows a transient that one run would hide."""
+    """Cut the start of all runs of a point alike.
+
+    The average over the runs at each step shows a transient that the noise of one run would hide.
+    Return the point without the cut rows, the number of steps that were cut, and whether the runs
+    still drift.
+    """
     steps = point.rows["step"]
-    runs = np.diff(np.flatnonzero(steps == 0), append=len(steps))
-    lengths, usual = np.repeat(runs, runs), int(np.median(runs))
+    run_lengths = np.diff(np.flatnonzero(steps == 0), append=len(steps))
+    lengths = np.repeat(run_lengths, run_lengths)  # This is the length of each row's run.
+    usual_length = int(np.median(run_lengths))
     if discard:
-        if len(short := np.flatnonzero(lengths <= discard)):
+        short = np.flatnonzero(lengths <= discard)
+        if len(short):
             raise InputError(
                 f"{point.locate(short[0])}: --discard {discard} leaves nothing of the run that "
                 f"begins there, whose length is {lengths[short[0]]}"
             )
         return point.take(steps >= discard), discard, False
-    if discard == 0 or usual < FEWEST_SAMPLES:
+    if discard == 0 or usual_length < FEWEST_SAMPLES:
         return point, 0, False
     # The same runs must enter at every step, or the differences between samples would show.
-    common = (lengths >= usual) & (steps < usual)
+    common = (lengths >= usual_length) & (steps < usual_length)
     profiles = []
     for moment in dict.fromkeys(moment for term in terms for moment in list_means(term)):
         values = _evaluate_rows(point, moment, setting)[common]
-        # The signs of the samples may cancel in the average.
-        for watched in (values, abs(values)) if values.min() < 0 else (values,):
-            profiles.append(np.bincount(steps[common], watched))
+        profiles.append(np.bincount(steps[common], values))
+        if values.min() < 0:  # The signs of the samples may cancel in the average.
+            profiles.append(np.bincount(steps[common], abs(values)))
     cut, drifts = find_transient(profiles)
-    return point.take(steps >= np.minimum(cut, lengths // 2)) if cut else point, cut, drifts
+    if cut:
+        point = point.take(steps >= np.minimum(cut, lengths // 2))
+    return point, cut, drifts
 
 
 def _spell(text: str) -> str:
+    """Write the powers in a parsed formula as the user does, with ``^``."""
     return text.replace(" ** ", "^")
