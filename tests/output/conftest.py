@@ -1,3 +1,5 @@
+"""These fixtures give the results that the tests of figures, tables and reports show."""
+
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -12,19 +14,19 @@ from torchscale.data.scaling_data import Provenance
 
 @pytest.fixture(scope="session")
 def result():
-    """Order 1, with draws and the scan."""
+    """Load a saved fit of order 1, which has draws and the stability scan."""
     return ts.Result.load(Path(__file__).parents[1] / "fixtures" / "format-1")
 
 
 @pytest.fixture(scope="session")
 def checked(result):
-    """The same with its crossings and its classes."""
+    """Add the crossings and the universality classes to the saved fit."""
     return cross_check(replace(result, options=replace(result.options, dim=3)))
 
 
 @pytest.fixture(scope="session")
 def renamed(result):
-    """The result with other names for L, T and A."""
+    """Return a function that gives the saved fit other names for L, T and A."""
 
     def rename(*names):
         columns = (getattr(result.data, name) for name in ("L", "T", "A", "dA"))
@@ -35,7 +37,7 @@ def renamed(result):
 
 @pytest.fixture(scope="session")
 def joint():
-    """Two observables, with names that mean something to HTML, TeX and spreadsheets."""
+    """Fit two observables whose names mean something to HTML, to TeX and to spreadsheets."""
     sets = [ts.artificial_data(kind, points=7, correction=0) for kind in (1, 3)]
     odd = r"<script>alert(1)</script> $\x_{ 100% 温"
     data = ts.ScalingData(

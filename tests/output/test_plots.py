@@ -1,3 +1,5 @@
+"""These tests check what the figures of a result draw, and how they label it."""
+
 from dataclasses import replace
 
 import matplotlib

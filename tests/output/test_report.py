@@ -1,3 +1,5 @@
+"""These tests check the folder that ``write_report`` writes, its HTML page and its methods."""
+
 import json
 import os
 import re

@@ -1,3 +1,5 @@
+"""These tests check that a result survives saving, and that its folder is replaced safely."""
+
 import errno
 import io
 import json

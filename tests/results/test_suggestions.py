@@ -1,9 +1,13 @@
-"""Plans for the next run, under a count, a budget or a target."""
+"""These tests check the plans of ``Result.suggest``, under a count, a budget or a target."""
+
+from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import torchscale as ts
+from torchscale.data.artificial import artificial_curve
 
 
 @pytest.fixture(scope="module")
@@ -48,3 +52,27 @@ def test_the_fields_names_give_the_same_points(result):
 def test_a_senseless_goal_is_refused(result, arguments):
     with pytest.raises(ts.InputError, match="|".join(arguments)):
         result.suggest(**arguments)
+
+
+def test_a_suggestion_shrinks_the_error_as_much_as_it_promises():
+    options = {"fix": {"c2": 0}, "order": 0, "field_order": 0, "scan": False, "draws": 0}
+    data = ts.artificial_data(1, points=9, correction=0)
+    before = ts.fit(data, **options)
+    plan = before.suggest("c1", count=8, z=0)
+    L, T, dA = np.array([(s.L, s.T, s.dA) for s in plan]).T
+    A = np.random.default_rng(0).normal(artificial_curve(1, L, T, correction=0), dA)
+    added = map(torch.from_numpy, (L, T, A, dA))
+    columns = map(torch.cat, zip((data.L, data.T, data.A, data.dA), added, strict=True))
+    after = ts.fit(ts.ScalingData(*columns), **options).parameters["c1"].sd
+    assert after == pytest.approx(plan[-1].sd, rel=0.15)
+    assert after < 0.7 * before.parameters["c1"].sd
+    assert max(s.L for s in before.suggest("c1", count=3, z=6)) < max(L)
+    with pytest.raises(ts.InputError, match="unknown free parameter 'c2'"):
+        before.suggest("c2")
+
+
+def test_suggestions_are_the_same_in_inference_mode():
+    saved = Path(__file__).parents[1] / "fixtures" / "format-1"
+    with torch.inference_mode():
+        found = ts.Result.load(saved).suggest("tc", count=2)
+    assert found == ts.Result.load(saved).suggest("tc", count=2)

@@ -1,3 +1,5 @@
+"""These fixtures make time series whose true means and errors are known."""
+
 import itertools
 
 import numpy as np
@@ -12,7 +14,7 @@ def rng():
 
 @pytest.fixture
 def autoregressive(rng):
-    """Makes stationary series of variance 1, whose mean has the variance 2 tau / samples."""
+    """Return a maker of stationary series of variance 1. Their mean has variance 2 tau / n."""
 
     def make(tau, samples):
         rho = (2 * tau - 1) / (2 * tau + 1)
@@ -22,7 +24,7 @@ def autoregressive(rng):
 
 
 class SmallIsing:
-    """All 65,536 states of the periodic 4 x 4 lattice."""
+    """A SmallIsing holds all 65,536 states of the Ising model on the periodic 4 x 4 lattice."""
 
     def __init__(self):
         spins = np.array(list(itertools.product((-1, 1), repeat=16))).reshape(-1, 4, 4)
@@ -49,7 +51,7 @@ class SmallIsing:
         }[name]
 
     def run(self, beta, samples, rng, stay=0.0):
-        """A chain that repeats its state with probability ``stay``, and else draws a new one."""
+        """Make a run that repeats its state with probability ``stay``, and else draws a new one."""
         states = rng.choice(len(self.m), samples, p=self.probabilities(beta))
         states = states[np.cumsum(rng.random(samples) >= stay) - 1]
         return {"L": 4, "beta": beta} | {n: getattr(self, n)[states] for n in ("m", "e", "sk")}

@@ -1,4 +1,4 @@
-"""Averages over disorder samples, against plain NumPy."""
+"""These tests hold averages over disorder samples to plain NumPy, and check their warnings."""
 
 import numpy as np
 import pytest
@@ -118,6 +118,14 @@ def test_fewer_samples_than_rows_give_a_matrix_that_is_safe_to_invert(rng):
     assert np.linalg.eigvalsh(dense(table) / np.outer(table.dA, table.dA)).min() > 0.01
     assert np.linalg.eigvalsh(dense(table) - np.cov(x[0]) / 12).min() > -1e-15
     assert "12 samples cannot fix the covariance of the 20 rows" in said(table)
+    assert codes(table) == ["few-samples"]
+
+
+@pytest.mark.parametrize(("samples", "expected"), [(9, ["few-samples"]), (10, [])])
+def test_a_point_with_fewer_than_ten_samples_is_warned_of(rng, samples, expected):
+    table = measure_table(long_table(rng.random((1, 1, samples))), observables="a=[x]")
+    assert codes(table) == expected
+    assert ("9 at L = 8, T = 1" in said(table)) == bool(expected)
 
 
 def test_series_give_the_built_in_observables_with_disorder(rng):
@@ -144,7 +152,8 @@ def test_the_bias_of_a_squared_mean_is_removed_or_warned_of(rng, rho, steps, war
 def test_one_row_is_enough_only_for_what_is_linear_in_the_means(rng):
     rows = long_table(shared_samples(rng))
     assert not measure_table(rows, observables="a=[L*<x^2>/T]").warnings
-    assert "bias stays in 720 samples" in said(measure_table(rows, observables="a=[<x>^2]"))
+    table = measure_table(rows, observables="a=[<x>^2]")
+    assert codes(table) == ["short-run"] and "bias stays in 720 samples" in said(table)
 
 
 def test_a_transient_that_no_one_series_shows_is_cut(rng):
@@ -153,6 +162,13 @@ def test_a_transient_that_no_one_series_shows_is_cut(rng):
     assert "after 16 cut" in said(table) and table.A[0] == pytest.approx(x[..., 16:].mean())
     given = measure_table(long_table(x), observables="a=[<x>]", discard=30)
     assert given.A[0] == pytest.approx(x[..., 30:].mean())
+
+
+def test_an_average_over_samples_that_never_settles_is_warned_of(rng):
+    x = rng.normal(size=(1, 1, 400, 100)) + np.linspace(2, 0, 100)
+    table = measure_table(long_table(x), observables="a=[<x>]")
+    assert codes(table) == ["short-run"] and "still drifts" in said(table)
+    assert table.A[0] == pytest.approx(x[..., 50:].mean())
 
 
 def test_a_few_samples_carry_a_mean_but_not_a_typical_value(rng):
@@ -174,7 +190,7 @@ def test_a_repeated_label_counts_once_and_is_named(rng):
 
 def test_steps_that_are_averaged_as_samples_are_warned_of(autoregressive):
     table = measure_table(long_table(autoregressive(5, 500)[None, None]), observables="a=[x]")
-    assert "consecutive samples are correlated" in said(table)
+    assert codes(table) == ["sample-labels"] and "consecutive samples are correlated" in said(table)
 
 
 @pytest.mark.parametrize(

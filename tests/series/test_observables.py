@@ -1,4 +1,4 @@
-"""What ``measure`` computes, what it returns, and what it refuses."""
+"""These tests check what ``measure`` computes, what it returns, and what it refuses."""
 
 import numpy as np
 import pytest

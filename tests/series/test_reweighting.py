@@ -1,4 +1,4 @@
-"""Reweighting, against exact enumeration and against pymbar."""
+"""These tests hold reweighted values and errors to exact enumeration and to pymbar."""
 
 import numpy as np
 import pytest

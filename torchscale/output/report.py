@@ -45,7 +45,7 @@ def render_report(result: Result, pictures: Sequence[Picture]) -> str:
         origin=result.data.provenance,
         summary=summary,
         class_summary=class_summary,
-        count_nouns=summary.counted,
+        format_count=summary.counted,
         answers={spell_name(result, n): a for n, a in answers.items()},
         assumptions=tabulate_assumptions(result) if result.assumptions else None,
         alone=tabulate_systems_alone(result),

@@ -58,7 +58,7 @@ def unpack(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             return record, arrays
     except InputError:
         raise
-    except Exception as error:  # zipfile, zlib, json and numpy each have errors of their own
+    except Exception as error:  # Each of zipfile, zlib, json and NumPy has errors of its own.
         raise _make_damage_error(path, error) from None
 
 

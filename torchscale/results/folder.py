@@ -117,7 +117,7 @@ def _write_durably(path: Path, content: bytes, destination: Path) -> None:
 
 def _sync_folder(folder: Path) -> None:
     """Make the renames within a folder reach the disk."""
-    with suppress(OSError):  # not every system can open a folder
+    with suppress(OSError):  # Not every system can open a folder.
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)

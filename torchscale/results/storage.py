@@ -271,7 +271,7 @@ def _decode_warnings(saved: Any) -> tuple[ScalingWarning, ...]:
 def _decode_warning(code: str, message: str) -> ScalingWarning:
     try:
         return ScalingWarning.from_code(code, message)
-    except KeyError:  # a later release may have more codes in the same format
+    except KeyError:  # A later release may have more codes in the same format.
         warning = ScalingWarning(message)
         vars(warning)["code"] = code
         return warning

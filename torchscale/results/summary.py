@@ -148,6 +148,7 @@ def tabulate_models(result: Findings) -> Table:
 
 
 def _format_score_cells(score: ModelScore, origin: float) -> tuple[str, ...]:
+    """Return a model's row of the table. Its log evidence is counted from ``origin``."""
     evidence = "" if score.log_evidence is None else f"{score.log_evidence - origin:+z.1f}"
     remarks = []
     if score.chosen:

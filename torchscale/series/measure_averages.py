@@ -76,6 +76,7 @@ def measure_averages(
 
 
 def _average_one_system(reader: SeriesReader, request: Request) -> MeasuredTable:
+    """Measure one system's rows, as time series or as disorder samples, and note which."""
     verdict = _decide_on_disorder(reader, request)
     if verdict.has_disorder:
         table = _average_samples(reader, request)

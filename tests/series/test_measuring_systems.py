@@ -1,4 +1,4 @@
-"""Systems in measure: each gets what it would get alone, and none is merged in silence."""
+"""These tests check that ``measure`` treats each system alone, and merges none in silence."""
 
 import numpy as np
 import pytest

@@ -1,3 +1,5 @@
+"""These tests check a result's printed summary, its notation, and its export to JSON and ArviZ."""
+
 import json
 import math
 import re

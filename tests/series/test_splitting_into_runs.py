@@ -1,4 +1,4 @@
-"""Raw series, run by run, and the quick way through long files."""
+"""These tests check how raw series are split into runs, and how long files are read quickly."""
 
 import gzip
 

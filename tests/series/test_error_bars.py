@@ -1,4 +1,4 @@
-"""Errors, autocorrelation times and thermalisation, against closed forms and pyerrors."""
+"""These tests hold errors, autocorrelation times and cuts to closed forms and to pyerrors."""
 
 import numpy as np
 import pytest

@@ -1,3 +1,5 @@
+"""These tests check a result's CSV and LaTeX tables, and the names of its files."""
+
 import csv
 import io
 from dataclasses import replace

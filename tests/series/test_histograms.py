@@ -1,4 +1,4 @@
-"""Histograms of events, against exact distributions."""
+"""These tests hold the measured densities of events to their exact distributions."""
 
 import numpy as np
 import pytest

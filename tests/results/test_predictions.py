@@ -1,6 +1,4 @@
-"""Scaling functions, predictions and suggestions, against the artificial truth."""
-
-from pathlib import Path
+"""These tests hold a result's scaling function, corrections and predictions to the known truth."""
 
 import numpy as np
 import pytest
@@ -51,27 +49,3 @@ def test_sizes_that_were_not_simulated_are_predicted(result, size):
     curve = result.predict(size, T)
     truth = torch.from_numpy(artificial_curve(2, np.full(7, float(size)), T))
     assert ((curve.mean - truth).abs() < 3.5 * curve.sd).all() and curve.sd.max() < 0.01
-
-
-def test_a_suggestion_shrinks_the_error_as_much_as_it_promises():
-    options = {"fix": {"c2": 0}, "order": 0, "field_order": 0, "scan": False, "draws": 0}
-    data = ts.artificial_data(1, points=9, correction=0)
-    before = ts.fit(data, **options)
-    plan = before.suggest("c1", count=8, z=0)
-    L, T, dA = np.array([(s.L, s.T, s.dA) for s in plan]).T
-    A = np.random.default_rng(0).normal(artificial_curve(1, L, T, correction=0), dA)
-    added = map(torch.from_numpy, (L, T, A, dA))
-    columns = map(torch.cat, zip((data.L, data.T, data.A, data.dA), added, strict=True))
-    after = ts.fit(ts.ScalingData(*columns), **options).parameters["c1"].sd
-    assert after == pytest.approx(plan[-1].sd, rel=0.15)
-    assert after < 0.7 * before.parameters["c1"].sd
-    assert max(s.L for s in before.suggest("c1", count=3, z=6)) < max(L)
-    with pytest.raises(ts.InputError, match="unknown free parameter 'c2'"):
-        before.suggest("c2")
-
-
-def test_suggestions_are_the_same_in_inference_mode():
-    saved = Path(__file__).parents[1] / "fixtures" / "format-1"
-    with torch.inference_mode():
-        found = ts.Result.load(saved).suggest("tc", count=2)
-    assert found == ts.Result.load(saved).suggest("tc", count=2)
