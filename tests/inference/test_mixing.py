@@ -6,7 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchscale.inference.diagnostics import effective_sample_size, r_hat
+from torchscale.inference.diagnostics import compute_r_hat, effective_sample_size
 from torchscale.inference.mixing import mix_chains
 from torchscale.inference.sampling import Chains
 
@@ -42,7 +42,7 @@ def test_the_effective_sample_size_is_that_of_the_scatter_of_the_mean(memory, ap
 
 def test_members_that_lie_apart_do_not_look_stuck():
     draws = mixed(0.0, 5.0, 0)
-    assert r_hat(draws) < 1.02 and effective_sample_size(draws) > 600
+    assert compute_r_hat(draws) < 1.02 and effective_sample_size(draws) > 600
 
 
 @pytest.mark.parametrize("fault", [{"memory": 0.99}, {"memory": 0.0, "drift": 4.0}])

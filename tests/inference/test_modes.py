@@ -12,7 +12,7 @@ from torchscale.inference.modes import find_modes, find_modes_with
 
 def climb(density, starts, **options):
     modes = find_modes(density, starts, **options)
-    return [modes.at(at) for at in range(len(starts))]
+    return [modes.select(at) for at in range(len(starts))]
 
 
 def walled(density, wall):
@@ -87,7 +87,9 @@ def test_whiten_measures_badly_scaled_curvature(gaussian):
     factors, settled = whiten(gaussian, points, factors)
     assert not settled
     factors, settled = whiten(gaussian, points, factors)
-    gaussian.assert_found(gaussian.modes._replace(factors=factors, converged=settled).at(0), 1e-9)
+    gaussian.assert_found(
+        gaussian.modes._replace(factors=factors, converged=settled).select(0), 1e-9
+    )
 
 
 def test_whiten_flags_flat_directions_and_saddles(device):
@@ -139,7 +141,7 @@ OPTIMIZERS = {
 
 def two_starts(gaussian):
     """One and three standard deviations away on every axis, with widths that are 30% off."""
-    near = gaussian.modes.at([0, 0])
+    near = gaussian.modes.select([0, 0])
     offsets = gaussian.root.sum(-1) * gaussian.root.new_tensor([[1], [-3]])
     return near._replace(points=near.points + offsets, factors=1.3 * near.factors)
 
@@ -150,7 +152,7 @@ def test_any_optimizer_takes_every_start_to_its_mode(name, gaussian):
         modes, arrived = find_modes_with(OPTIMIZERS[name], gaussian, two_starts(gaussian))
     assert arrived.all()
     for at in range(2):
-        gaussian.assert_found(modes.at(at), 0.01)
+        gaussian.assert_found(modes.select(at), 0.01)
 
 
 @pytest.mark.parametrize("rate", [0.0, 1e3])
@@ -165,7 +167,7 @@ def test_an_optimizer_backs_away_from_a_wall(wall, gaussian):
     near = gaussian.modes._replace(points=gaussian.mean[None] - 2 * gaussian.root.sum(-1))
     near = near._replace(factors=2 * near.factors)
     modes, _ = find_modes_with(torch.optim.LBFGS, walled(gaussian, wall), near)
-    gaussian.assert_found(modes.at(0), 0.01)
+    gaussian.assert_found(modes.select(0), 0.01)
 
 
 def test_the_default_optimizer_does_not_import_the_compiler(start_script):

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchscale.inference.density import Densities
-from torchscale.inference.diagnostics import effective_sample_size, r_hat
+from torchscale.inference.diagnostics import compute_r_hat, effective_sample_size
 from torchscale.inference.hmc import BatchedHMC
 from torchscale.inference.laplace import Modes
 from torchscale.inference.modes import find_modes
@@ -41,7 +41,7 @@ def assert_standard_normal(white, least_size):
     for column in white.unbind(-1):
         size = effective_sample_size(column)
         assert size > least_size
-        assert r_hat(column) < 1.05
+        assert compute_r_hat(column) < 1.05
         assert column.mean().abs() < 4 / math.sqrt(size)
         squares = column.square()
         assert (squares.mean() - 1).abs() < 4 * math.sqrt(2 / effective_sample_size(squares))

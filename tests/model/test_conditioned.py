@@ -89,7 +89,7 @@ def test_the_terms_add_up_to_the_prediction_in_the_users_units(
 def test_the_scaling_function_and_its_correction_are_the_true_ones(kind, table):
     truth = artificial_truth(kind)
     posterior = LogPosterior(table(kind, precision=1e-4, points=13), fix=truth)
-    mode = find_modes(posterior, posterior.to_raw({})[None]).at(0)
+    mode = find_modes(posterior, posterior.to_raw({})[None]).select(0)
     process = Conditioned(posterior, 0, posterior.to_values(mode.points))
     T = np.linspace(-1.8, -0.2 if kind == 3 else 1.8, 9)
     L, x = np.full(9, 48.0), mode.points.new_tensor(T * 48 ** truth["c1"])

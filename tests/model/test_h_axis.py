@@ -12,7 +12,7 @@ from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
 import torchscale as ts
 from torchscale.model.definition.specification import Specification
 from torchscale.model.evaluation.conditioned import Conditioned
-from torchscale.model.likelihoods import Problem, System, log_likelihood
+from torchscale.model.likelihoods import Problem, System, compute_log_likelihood
 
 L, T, H = (c.ravel() for c in np.meshgrid([8.0, 16, 32], [0.9, 1, 1.1], [-0.01, 0, 0.02]))
 A = 1 + np.tanh((T - 1) * L / 4) * np.cos(H * L) + np.random.default_rng(0).normal(0, 0.01, 27)
@@ -75,7 +75,9 @@ def test_the_dense_likelihood_has_the_gradient_along_h(lengthscales):
     x1, xh, x2, y = np.random.default_rng(0).uniform(-1, 1, (4, 6))
     fields = (x1, x2, y, np.full(6, 0.1), [1.2, 0.5], lengthscales, xh)
     leaves = [torch.tensor(f, dtype=torch.float64, requires_grad=True) for f in fields]
-    assert torch.autograd.gradcheck(lambda *f: log_likelihood(System((Problem(*f),))), leaves)
+    assert torch.autograd.gradcheck(
+        lambda *f: compute_log_likelihood(System((Problem(*f),))), leaves
+    )
 
 
 def test_the_likelihood_is_that_of_the_textbook_form(reference):

@@ -83,7 +83,7 @@ def test_a_case_with_its_own_measurements_is_that_table(law, kind, scatter, asse
     data = made(joint="signed" if law == "dynamic" else True)
     model = kind(data, law=law)
     posterior = LogPosterior(model)
-    raw, variation = scatter(posterior, 1), posterior.space.variation({}, {})
+    raw, variation = scatter(posterior, 1), posterior.space.make_variation({}, {})
     A, dA = (data.A * (1 + data.T / 50)).requires_grad_(), (data.dA * data.T).requires_grad_()
     mask = data.T < 2.9
     cases = posterior.cases([variation], mask[None], A[None], dA[None])

@@ -7,11 +7,11 @@ import torch
 from torchscale.data.covariance import BlockGroup
 from torchscale.model import likelihoods
 from torchscale.model.likelihoods import Problem, Query, System, features, fourier
-from torchscale.model.likelihoods.autograd import differentiable
+from torchscale.model.likelihoods.autograd import solve_differentiably
 from torchscale.model.likelihoods.correlated import predict_correlated, solve_correlated
 from torchscale.model.likelihoods.dense import predict_dense, solve_dense
-from torchscale.model.likelihoods.features import basis_of, harmonics_needed
-from torchscale.model.likelihoods.problem import powers
+from torchscale.model.likelihoods.features import count_harmonics, make_basis
+from torchscale.model.likelihoods.problem import stack_powers
 
 EPSILON = np.finfo(float).eps
 
@@ -32,15 +32,15 @@ def make_problem(device, order=1, points=40, error=0.1, lengthscale=0.5, seed=0)
 
 
 def log_likelihood(problem):
-    return likelihoods.log_likelihood(System((problem,)))
+    return likelihoods.compute_log_likelihood(System((problem,)))
 
 
 def prediction(problem, x1, weights, joint=False):
-    return likelihoods.prediction(System((problem,)), Query(0, x1[None], weights[None], joint))
+    return likelihoods.predict(System((problem,)), Query(0, x1[None], weights[None], joint))
 
 
 def dense_log_likelihood(problem):
-    return differentiable(solve_dense, System((problem,)))
+    return solve_differentiably(solve_dense, System((problem,)))
 
 
 def dense_prediction(problem, x1, weights, joint):
@@ -50,25 +50,25 @@ def dense_prediction(problem, x1, weights, joint):
 def fourier_log_likelihood(problem, harmonics):
     def solve(system, wanted):
         (own,) = system.problems
-        return fourier.solve_fourier(own, wanted, basis_of(own, harmonics, own.x1))
+        return fourier.solve_fourier(own, wanted, make_basis(own, harmonics, own.x1))
 
-    return differentiable(solve, System((problem,)))
+    return solve_differentiably(solve, System((problem,)))
 
 
 def fourier_prediction(problem, x1, weights, joint, harmonics):
-    basis = basis_of(problem, harmonics, torch.cat([problem.x1, x1]))
+    basis = make_basis(problem, harmonics, torch.cat([problem.x1, x1]))
     return fourier.predict_fourier(problem, Query(0, x1[None], weights[None], joint), basis)
 
 
 def by_blocks(system):
     def solve(own, wanted):
-        return solve_correlated(own, wanted, [basis_of(p, 40, p.x1) for p in own.problems])
+        return solve_correlated(own, wanted, [make_basis(p, 40, p.x1) for p in own.problems])
 
-    return differentiable(solve, system)
+    return solve_differentiably(solve, system)
 
 
 def needed(problem):
-    return harmonics_needed(problem.x1.detach(), problem.lengthscales.detach(), 10_000)
+    return count_harmonics(problem.x1.detach(), problem.lengthscales.detach(), 10_000)
 
 
 def by_fourier(problem):
@@ -110,7 +110,9 @@ def test_value_and_gradient(form, order, device, reference, covariance_of, asser
     assert torch.autograd.gradcheck(lambda *f: form(Problem(*f)), leaves, eps=1e-7)
 
 
-@pytest.mark.parametrize("form", [likelihoods.log_likelihood, by_blocks], ids=["dense", "fourier"])
+@pytest.mark.parametrize(
+    "form", [likelihoods.compute_log_likelihood, by_blocks], ids=["dense", "fourier"]
+)
 def test_two_processes_with_noise_in_blocks(form, device, reference, covariance_of, assert_close):
     problems = [make_problem(device, points=n, error=0.3, seed=n) for n in (3, 4)]
     rows = [torch.tensor(r, device=device) for r in ([[0, 5], [3, 1]], [[6, 2, 4]])]
@@ -129,8 +131,8 @@ def test_two_processes_with_noise_in_blocks(form, device, reference, covariance_
             sigma[np.ix_(own, own)] += matrix
     y = torch.cat([problem.y for problem in problems]).cpu().numpy()
     assert_close(form(system(*fields)), reference.log_normal(y, sigma), 1e-10)
-    query = Query(1, problems[1].x1[None], powers(problems[1].x2, 2)[None])
-    bases = [basis_of(problem, 40, problem.x1) for problem in problems]
+    query = Query(1, problems[1].x1[None], stack_powers(problems[1].x2, 2)[None])
+    bases = [make_basis(problem, 40, problem.x1) for problem in problems]
     fast, dense = (
         predict_correlated(system(*fields), query, bases),
         predict_dense(system(*fields), query),
@@ -181,8 +183,8 @@ def assert_forms_agree(problem, condition, largest_variance):
         assert ((ours - theirs) * unit).norm() < 30 * round_off * (1 + (theirs * unit).norm())
 
     x1 = torch.linspace(-0.1, 1.1, 9).to(problem.y) * np.ptp(problem.x1.tolist()) + problem.x1.min()
-    weights = powers(torch.linspace(0, 1, 9).to(x1), len(problem.amplitudes))
-    harmonics = harmonics_needed(x1, problem.lengthscales, 10_000)
+    weights = stack_powers(torch.linspace(0, 1, 9).to(x1), len(problem.amplitudes))
+    harmonics = count_harmonics(x1, problem.lengthscales, 10_000)
     for joint in (False, True):
         mean, spread = dense_prediction(problem, x1, weights, joint)
         fast_mean, fast_spread = fourier_prediction(problem, x1, weights, joint, harmonics)
@@ -246,7 +248,7 @@ def test_too_few_harmonics_reject_rather_than_approximate(device, assert_close):
     easy, hard = (make_problem(device, lengthscale=width) for width in (1.0, 0.05))
     values = fourier_log_likelihood(stacked([easy, hard]), needed(easy))
     assert_close(values, [dense_log_likelihood(easy).item(), -math.inf])
-    mean, _ = fourier_prediction(hard, hard.x1, powers(hard.x2, 2), False, needed(easy))
+    mean, _ = fourier_prediction(hard, hard.x1, stack_powers(hard.x2, 2), False, needed(easy))
     assert mean.isnan().all()
 
 
@@ -263,7 +265,7 @@ def test_chunks_change_nothing(device, monkeypatch, assert_close):
     problem = make_problem(device, order=2)
 
     def everything():
-        arguments = (problem, problem.x1, powers(problem.x2, 3))
+        arguments = (problem, problem.x1, stack_powers(problem.x2, 3))
         marginal = fourier_prediction(*arguments, False, needed(problem))
         joint = fourier_prediction(*arguments, True, needed(problem))
         return [*with_gradients(by_fourier, problem), *marginal, *joint]
@@ -293,7 +295,7 @@ def test_the_cheaper_form_is_chosen(points, lengthscale, correlated, form, monke
     blocks = (BlockGroup(torch.arange(points).view(-1, 10), None),) * correlated
     system = System((problem,), blocks)
     assert likelihoods._solve(system, False) == form
-    assert likelihoods.prediction(system, Query(0, problem.x1[None, :3], None)) == form
+    assert likelihoods.predict(system, Query(0, problem.x1[None, :3], None)) == form
 
 
 @pytest.mark.parametrize("points", [40, 400], ids=["dense", "fourier"])
@@ -316,10 +318,12 @@ def test_a_batch_that_is_solved_in_parts_equals_its_problems_alone(points):
     generator = torch.Generator().manual_seed(0)
     shapes = [(31, points)] * 4 + [(31, 3), (31, 1)]
     fields = [0.5 + torch.rand(shape, generator=generator, dtype=torch.float64) for shape in shapes]
-    values = likelihoods.log_likelihood(System((Problem(*(f.requires_grad_() for f in fields)),)))
+    values = likelihoods.compute_log_likelihood(
+        System((Problem(*(f.requires_grad_() for f in fields)),))
+    )
     slopes = torch.autograd.grad(values.sum(), fields)
     for at in (0, 15, 30):
-        alone = likelihoods.log_likelihood(System((Problem(*(f[at] for f in fields)),)))
+        alone = likelihoods.compute_log_likelihood(System((Problem(*(f[at] for f in fields)),)))
         torch.testing.assert_close(alone, values[at])
         for one, together in zip(torch.autograd.grad(alone, fields), slopes, strict=True):
             torch.testing.assert_close(one[at], together[at], rtol=1e-6, atol=1e-7)

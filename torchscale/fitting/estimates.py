@@ -1,4 +1,7 @@
-"""The record of one estimate. It imports no torch, so that the command starts quickly."""
+"""This module defines ``Estimate``, the record of one quantity's value and errors.
+
+It imports no torch, so that the command starts quickly.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +11,7 @@ Z95 = 1.959964  # 95% of a normal distribution lie within so many sd
 
 @dataclass(frozen=True)
 class Estimate:
-    """One parameter, in the user's units.
+    """An Estimate holds the value and the errors of one parameter, in the user's units.
 
     Attributes:
         value: The posterior mean; the MAP when there are no draws.
@@ -32,12 +35,19 @@ class Estimate:
 
     @classmethod
     def held(cls, value: float) -> "Estimate":
-        """A fixed parameter."""
+        """Make the estimate of a fixed parameter, which has no errors.
+
+        Args:
+            value: The value at which it was held.
+        """
         return cls(value, None, None, value, fixed=True)
 
     @property
     def total(self) -> float | None:
-        """The error to publish: sd and systematic in quadrature."""
+        """Return the error to publish, which is sd and systematic in quadrature.
+
+        It is ``None`` if there is no sd.
+        """
         return None if self.sd is None else math.hypot(self.sd, self.systematic or 0.0)
 
 

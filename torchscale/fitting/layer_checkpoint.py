@@ -1,4 +1,7 @@
-"""A layer's table and plan as one tensor of bytes, which any format of checkpoints can hold."""
+"""This module writes a layer's table and plan as one tensor of bytes, and reads them back.
+
+Any format of checkpoints can hold such a tensor, and loading it runs no code.
+"""
 
 import json
 from dataclasses import replace
@@ -23,17 +26,21 @@ from torchscale.fitting.saved_plan import (
 )
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import LAWS, find_law, law_name
-from torchscale.model.parameters import is_prior
+from torchscale.model.priors import is_prior
 from torchscale.plain_data import plain
 
 FORMAT = 2  # format 1 is written wherever it will do, so that earlier releases read it too
-_SAME_HEIGHT = 0.05  # of a log posterior; above the round-off of an ill-conditioned one
+# Two log posteriors that differ by less count as equal, since an ill-conditioned one is inexact.
+_SAME_HEIGHT = 0.05
 
 
 def encode_checkpoint(data: ScalingData, plan: FitPlan) -> Tensor:
     """Write a table and its plan as the UTF-8 bytes of a JSON object."""
-    blocks = None if data.blocks is None else [[r.tolist(), m.tolist()] for r, m in data.blocks]
-    own_law, own_model = plan.family.specification.law not in LAWS.values(), plan.model is not None
+    blocks = None
+    if data.blocks is not None:
+        blocks = [[rows.tolist(), matrix.tolist()] for rows, matrix in data.blocks]
+    has_users_law = plan.family.specification.law not in LAWS.values()
+    has_users_model = plan.model is not None
     record = {
         "format": FORMAT if needs_newest_format(data, plan.frames, plan.family.law) else 1,
         "table": {
@@ -45,21 +52,21 @@ def encode_checkpoint(data: ScalingData, plan: FitPlan) -> Tensor:
         "has_errors": data.has_errors,
         "blocks": blocks,
         "options": encode_options(plan.options, plan.family.law),
-        "own_law": own_law,
-        "own_model": own_model,
-        "height": _measure_height(data, plan) if own_law or own_model else None,
+        "own_law": has_users_law,
+        "own_model": has_users_model,
+        "height": _measure_height(data, plan) if has_users_law or has_users_model else None,
         "plan": encode_plan(plan),
     }
     return torch.frombuffer(bytearray(json.dumps(plain(record)).encode()), dtype=torch.uint8)
 
 
 def decode_checkpoint(
-    content: Tensor, users: Options, model: ScalingGP | None
+    content: Tensor, users_options: Options, model: ScalingGP | None
 ) -> tuple[ScalingData, FitPlan]:
     """Read a table and its plan back.
 
     A checkpoint holds no code, so a user's law and torch priors are taken from the options
-    ``users``, and a user's kernel or mean from ``model``.
+    ``users_options``, and a user's kernel or mean from ``model``.
     """
     try:
         record = json.loads(content.to("cpu", torch.uint8).numpy().tobytes())
@@ -67,13 +74,16 @@ def decode_checkpoint(
             raise InputError(
                 "the layer's checkpoint is from a newer torchscale; upgrade to load it"
             )
-        options = _with_users_objects(record, users)
+        options = _restore_options(record, users_options)
         if record["own_model"] and model is None:
-            raise _needs("a user's own kernel, mean or model")
+            raise _make_missing_error("a user's own kernel, mean or model")
         plan = decode_plan(record["plan"], options, model if record["own_model"] else None)
-        data, height = _decode_table(record), record["height"]
+        data = _decode_table(record)
+        height = record["height"]
         if height is not None and not abs(_measure_height(data, plan) - height) < _SAME_HEIGHT:
-            raise _needs("a law or a model of the user's that differs from this layer's")
+            raise _make_missing_error(
+                "a law or a model of the user's that differs from this layer's"
+            )
         return data, plan
     except InputError:
         raise
@@ -88,22 +98,27 @@ def _measure_height(data: ScalingData, plan: FitPlan) -> float:
     return float(first.density(first.modes.points))
 
 
-def _with_users_objects(record: dict[str, Any], users: Options) -> Options:
+def _restore_options(record: dict[str, Any], users_options: Options) -> Options:
+    """Decode a record's options, with the user's law and torch priors in place of their text."""
     options = decode_options(record["options"])
     if record["own_law"]:
-        if isinstance(users.law, str) or law_name(find_law(users.law)) != options.law:
-            raise _needs(f"a user's own law, {options.law}")
-        options = replace(options, law=users.law)
+        if (
+            isinstance(users_options.law, str)
+            or law_name(find_law(users_options.law)) != options.law
+        ):
+            raise _make_missing_error(f"a user's own law, {options.law}")
+        options = replace(options, law=users_options.law)
     priors = dict(options.priors)
     for name, description in options.priors.items():
         if not is_prior(description):
-            if str(users.priors.get(name)) != description:
-                raise _needs(f"the torch prior {description} on {name}")
-            priors[name] = users.priors[name]
+            if str(users_options.priors.get(name)) != description:
+                raise _make_missing_error(f"the torch prior {description} on {name}")
+            priors[name] = users_options.priors[name]
     return replace(options, priors=priors)
 
 
-def _needs(what: str) -> InputError:
+def _make_missing_error(what: str) -> InputError:
+    """Make the error for a checkpoint that needs some code which the loading layer lacks."""
     return InputError(
         f"the checkpoint is of a layer with {what}, which it cannot hold. Load it into a FitLayer "
         "of any result that has the same"

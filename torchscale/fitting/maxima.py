@@ -1,4 +1,4 @@
-"""Carrying a plan out: the modes of its models, with no decision of its own."""
+"""This module takes every model of a plan to its maximum on a table. It decides nothing."""
 
 import math
 from collections.abc import Mapping
@@ -12,18 +12,20 @@ from torchscale.fitting.plan import Check, Family, FitPlan
 from torchscale.fitting.pool import Pool, planned_pool
 from torchscale.inference.modes import MakeOptimizer, find_modes_with
 
-_SAME_HEIGHT = 1e-9  # relative; a shift of the points by 1e-6 of their errors exceeds it
+# A table is the plan's own if the log posteriors agree to this share. A shift of the points by 1e-6
+# of their errors changes them by more.
+_SAME_HEIGHT = 1e-9
 _PINNED = 0.02  # the width of a prior on a logarithm that all but holds it
 
 
 class Estimated(NamedTuple):
-    """The models of a plan, at their modes on one table.
+    """An Estimated holds the models of a plan, at their modes on one table.
 
     Attributes:
-        pool: Those whose average is the answer.
+        pool: The models whose average is the answer.
         reference: For given orders, the default pool that gives their systematic errors.
         alternatives: Other maxima and models, by their roles.
-        checks: The best member on other rows.
+        checks: Each of the plan's checks that converged, with the best member on its rows.
         stopped_short: How many members a user's optimizer did not bring to their maxima.
         alone: With several systems, each one's pool when it is fitted alone.
     """
@@ -42,20 +44,22 @@ def estimate(data: ScalingData, plan: FitPlan, optimizer: MakeOptimizer | None =
     A user's ``optimizer`` does so for the members of the pool. The checks keep ``BatchedBFGS``.
     """
     stopped_short = 0
-    if optimizer is None or not plan.family.members[0].start:
+    has_free_parameters = len(plan.family.members[0].start) > 0
+    if optimizer is None or not has_free_parameters:
         pool = find_maxima(data, plan, plan.family)
     else:
         pool = planned_pool(data, plan, plan.family)
         modes, arrived = find_modes_with(optimizer, pool.density, pool.modes)
-        pool, stopped_short = replace(pool, modes=modes), int((~arrived).sum())
+        pool = replace(pool, modes=modes)
+        stopped_short = int((~arrived).sum())
     reference = None if plan.reference is None else find_maxima(data, plan, plan.reference)
     alternatives = {
-        each.role: find_maxima(data, plan, each, exact=False) for each in plan.alternatives
+        family.role: find_maxima(data, plan, family, exact=False) for family in plan.alternatives
     }
     checks = _refit_on_cuts(pool.best, plan.checks)
     alone = {
-        label: find_maxima(data.subset(data.mark_system(label)), own, own.family)
-        for label, own in plan.systems.items()
+        label: find_maxima(data.subset(data.mark_system(label)), system_plan, system_plan.family)
+        for label, system_plan in plan.systems.items()
     }
     return Estimated(pool, reference, alternatives, checks, stopped_short, alone)
 
@@ -64,7 +68,8 @@ def find_maxima(data: ScalingData, plan: FitPlan, family: Family, exact: bool = 
     """Take each member of one family of a plan to its maximum on a table.
 
     On the table that the plan was made from, its starts are the maxima, and are not sought again.
-    That table is recognised by the log posterior at the starts.
+    That table is recognised by the log posterior at the starts. On any other, ``exact`` says
+    whether to optimise until round-off.
     """
     pool = planned_pool(data, plan, family)
     with torch.no_grad():
@@ -77,16 +82,21 @@ def find_maxima(data: ScalingData, plan: FitPlan, family: Family, exact: bool = 
 
 
 def _refit_on_cuts(best: Pool, checks: tuple[Check, ...]) -> list[tuple[Check, Pool]]:
+    """Refit the best member on the rows of each check, and return the fits that converge."""
     if not checks:
         return []
-    posterior, member, names = best.posterior, best.members[0], best.posterior.names
+    posterior, member = best.posterior, best.members[0]
     # Few sizes would send c3 to where the corrections vanish, or the scatter between sizes to
-    # zero, and the errors with them.
+    # zero, and the errors with them. So a narrow prior keeps these at their fitted values, unless
+    # they have a prior of the user's.
     loose = posterior.names_of("scatter_size")
     if member.kind == "stated":
         loose += posterior.names_of("c3")
-    wide = [at for at in map(names.index, loose) if posterior.space.free[at].prior is None]
-    pinned = [(names[at], float(best.modes.points[0, at]), _PINNED) for at in wide]
+    pinned = []
+    for name in loose:
+        index = posterior.names.index(name)
+        if posterior.space.free[index].prior is None:
+            pinned.append((name, float(best.modes.points[0, index]), _PINNED))
     member = replace(member, priors=(*member.priors, *pinned))
     masks = torch.stack([check.rows.mask(posterior.data) for check in checks])
     near = best.select([0] * len(checks)).modes
@@ -98,5 +108,7 @@ def _refit_on_cuts(best: Pool, checks: tuple[Check, ...]) -> list[tuple[Check, P
         masks=masks,
     )
     return [
-        (check, fits.select([at])) for at, check in enumerate(checks) if fits.modes.converged[at]
+        (check, fits.select([index]))
+        for index, check in enumerate(checks)
+        if fits.modes.converged[index]
     ]

@@ -1,4 +1,4 @@
-"""The options of a fit, checked without importing torch."""
+"""This module defines and checks the options of a fit, without importing torch."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -14,7 +14,9 @@ SAMPLERS = ("batched", "nuts", "hmc")
 CONTROLS = ("temperature", "coupling")
 CORRECTIONS = ("any", "fast", "none")
 GIVEN_AS = ("counts", "density")
+# The option `plain` is short for these.
 PLAIN = {"order": 0, "field_order": 0, "scan": False}
+# These options say what the model is, so a plan settles them.
 PLANNED = (
     *("order", "field_order", "law", "fix", "start", "free", "priors", "paper", "scan", "peaks"),
     *("universality", "control", "given_as", "corrections", "separate"),
@@ -25,7 +27,9 @@ _RANGES = {"draws": (0, 10**7), "chains": (1, 1000), "warmup": (0, 10**7), "seed
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of ``fit``. The command's flags, their help and a config's keys come from here.
+    """Options holds the keywords of ``fit``, and checks them.
+
+    The command's flags, their help and a config's keys all come from this class.
 
     Attributes:
         order: The number of correction terms; auto leaves it to the pool of models.
@@ -96,33 +100,35 @@ class Options:
     separate: Collection[str] = ()
 
     def __post_init__(self) -> None:
+        """Check each option and bring it to a standard form, and then check them together."""
         tidy: dict[str, Any] = {
-            "fix": _numbers("fix", self.fix),
-            "start": _numbers("start", self.start),
-            "free": _names("free", self.free),
-            "separate": _names("separate", self.separate),
-            "priors": _mapping("priors", self.priors),
+            "fix": _check_numbers("fix", self.fix),
+            "start": _check_numbers("start", self.start),
+            "free": _check_names("free", self.free),
+            "separate": _check_names("separate", self.separate),
+            "priors": _check_mapping("priors", self.priors),
             "device": None if self.device is None else str(self.device),
         }
         for name in ("order", "field_order"):
             if getattr(self, name) != "auto":
-                tidy[name] = _whole(name, getattr(self, name), 0, HIGHEST_ORDER, "'auto' or ")
+                tidy[name] = _check_whole(name, getattr(self, name), 0, HIGHEST_ORDER, "'auto' or ")
         for name, bounds in _RANGES.items():
-            tidy[name] = _whole(name, getattr(self, name), *bounds)
+            tidy[name] = _check_whole(name, getattr(self, name), *bounds)
         for name in ("workers", "dim"):
             if getattr(self, name) is not None:
-                tidy[name] = _whole(name, getattr(self, name), 1)
-        vars(self).update(tidy)
+                tidy[name] = _check_whole(name, getattr(self, name), 1)
+        vars(self).update(tidy)  # a frozen dataclass refuses ordinary assignment
         self._check_together()
         self._check_corrections()
         if self.plain:  # one fit has one set of options, however it was asked for
             vars(self).update(PLAIN, plain=False)
 
     def of_the_model(self) -> "Options":
-        """Those that a plan settles, with the defaults for the rest."""
+        """Return a copy with the options that a plan settles, and the defaults for all others."""
         return Options(**{name: getattr(self, name) for name in PLANNED})
 
     def _check_together(self) -> None:
+        """Refuse unknown choices, and options that contradict one another."""
         for name in ("paper", "scan", "peaks", "plain"):
             if getattr(self, name) not in (True, False):
                 raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}")
@@ -145,11 +151,12 @@ class Options:
             raise InputError("the paper's recipe has field order 0; leave out paper or field_order")
         if self.plain and not {self.order, self.field_order} <= {0, "auto"}:
             raise InputError("a plain collapse has both orders 0; leave out plain or the order")
-        for other in ("start", "free", "priors"):
-            if both := sorted(set(self.fix) & set(getattr(self, other))):
-                raise InputError(f"{both[0]} is named in both fix and {other}; choose one")
+        for option in ("start", "free", "priors"):
+            if both := sorted(set(self.fix) & set(getattr(self, option))):
+                raise InputError(f"{both[0]} is named in both fix and {option}; choose one")
 
     def _check_corrections(self) -> None:
+        """Refuse an assumption about the corrections if another option also states one."""
         if self.corrections not in CORRECTIONS:
             raise InputError(unknown_name("kind of corrections", self.corrections, CORRECTIONS))
         if self.corrections == "any":
@@ -169,24 +176,32 @@ class Options:
                 )
 
 
-def _whole(name: str, value: Any, lowest: int, highest: float = math.inf, other: str = "") -> int:
+def _check_whole(
+    name: str, value: Any, lowest: int, highest: float = math.inf, prefix: str = ""
+) -> int:
+    """Return an option as an int, provided that it is a whole number within the limits.
+
+    ``prefix`` names any other allowed value in the message, as in ``"'auto' or "``.
+    """
     if isinstance(value, bool) or not isinstance(value, Integral):
-        raise InputError(f"{name} must be {other}a whole number, not {value!r}")
+        raise InputError(f"{name} must be {prefix}a whole number, not {value!r}")
     if not lowest <= int(value) <= highest:
         allowed = f"{lowest} or more" if highest == math.inf else f"from {lowest} to {highest}"
-        raise InputError(f"{name} must be {other}{allowed}, not {value}")
+        raise InputError(f"{name} must be {prefix}{allowed}, not {value}")
     return int(value)
 
 
-def _mapping(option: str, settings: Any) -> dict[str, Any]:
+def _check_mapping(option: str, settings: Any) -> dict[str, Any]:
+    """Return an option as a dict, provided that it is a mapping or ``None``."""
     if settings is not None and not isinstance(settings, Mapping):
         raise InputError(f"{option} must map names of parameters to values, not be {settings!r}")
     return dict(settings or {})
 
 
-def _numbers(option: str, settings: Any) -> dict[str, float]:
+def _check_numbers(option: str, settings: Any) -> dict[str, float]:
+    """Return an option as a dict of floats, provided that every value is a finite number."""
     numbers = {}
-    for name, value in _mapping(option, settings).items():
+    for name, value in _check_mapping(option, settings).items():
         try:
             numbers[name] = math.nan if isinstance(value, bool) else float(value)
         except (TypeError, ValueError):
@@ -196,8 +211,12 @@ def _numbers(option: str, settings: Any) -> dict[str, float]:
     return numbers
 
 
-def _names(option: str, names: Any) -> tuple[str, ...]:
-    names = (names,) if isinstance(names, str) else names or ()
+def _check_names(option: str, names: Any) -> tuple[str, ...]:
+    """Return an option as a sorted tuple of names. It may be one name, several, or ``None``."""
+    if isinstance(names, str):
+        return (names,)
+    if not names:
+        return ()
     if not isinstance(names, Collection) or not all(isinstance(name, str) for name in names):
         raise InputError(f"{option} must list names of parameters, not be {names!r}")
     return tuple(sorted(names))

@@ -1,4 +1,7 @@
-"""Everything that a fit decides from the data, as one value."""
+"""This module defines ``FitPlan``, which holds everything that a fit decides from the data.
+
+The planner in ``analysis/planning/`` makes a plan, and the rest of this package carries it out.
+"""
 
 import hashlib
 import textwrap
@@ -18,6 +21,7 @@ from torchscale.model.frame import Frame
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import law_name
 
+# This has the role of each kind of alternative fit, and what a message calls it.
 ALTERNATIVES = {
     "maximum": "another maximum",
     "logarithms": "the law with logarithms",
@@ -29,10 +33,10 @@ ALTERNATIVES = {
 
 @dataclass(frozen=True)
 class Rows:
-    """Some rows of a table, in a way that does not depend on their order.
+    """A Rows describes some rows of a table, in a way that does not depend on their order.
 
     Attributes:
-        label: Which they are, in words.
+        label: Which rows they are, in words.
         ranges: For each stretch of a curve, its part, its size and its lowest and highest T.
         h: The h of each stretch, in a table that scans a second variable.
     """
@@ -43,7 +47,15 @@ class Rows:
 
     @classmethod
     def of(cls, data: ScalingData, mask: Tensor, label: str) -> "Rows":
-        """Describe the rows from the first to the last masked one of each curve."""
+        """Describe the rows from the first to the last masked one of each curve.
+
+        In a table that scans h, exactly the masked rows are described.
+
+        Args:
+            data: The table, with N rows.
+            mask: A mask of shape (N,).
+            label: Which rows they are, in words.
+        """
         if data.scans_h:
             return cls.of_each(data, mask, label)
         names = _name_parts(data)
@@ -55,30 +67,48 @@ class Rows:
 
     @classmethod
     def of_each(cls, data: ScalingData, mask: Tensor, label: str) -> "Rows":
-        """Describe exactly the masked rows, and none that another table has between them."""
+        """Describe exactly the masked rows, and none that another table has between them.
+
+        Args:
+            data: The table, with N rows.
+            mask: A mask of shape (N,).
+            label: Which rows they are, in words.
+        """
         names = _name_parts(data)
         h = np.zeros(len(data)) if data.h is None else data.h.cpu().numpy()
-        places = dict.fromkeys(
-            ((names[curve.part], curve.L, T, T), own_h)
-            for curve in split_into_curves(data, mask)
-            for T, own_h in zip(curve.T.tolist(), h[curve.rows].tolist(), strict=True)
-        )
-        ranges, own_h = zip(*places, strict=True)
-        return cls(label, ranges, own_h if data.scans_h else ())
+        places = []
+        for curve in split_into_curves(data, mask):
+            for T, row_h in zip(curve.T.tolist(), h[curve.rows].tolist(), strict=True):
+                places.append(((names[curve.part], curve.L, T, T), row_h))
+        distinct_places = dict.fromkeys(places)
+        ranges, h_of_ranges = zip(*distinct_places, strict=True)
+        return cls(label, ranges, h_of_ranges if data.scans_h else ())
 
     def mask(self, data: ScalingData) -> Tensor:
-        """Mark the rows of a table that are among these."""
+        """Mark the rows of a table that are among these.
+
+        Args:
+            data: Any table, with N rows.
+
+        Returns:
+            A mask of shape (N,), on the table's device.
+        """
         L, T, part = (column.detach().cpu().numpy() for column in (data.L, data.T, data.part))
         h = None if data.h is None else data.h.detach().cpu().numpy()
-        mask, names = np.zeros(len(data), dtype=bool), _name_parts(data)
-        for at, (label, size, low, high) in enumerate(self.ranges):
-            if label in names:
-                own = (part == names.index(label)) & (size == L) & (low <= T) & (high >= T)
-                mask |= own & (h == self.h[at]) if self.h else own
+        names = _name_parts(data)
+        mask = np.zeros(len(data), dtype=bool)
+        for index, (label, size, low, high) in enumerate(self.ranges):
+            if label not in names:
+                continue
+            in_range = (part == names.index(label)) & (size == L) & (low <= T) & (high >= T)
+            if self.h:
+                in_range &= h == self.h[index]
+            mask |= in_range
         return torch.from_numpy(mask).to(data.device)
 
 
 def _name_parts(data: ScalingData) -> tuple[str, ...]:
+    """Return the label by which a ``Rows`` refers to each of ``data.parts``."""
     if len(data.systems) == 1:
         return data.observables
     return tuple(part.label for part in data.parts)
@@ -88,13 +118,21 @@ def digest(data: ScalingData, mask: Tensor) -> str:
     """Hash the L, T and any h of some rows, so that a plan can tell them from any others."""
     order = canonical_order(data)
     columns = [column for column in (data.L, data.T, data.h) if column is not None]
-    places = torch.stack(columns).cpu()[:, order[mask[order]].cpu()] + 0.0  # not -0.0
+    rows = order[mask[order]].cpu()
+    # Adding zero turns -0.0, whose bytes differ, into 0.0.
+    places = torch.stack(columns).cpu()[:, rows] + 0.0
     return f"{places.shape[1]}:{hashlib.sha256(places.numpy().tobytes()).hexdigest()[:16]}"
 
 
 @dataclass(frozen=True)
 class Check:
-    """Rows to refit on: fewer ``sizes``, a narrower ``window``, or ``wider`` ones given up."""
+    """A Check names other rows on which the best member is refitted, to see if it is stable.
+
+    Attributes:
+        kind: ``"sizes"`` has fewer sizes, and ``"window"`` a narrower range of T. ``"wider"`` has
+            rows that the plan gave up.
+        rows: The rows.
+    """
 
     kind: Literal["sizes", "window", "wider"]
     rows: Rows
@@ -102,7 +140,7 @@ class Check:
 
 @dataclass(frozen=True)
 class Member:
-    """One model of a family. It differs from the others only in held values and in priors.
+    """A Member is one model of a family. It differs from the others in held values and priors.
 
     Attributes:
         name: What a result calls a member of the grid.
@@ -140,7 +178,9 @@ class Member:
 
 @dataclass(frozen=True)
 class Family:
-    """Models of one form, which are averaged with weights of prior times evidence^``tempering``.
+    """A Family holds models of one form, which are averaged.
+
+    The weight of each is its prior times its evidence to the power ``tempering``.
 
     Attributes:
         specification: What the models have in common.
@@ -160,43 +200,49 @@ class Family:
     # These properties give the specification as plain data, which is how a plan is saved.
     @property
     def law(self) -> str:
-        """The name of the scaling law."""
+        """Return the name of the scaling law."""
         return law_name(self.specification.law)
 
     @property
     def order(self) -> int:
-        """The number of correction terms."""
+        """Return the number of correction terms."""
         return self.specification.order
 
     @property
     def field_order(self) -> int:
-        """The number of nonlinear terms in the scaling field."""
+        """Return the number of nonlinear terms in the scaling field."""
         return self.specification.field_order
 
     @property
     def pooled(self) -> bool:
-        """Whether the corrections have the drifts and the tied kernel of the default fit."""
+        """Return whether the corrections have the drifts and the tied kernel of the default fit."""
         return self.specification.pooled
 
     @property
     def fix(self) -> tuple[tuple[str, float], ...]:
-        """The names and the values of the parameters that all members hold."""
+        """Return the names and the values of the parameters that all members hold."""
         return tuple(self.specification.fix.items())
 
     @property
     def free(self) -> tuple[str, ...]:
-        """The optional terms and other parameters that are learned although held by default."""
+        """Return the parameters, such as optional terms, that are learned but held by default."""
         return tuple(sorted(self.specification.free))
 
     @property
     def priors(self) -> tuple[str, ...]:
-        """The names of the parameters that have a prior from the user."""
+        """Return the names of the parameters that have a prior from the user."""
         return tuple(self.specification.priors)
 
 
 @dataclass(frozen=True)
 class Reason:
-    """A decision and its ground, as a sentence. A ``noted`` one is also a note of the result."""
+    """A Reason states one decision of a plan, and its ground.
+
+    Attributes:
+        topic: What the decision is about.
+        text: The decision and its ground, in words.
+        noted: Whether the text is also a note of the result.
+    """
 
     topic: str
     text: str
@@ -205,7 +251,7 @@ class Reason:
 
 @dataclass(frozen=True)
 class FitPlan:
-    """Everything that a fit decided from the data, each with its reason.
+    """A FitPlan holds everything that a fit decided from the data, with the reasons.
 
     ``str(plan)`` says it in words. ``fit(data, plan=plan)`` decides nothing anew, and takes any
     table with the same L and T, such as a resample.
@@ -218,9 +264,9 @@ class FitPlan:
         True
 
     Attributes:
-        options: Those of the fit that say what the model is; the others have their defaults.
+        options: The fit's options that say what the model is. The others have their defaults.
         rows: The rows that are fitted.
-        grid: Their number, and a digest of their L and T.
+        grid: The number of those rows, and a digest of their L, T and any h.
         frames: The normalisation of each observable.
         family: The models whose average is the answer.
         reference: For given orders, the default family, which gives their systematic error.
@@ -251,7 +297,14 @@ class FitPlan:
     systems: dict[str, "FitPlan"] = field(default_factory=dict, hash=False, repr=False)
 
     def fill_errors(self, data: ScalingData) -> ScalingData:
-        """Give a table the nominal errors, if the plan is for exact data."""
+        """Give a table the plan's nominal errors, if the plan is for exact data.
+
+        Args:
+            data: A table with the planned observables.
+
+        Returns:
+            The table with those errors. If the plan has none, it is ``data`` itself.
+        """
         if self.nominal_error is None:
             return data
         logged = [self.family.specification.law(frame).log_A for frame in self.frames]

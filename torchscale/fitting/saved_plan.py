@@ -1,4 +1,8 @@
-"""A plan and its options as plain data, which a saved result holds."""
+"""This module converts a plan and its options to plain data and back.
+
+A saved result and a layer's checkpoint hold that data. They hold no code, so a user's law, priors
+and optimizer are saved only as text.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -17,7 +21,8 @@ from torchscale.plain_data import rebuild
 
 Record = dict[str, Any]
 
-_OF_A_FAMILY: Record = {
+# These are the attributes of a Family that are saved, each with its type.
+_FAMILY_FIELDS: Record = {
     "law": str,
     "order": int,
     "field_order": int,
@@ -29,25 +34,27 @@ _OF_A_FAMILY: Record = {
     "tempering": float,
     "role": str | None,
 }
-# The options are saved apart, a user's own model is never saved, and families have their own form.
+# These fields of a plan need no conversion. Of the others, the options are saved apart, a user's
+# own model is never saved, and families and the plans of the systems have their own form.
 _SAVED_AS_THEY_ARE = {
     name: kind
     for name, kind in get_type_hints(FitPlan).items()
     if name not in ("options", "model", "systems")
     and name not in ("family", "reference", "alternatives", "assumptions")
 }
+# The plans of early releases lack these keys, and get these values.
 _NOT_IN_THE_FIRST_PLANS: Record = {"nominal_error": None, "assumptions": [], "systems": {}}
 
 
 class _SavedOptimizer(str):
-    """The name of an optimizer. It is callable only so that ``Options`` accepts it."""
+    """A _SavedOptimizer is an optimizer's name. It is callable only so ``Options`` accepts it."""
 
     def __call__(self, parameters: Any) -> NoReturn:
         raise InputError(f"a saved result holds only the name of its optimizer, {self}; pass it")
 
 
 class _SavedLaw(str):
-    """The name of a user's law, which stands in for the class that was not passed on loading."""
+    """A _SavedLaw is the name of a user's law, in place of a class not passed on loading."""
 
     @property
     def __name__(self) -> str:
@@ -61,14 +68,17 @@ class _SavedLaw(str):
 
 
 def encode_options(options: Options, law: str) -> Record:
-    """Give the options as plain data, with text in the place of classes and distributions."""
+    """Convert the options to plain data, with text in the place of classes and distributions.
+
+    ``law`` is the name under which the law is saved.
+    """
     optimizer = options.optimizer
     if optimizer is not None and not isinstance(optimizer, str):
         optimizer = getattr(optimizer, "__name__", None) or repr(optimizer)
     return {field.name: getattr(options, field.name) for field in fields(Options)} | {
         "law": law,
         "priors": {name: str(prior) for name, prior in options.priors.items()},
-        "optimizer": optimizer and str(optimizer),
+        "optimizer": None if optimizer is None else str(optimizer),
         "paper": bool(options.paper),
         "scan": bool(options.scan),
         "peaks": bool(options.peaks),
@@ -76,7 +86,7 @@ def encode_options(options: Options, law: str) -> Record:
 
 
 def decode_options(saved: Record) -> Options:
-    """Rebuild the options. Those that a release did not have take their defaults."""
+    """Rebuild the options. An option that the saving release did not have takes its default."""
     options = {field.name: saved[field.name] for field in fields(Options) if field.name in saved}
     if options.get("optimizer") is not None:
         options["optimizer"] = _SavedOptimizer(options["optimizer"])
@@ -84,15 +94,16 @@ def decode_options(saved: Record) -> Options:
 
 
 def encode_plan(plan: FitPlan) -> Record:
-    """Give everything in a plan but its options and a user's own model."""
+    """Convert a plan to a record, without its options and without a user's own model."""
     return {name: getattr(plan, name) for name in _SAVED_AS_THEY_ARE} | {
         "family": _encode_family(plan.family),
         "reference": None if plan.reference is None else _encode_family(plan.reference),
         "alternatives": [_encode_family(family) for family in plan.alternatives],
         "assumptions": [_encode_family(family) for family in plan.assumptions],
         "systems": {
-            label: encode_plan(own) | {"options": encode_options(own.options, own.family.law)}
-            for label, own in plan.systems.items()
+            label: encode_plan(system_plan)
+            | {"options": encode_options(system_plan.options, system_plan.family.law)}
+            for label, system_plan in plan.systems.items()
         },
     }
 
@@ -105,23 +116,26 @@ def decode_plan(saved: Record, options: Options, model: ScalingGP | None) -> Fit
         options=options.of_the_model(),
         family=_decode_family(saved["family"], options),
         reference=None if reference is None else _decode_family(reference, options),
-        alternatives=tuple(_decode_family(each, options) for each in saved["alternatives"]),
-        assumptions=tuple(_decode_family(each, options) for each in saved["assumptions"]),
+        alternatives=tuple(_decode_family(family, options) for family in saved["alternatives"]),
+        assumptions=tuple(_decode_family(family, options) for family in saved["assumptions"]),
         model=model,
         systems={
-            label: decode_plan(own, replace(decode_options(own["options"]), law=options.law), None)
-            for label, own in saved["systems"].items()
+            label: decode_plan(
+                system_plan, replace(decode_options(system_plan["options"]), law=options.law), None
+            )
+            for label, system_plan in saved["systems"].items()
         },
         **{name: rebuild(kind, saved[name]) for name, kind in _SAVED_AS_THEY_ARE.items()},
     )
 
 
 def _encode_family(family: Family) -> Record:
-    return {name: getattr(family, name) for name in _OF_A_FAMILY}
+    return {name: getattr(family, name) for name in _FAMILY_FIELDS}
 
 
 def _decode_family(record: Mapping[str, Any], options: Options) -> Family:
-    saved = {name: rebuild(kind, record[name]) for name, kind in _OF_A_FAMILY.items()}
+    """Rebuild a family. Its law and its priors come from the options, which may hold code."""
+    saved = {name: rebuild(kind, record[name]) for name, kind in _FAMILY_FIELDS.items()}
     law: Any
     if saved["role"] == "logarithms":
         law = LogLaw
@@ -130,23 +144,23 @@ def _decode_family(record: Mapping[str, Any], options: Options) -> Family:
     else:
         law = find_law(options.law)
     specification = Specification(
-        law,
-        saved["order"],
-        saved["field_order"],
-        dict(saved["fix"]),
-        frozenset(saved["free"]),
-        {name: options.priors[name] for name in saved["priors"]},
-        options.paper,
-        saved["pooled"],
-        options.control,
-        frozenset(options.separate),
+        law=law,
+        order=saved["order"],
+        field_order=saved["field_order"],
+        fix=dict(saved["fix"]),
+        free=frozenset(saved["free"]),
+        priors={name: options.priors[name] for name in saved["priors"]},
+        paper=options.paper,
+        pooled=saved["pooled"],
+        control=options.control,
+        separate=frozenset(options.separate),
     )
     members = tuple(map(_migrate_member, saved["members"]))
     return Family(specification, members, saved["tempering"], saved["role"])
 
 
 def _migrate_member(member: Member) -> Member:
-    """The first plans said only in a member's name where on the grid it lies."""
+    """Fill in a member's kind, ratio and strength, which early plans held only in its name."""
     place = re.fullmatch(r"(?:speed ([\d.]+), )?size ([\d.]+)", member.name or "")
     if place is None:
         return member
@@ -155,6 +169,6 @@ def _migrate_member(member: Member) -> Member:
 
 
 def needs_newest_format(data: ScalingData, frames: Sequence[Frame], law: str) -> bool:
-    """Say whether a fit has something that the releases of result format 3 would misread."""
+    """Return whether a fit has something that the releases of result format 3 would misread."""
     has_new_form = any(frame.is_z_signed or frame.has_background for frame in frames)
     return data.h is not None or law == "loss" or has_new_form

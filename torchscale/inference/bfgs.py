@@ -1,4 +1,4 @@
-"""BFGS as a torch optimizer, for one problem or for a batch of independent ones."""
+"""This module defines BFGS as a torch optimizer, for one problem or a batch of independent ones."""
 
 import inspect
 from collections.abc import Callable, Iterable
@@ -8,13 +8,17 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-_LOOK_EVERY = 4  # iterations between two looks at the progress, each of which waits for the device
+_LOOK_EVERY = 4  # iterations between two tests of convergence, each of which waits for the device
 _CLOSE = 1e-4  # the squared distance to the minimum, in widths, within which round-off may matter
 _ROUND_OFF = 1e-5  # the share of a loss that an ill-conditioned factorisation may get wrong
 
 
 class _Place(NamedTuple):
-    """The flattened parameters of each problem, shape (B, P), with its loss and its gradient."""
+    """A _Place is a point of each of B problems, with the loss and the gradient there.
+
+    The parameters are flattened, so ``points`` and ``gradients`` have shape (B, P), and ``losses``
+    has shape (B,).
+    """
 
     points: Tensor
     losses: Tensor
@@ -22,7 +26,7 @@ class _Place(NamedTuple):
 
 
 class BatchedBFGS(Optimizer):
-    """Minimises one loss, or a batch of independent losses, by BFGS.
+    """BatchedBFGS minimises one loss, or a batch of independent losses, by BFGS.
 
     ``step`` takes a closure, as that of ``torch.optim.LBFGS`` does. The closure clears the
     gradients, computes the loss, calls ``backward`` and returns the loss. A loss of shape (B,)
@@ -93,43 +97,66 @@ class BatchedBFGS(Optimizer):
             self._memory["inverse_hessian"] = inverse_hessian.detach()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Take the one group of parameters, which share an inverse Hessian."""
+        """Take the one group of parameters. They share an inverse Hessian, so a second is refused.
+
+        Args:
+            param_group: The tensors under the key ``"params"``, and any options, as in
+                ``torch.optim``.
+        """
         if self.param_groups:
             raise ValueError("BatchedBFGS takes only one group of parameters")
         self._add_param_group(param_group)
 
     @property
     def inverse_hessian(self) -> Tensor | None:
-        """What the steps have learned of each problem's inverse Hessian, shape (B, P, P)."""
+        """Return what the steps have learned of each problem's inverse Hessian, shape (B, P, P).
+
+        Before the first step it is the guess that was passed, or ``None``.
+        """
         return self._memory.get("inverse_hessian")
 
     @property
     def _memory(self) -> dict[str, Tensor]:
+        """Return what is kept between steps. It is the state of the first parameter."""
         return self.state[self.param_groups[0]["params"][0]]
 
     @property
     def _trained(self) -> list[Tensor]:
+        """Return the parameters that take a gradient."""
         return [tensor for tensor in self.param_groups[0]["params"] if tensor.requires_grad]
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Tensor]) -> Tensor:  # type: ignore[override]
-        """Take up to ``max_iter`` iterations, and return the loss at the new parameters."""
+        """Take up to ``max_iter`` iterations, and leave each parameter at its best point.
+
+        Args:
+            closure: A function that clears the gradients, computes the loss, calls ``backward`` and
+                returns the loss. That is one number, or has shape (B,) for B problems.
+
+        Returns:
+            The loss at the new parameters, with the shape that the closure gives it. It is infinite
+                for a problem that could not be evaluated. Each ``grad`` is the gradient there.
+        """
         group, memory = self.param_groups[0], self._memory
         place, shape = self._evaluate(closure)
-        count, size = place.points.shape
-        identity = torch.eye(size, dtype=place.points.dtype, device=place.points.device)
-        inverse = memory.get("inverse_hessian", identity).expand(count, size, size)
-        lengths = torch.ones_like(place.losses)
+        count, dimension = place.points.shape
+        identity = torch.eye(dimension, dtype=place.points.dtype, device=place.points.device)
+        inverse = memory.get("inverse_hessian", identity).expand(count, dimension, dimension)
+        lengths = torch.ones_like(place.losses)  # of the next trials, as shares of Newton's step
         if "lengths" in memory:  # a loss that has changed since the last step starts afresh
             lengths = memory["lengths"].where(memory["losses"] == place.losses, lengths)
-        active, before = place.losses.isfinite(), torch.full_like(place.losses, torch.inf)
+        active = place.losses.isfinite()
+        before = torch.full_like(place.losses, torch.inf)
         try:
             for iteration in range(group["max_iter"]):
-                if iteration and iteration % _LOOK_EVERY == 0:
-                    remaining = _quadratic_form(inverse, place.gradients)
+                if iteration > 0 and iteration % _LOOK_EVERY == 0:
+                    # This is the squared distance to the minimum. If it is small and has not
+                    # halved since the last test, round-off prevents any further gain.
+                    remaining = _compute_quadratic_form(inverse, place.gradients)
                     at_round_off = (remaining < _CLOSE) & (remaining > before / 2)
                     gaining = (remaining > group["tolerance"]) & (lengths > group["min_length"])
-                    self.active = active = active & gaining & ~at_round_off
+                    active = active & gaining & ~at_round_off
+                    self.active = active
                     before = remaining
                     if not active.any():
                         break
@@ -150,7 +177,18 @@ class BatchedBFGS(Optimizer):
         lengths: Tensor,
         active: Tensor,
     ) -> tuple[_Place, Tensor, Tensor]:
-        """Try one step of each active problem, and learn from it, with no read from the device."""
+        """Try one step of each active problem, and learn from it, with no read from the device.
+
+        Args:
+            closure: The closure of ``step``.
+            place: The best point of each problem so far.
+            inverse: The inverse Hessians, shape (B, P, P).
+            lengths: The share of Newton's step to try, shape (B,).
+            active: A mask of the problems that are still being solved, shape (B,).
+
+        Returns:
+            The new ``place``, ``inverse`` and ``lengths``.
+        """
         points, losses, gradients = place
         direction = -(inverse @ gradients.unsqueeze(-1)).squeeze(-1)
         tried = torch.minimum(lengths, self.param_groups[0]["lr"] / direction.abs().amax(-1))
@@ -159,18 +197,21 @@ class BatchedBFGS(Optimizer):
         trial, _ = self._evaluate(closure)
 
         # Next to the minimum, round-off hides a gain in the loss, but not one in the gradient.
-        rise, slope = trial.losses - losses, _quadratic_form(inverse, gradients)
-        flatter = (slope < _CLOSE) & (_quadratic_form(inverse, trial.gradients) < slope)
+        rise = trial.losses - losses
+        remaining = _compute_quadratic_form(inverse, gradients)
+        flatter = (remaining < _CLOSE) & (
+            _compute_quadratic_form(inverse, trial.gradients) < remaining
+        )
         flatter &= rise < _ROUND_OFF * losses.abs()
         better = active & ((rise < 0) | flatter)
 
         # A rejected trial still measures the curvature, unless it overshot by far.
         change = trial.gradients - gradients
-        curvature, expected_gain = (step * change).sum(-1), -(step * gradients).sum(-1)
+        curvature = (step * change).sum(-1)
+        expected_gain = -(step * gradients).sum(-1)
         informative = (curvature > 0) & (flatter | (rise < 3 * expected_gain))
-        inverse = _update_inverse(
-            inverse, step, change, torch.where(informative, 1 / curvature, 0.0)
-        )
+        rho = torch.where(informative, 1 / curvature, 0.0)
+        inverse = _update_inverse(inverse, step, change, rho)
 
         # Where the loss curves downwards BFGS learns nothing, so the step has to grow instead.
         longer = torch.where(curvature > 0, (4 * tried).clamp_max(1), 3 * tried)
@@ -183,7 +224,10 @@ class BatchedBFGS(Optimizer):
         return place, inverse, longer.where(better, shorter).where(active, lengths)
 
     def _evaluate(self, closure: Callable[[], Tensor]) -> tuple[_Place, torch.Size]:
-        """Call the closure. What is not finite counts as an infinite loss with no gradient."""
+        """Call the closure, and return the present place and the shape of the loss.
+
+        A problem whose loss or gradient is not finite gets an infinite loss and a gradient of zero.
+        """
         with torch.enable_grad():
             loss = torch.as_tensor(closure()).detach()
         tensors, count = self._trained, loss.numel()
@@ -195,15 +239,15 @@ class BatchedBFGS(Optimizer):
                 "begin with that. For a single problem, return a single number"
             )
         grads = [torch.zeros_like(t) if t.grad is None else t.grad for t in tensors]
-        points, gradients = (
-            torch.cat([part.reshape(count, -1) for part in parts], -1) for parts in (tensors, grads)
-        )
+        points = torch.cat([tensor.reshape(count, -1) for tensor in tensors], -1)
+        gradients = torch.cat([grad.reshape(count, -1) for grad in grads], -1)
         losses = loss.reshape(count).to(points)
         usable = (losses + gradients.sum(-1)).isfinite()
         gradients = gradients.where(usable.unsqueeze(-1), 0.0)
         return _Place(points, losses.where(usable, torch.inf), gradients), loss.shape
 
     def _assign(self, points: Tensor) -> None:
+        """Copy points of shape (B, P) into the parameters."""
         for tensor, part in zip(self._trained, self._split(points), strict=True):
             tensor.copy_(part)
 
@@ -215,12 +259,17 @@ class BatchedBFGS(Optimizer):
 
 
 def _update_inverse(inverse: Tensor, step: Tensor, change: Tensor, rho: Tensor) -> Tensor:
-    """Apply the BFGS formula. ``rho`` is 1 / (step . change of the gradient), or 0 to skip."""
-    rho, mapped = rho[:, None, None], inverse @ change.unsqueeze(-1)
+    """Apply the BFGS formula to inverse Hessians (B, P, P), for a step and its gradient's change.
+
+    Those have shape (B, P). ``rho``, of shape (B,), is 1 / (step . change), or 0 to skip a problem.
+    """
+    rho = rho[:, None, None]
+    mapped = inverse @ change.unsqueeze(-1)
     cross = mapped * step.unsqueeze(-2)
     along = rho + rho.square() * (change.unsqueeze(-2) @ mapped)
     return inverse - rho * (cross + cross.mT) + along * step.unsqueeze(-1) * step.unsqueeze(-2)
 
 
-def _quadratic_form(matrix: Tensor, vector: Tensor) -> Tensor:
+def _compute_quadratic_form(matrix: Tensor, vector: Tensor) -> Tensor:
+    """Compute v M v, shape (B,), for matrices (B, P, P) and vectors (B, P)."""
     return (vector.unsqueeze(-2) @ matrix @ vector.unsqueeze(-1))[:, 0, 0]

@@ -1,23 +1,27 @@
-"""Pyro kernels for posteriors that have been whitened to about a standard normal."""
+"""This module defines the default sampler, a Pyro kernel that moves many chains in one batch.
+
+It expects posteriors that have been whitened to about a standard normal.
+"""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import torch
-from pyro.infer import HMC, NUTS
+from pyro.infer import HMC
 from pyro.ops.integrator import velocity_verlet
 from torch import Tensor
 
 from torchscale.inference.density import Densities, value_and_gradient
-from torchscale.inference.laplace import normal
-from torchscale.inference.tuning import FIRST_STEP, Tuning
+from torchscale.inference.laplace import draw_normal
+from torchscale.inference.tuning import Tuning
 
-Position = dict[str, Tensor]
+Position = dict[str, Tensor]  # Pyro's form of a point; its one key is "white"
 
 FEWEST_STEPS, MOST_STEPS = 2, 12  # leapfrog steps in a trajectory; the most bounds a fit's time
 _STEPS_OF_A_GAUSSIAN = 3  # a pool whose members ask for no more than this takes the fewest
-_MOST_OVERSHOOT = 1.8  # of a member's trajectory over its own length; beyond it, the step shrinks
+# A member's step shrinks if its trajectory would be more than so many times the length it asks for.
+_MOST_OVERSHOOT = 1.8
 # A chain loses this share of its momentum, over the number of steps, after each trajectory. A pool
 # that needs many steps has long ridges. But momentum that is kept slows the change of the energy,
 # on which the widths depend, so the share that is kept has bounds.
@@ -25,15 +29,18 @@ _DAMPING, _LEAST_KEPT, _MOST_KEPT = 1.2, 0.65, 0.85
 # After the warm-up, a chain whose energy goes this far wrong has found a narrow place. Its step is
 # cut for good, down to a least share of the tuned one, so the kernel changes only a few times.
 _BAD_ERROR, _CUT, _LEAST_SHARE = 10.0, 0.85, 0.3
-# Three in ten steps are shortened at random, so that a chain gets out of a narrow place.
-_STEP_JITTER, _JITTER_ONSET = 0.8, 0.5  # the sd of the log step, below so many sd
-_DIVERGENT = 1000.0  # error in the energy, as in Pyro's own kernels
-_DRAWN_AT_ONCE = 100  # trajectories, since copying random numbers waits for the device
-_PYROS_ACCEPTANCE, _PYROS_TRAJECTORY, _TREE_DEPTH = 0.92, 1.8, 7
+# Three in ten trajectories get a shorter step at random, which lets a chain leave a narrow place.
+# For a standard normal z below -_JITTER_ONSET, the log step falls by _STEP_JITTER for each unit.
+_STEP_JITTER, _JITTER_ONSET = 0.8, 0.5
+_DIVERGENT = 1000.0  # an error in the energy above this is a divergence, as in Pyro's own kernels
+# Random numbers are drawn for so many trajectories at once, since each copy waits for the device.
+_DRAWN_AT_ONCE = 100
 
 
 class BatchedHMC(HMC):
-    """Pyro's HMC for many chains in one batch, at ``{"white": tensor of shape (chains, P)}``.
+    """BatchedHMC is Hamiltonian Monte Carlo for many chains in one batch, as a kernel of Pyro's.
+
+    Its position is ``{"white": tensor of shape (chains, P)}``.
 
     Each chain stays with one member of a pool, and has that member's metric and step size. All
     chains take the same number of steps, so Pyro's integrator moves them as one, and after the
@@ -43,11 +50,11 @@ class BatchedHMC(HMC):
 
     Args:
         density: The log density of each chain. Its ``index`` names each chain's member.
-        start: Where the chains start.
+        start: Where the chains start, shape (chains, P).
         members: The number of members.
         generator: The source of all random numbers, on the CPU.
-        caution: How many steps to take for each that the members ask for beyond a Gaussian's.
-            Those point to tails that the warm-up has not seen.
+        caution: A factor on the number of leapfrog steps that the members ask for beyond those of
+            a Gaussian. Such a demand points to tails that the warm-up has not seen.
 
     Attributes:
         diverged: For each chain, whether its last trajectory diverged.
@@ -62,7 +69,7 @@ class BatchedHMC(HMC):
         generator: torch.Generator,
         caution: float = 1.0,
     ) -> None:
-        super().__init__(potential_fn=self._potential)
+        super().__init__(potential_fn=self._compute_potential)
         self.initial_params = {"white": start}
         self._density, self._members, self._generator = density, members, generator
         self._caution = caution
@@ -70,12 +77,13 @@ class BatchedHMC(HMC):
     def setup(self, warmup_steps: int, *args: object, **kwargs: object) -> None:
         """Prepare to learn from ``warmup_steps`` trajectories. With none, nothing ever adapts."""
         start = self.initial_params["white"]
-        self._to_learn, self._adapts = warmup_steps, warmup_steps > 0
+        self._warmup_left = warmup_steps
+        self._adapts = warmup_steps > 0
         like = start.new_empty(self._members, start.shape[-1])
         self._tuning = Tuning(self._density.index, like, warmup_steps)
         self._values, self._gradients = value_and_gradient(self._density, start)
-        self._momenta = normal(self._generator, start, *start.shape)
-        self._step_shares = torch.ones_like(self._values)
+        self._momenta = draw_normal(self._generator, start, *start.shape)
+        self._step_shares = torch.ones_like(self._values)  # each chain's share of its tuned step
         self._noise = self._generate_noise(start)
         self._read_tuning()
 
@@ -88,9 +96,10 @@ class BatchedHMC(HMC):
         shortening = _STEP_JITTER * (jitter + _JITTER_ONSET).clamp_max(0)
         step_sizes = (self._step_sizes * self._step_shares)[:, None] * shortening.exp()
         end, last_momenta = self._integrate(origin, momenta, step_sizes)
-        values, gradients = self._last_evaluated
+        values, gradients = self._last_evaluated  # the integrator evaluates the end point last
         kinetic = 0.5 * (last_momenta.square() - momenta.square()).sum(-1)
         error = (self._values - values + kinetic).nan_to_num(math.inf, math.inf)
+        # This is the Metropolis test. The normal CDF turns `chance` into a uniform number.
         accepted = error < -torch.special.log_ndtr(chance[:, 0])
         white = end.where(accepted[:, None], origin)
         # Turning back after a rejection keeps the posterior invariant.
@@ -98,8 +107,8 @@ class BatchedHMC(HMC):
         self._values = values.where(accepted, self._values)
         self._gradients = gradients.where(accepted[:, None], self._gradients)
         self.diverged = error > _DIVERGENT
-        if self._to_learn:
-            self._to_learn -= 1
+        if self._warmup_left:
+            self._warmup_left -= 1
             chances = error.neg().clamp_max(0).exp()
             self._tuning.learn(white, self._gradients, chances, self.diverged)
             self._read_tuning()
@@ -112,28 +121,39 @@ class BatchedHMC(HMC):
         """Do nothing, since this kernel has none of the state that Pyro's would reset."""
 
     def diagnostics(self) -> dict[str, Any]:
-        """Give none for the batch as a whole; ``diverged`` has those of each chain."""
+        """Return no diagnostics of the batch as a whole. ``diverged`` has those of each chain."""
         return {}
 
     def _read_tuning(self) -> None:
         """Give each chain its member's settings, and choose the number of steps of all."""
         tuning, member = self._tuning, self._density.index
         step_sizes, lengths = tuning.step_sizes[member], tuning.lengths[member]
-        wanted = lengths / step_sizes
+        wanted = lengths / step_sizes  # the number of steps that each chain asks for
         self.capped = wanted > MOST_STEPS
         excess = float(wanted.clamp_max(MOST_STEPS).mean()) - _STEPS_OF_A_GAUSSIAN
-        self._steps = min(FEWEST_STEPS + max(math.ceil(self._caution * excess), 0), MOST_STEPS)
+        further_steps = max(math.ceil(self._caution * excess), 0)
+        self._steps = min(FEWEST_STEPS + further_steps, MOST_STEPS)
         self._step_sizes = step_sizes.minimum(_MOST_OVERSHOOT * lengths / self._steps)
         self._roots = tuning.roots[member]
 
     def _generate_noise(self, like: Tensor) -> Iterator[Tensor]:
+        """Yield standard normal numbers of shape (chains, P + 2) for each trajectory.
+
+        They are the fresh momenta, the jitter of the step, and the chance of acceptance.
+        """
         while True:
-            yield from normal(self._generator, like, _DRAWN_AT_ONCE, len(like), like.shape[-1] + 2)
+            yield from draw_normal(
+                self._generator, like, _DRAWN_AT_ONCE, len(like), like.shape[-1] + 2
+            )
 
     def _integrate(
         self, origin: Tensor, momenta: Tensor, step_sizes: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Give each chain's position and momentum after a trajectory."""
+        """Return each chain's position and momentum after a trajectory, both (chains, P).
+
+        The momenta are in each chain's own metric, where they are standard normal. ``step_sizes``
+        has shape (chains, 1).
+        """
         roots = self._roots
         # With these kicks and drifts, a step turns a standard normal by exactly its size, and makes
         # no error in the energy. Any positive sizes keep the map reversible and its volume.
@@ -151,55 +171,13 @@ class BatchedHMC(HMC):
         )
         return ends["white"].detach(), (last_momenta["white"].unsqueeze(-2) @ roots).squeeze(-2)
 
-    def _potential(self, position: Position) -> Tensor:
-        """Sum the energies of the chains.
+    def _compute_potential(self, position: Position) -> Tensor:
+        """Sum the potential energies of the chains, for Pyro's integrator to differentiate.
 
-        Their gradients are computed first, in passes that fit in memory, and are then attached.
+        The gradients are computed first, in passes that fit in memory. They are then attached by a
+        term that is zero but has those gradients.
         """
         white = position["white"]
-        self._last_evaluated = values, gradients = value_and_gradient(self._density, white)
+        values, gradients = value_and_gradient(self._density, white)
+        self._last_evaluated = values, gradients
         return -values.sum() - ((white - white.detach()) * gradients).sum()
-
-
-class SingleHMC(HMC):
-    """Pyro's own HMC for one chain. It draws through Pyro's handlers, from torch's generator."""
-
-    settings: Mapping[str, int] = {}
-
-    def __init__(self, density: Densities, start: Tensor) -> None:
-        super().__init__(
-            None,
-            self._potential,
-            step_size=FIRST_STEP,
-            adapt_mass_matrix=False,
-            target_accept_prob=_PYROS_ACCEPTANCE,
-            **self.settings,
-        )
-        self._density, self.initial_params = density, {"white": start}
-        self._gradients = self._divergent = 0
-
-    def sample(self, params: Position) -> Position:
-        """Follow one trajectory, of a jittered length."""
-        most = 2**_TREE_DEPTH - 1
-        turn = _PYROS_TRAJECTORY * (0.8 + 0.8 * float(torch.rand((), device="cpu")))
-        self.trajectory_length = (min(round(turn / self.step_size), most) + 0.5) * self.step_size
-        self._gradients = 0
-        position = super().sample(params)
-        self.capped = params["white"].new_tensor([self._gradients >= most]).bool()
-        return position
-
-    @property
-    def diverged(self) -> Tensor:
-        """Whether a trajectory diverged since this was last asked. Pyro knows after the warm-up."""
-        before, self._divergent = self._divergent, len(self.diagnostics()["divergences"])
-        return torch.full_like(self.capped, self._divergent > before)
-
-    def _potential(self, position: Position) -> Tensor:
-        self._gradients += 1
-        return -self._density(position["white"]).sum()
-
-
-class SingleNUTS(SingleHMC, NUTS):
-    """Pyro's own NUTS for one chain."""
-
-    settings = {"max_tree_depth": _TREE_DEPTH}

@@ -1,4 +1,4 @@
-"""Sealing a function that uses autograd inside, so that torch sees one node with one derivative.
+"""This module seals a function that uses autograd inside, so that torch sees it as one node.
 
 torch's own ``once_differentiable`` lets ``jvp``, ``vhp`` and ``hessian`` return zeros, and
 ``torch.func`` allows no call of autograd within a transform. A sealed function always gets plain
@@ -25,25 +25,29 @@ def call_sealed(function: Callable[[Tensor], Tensor], argument: Tensor) -> Tenso
 
 
 class _Tape:
-    """The private autograd graph of one call."""
+    """A _Tape holds the private autograd graph of one call."""
 
     def __init__(self, function: Callable[[Tensor], Tensor], is_recorded: bool) -> None:
         self._function, self._is_recorded = function, is_recorded
 
     def run(self, argument: Tensor) -> Tensor:
+        """Call the function on a copy of the argument, and keep the graph if it is recorded."""
         with one_thread(), torch.inference_mode(False), torch.set_grad_enabled(self._is_recorded):
             self._argument = argument.detach().clone().requires_grad_(self._is_recorded)
             self._value = self._function(self._argument)
         return self._value.detach().clone()
 
-    def pull_back(self, by_value: Tensor) -> Tensor:
+    def pull_back(self, d_value: Tensor) -> Tensor:
+        """Turn a gradient by the function's value into the gradient by its argument."""
         if not self._value.requires_grad:
             return torch.zeros_like(self._argument)
         with one_thread():
-            return torch.autograd.grad(self._value, self._argument, by_value, retain_graph=True)[0]
+            return torch.autograd.grad(self._value, self._argument, d_value, retain_graph=True)[0]
 
 
 class _Value(torch.autograd.Function):
+    """This node is the sealed function. Its backward pass is the node ``_Gradient``."""
+
     @staticmethod
     def forward(tape: _Tape, argument: Tensor) -> Tensor:
         return tape.run(argument)
@@ -54,8 +58,8 @@ class _Value(torch.autograd.Function):
         ctx.save_for_backward(inputs[1])
 
     @staticmethod
-    def backward(ctx: Any, by_value: Tensor) -> tuple[None, Tensor]:
-        return None, _Gradient.apply(ctx.tape, *ctx.saved_tensors, by_value)
+    def backward(ctx: Any, d_value: Tensor) -> tuple[None, Tensor]:
+        return None, _Gradient.apply(ctx.tape, *ctx.saved_tensors, d_value)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> NoReturn:
@@ -67,15 +71,19 @@ class _Value(torch.autograd.Function):
 
 
 class _Gradient(torch.autograd.Function):
-    """The argument is an input only so that a second derivative comes this way, and is refused."""
+    """This node is the backward pass of a sealed function, and refuses to be differentiated.
+
+    It does not need the function's argument, but takes it as an input. A second derivative by that
+    argument then has to come this way.
+    """
 
     @staticmethod
-    def forward(tape: _Tape, argument: Tensor, by_value: Tensor) -> Tensor:
-        return tape.pull_back(by_value)
+    def forward(tape: _Tape, argument: Tensor, d_value: Tensor) -> Tensor:
+        return tape.pull_back(d_value)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        """Nothing is kept, since there is no backward pass."""
+        """Keep nothing, since this node has no backward pass."""
 
     @staticmethod
     def backward(ctx: Any, *gradients: Any) -> NoReturn:
@@ -83,12 +91,13 @@ class _Gradient(torch.autograd.Function):
 
     @staticmethod
     def vmap(
-        info: Any, axes: Any, tape: _Tape, argument: Tensor, by_value: Tensor
+        info: Any, axes: Any, tape: _Tape, argument: Tensor, d_value: Tensor
     ) -> tuple[Tensor, int]:
-        if axes[2] is None:
-            by_value = by_value.expand(info.batch_size, *by_value.shape)
+        _, argument_axis, gradient_axis = axes
+        if gradient_axis is None:
+            d_value = d_value.expand(info.batch_size, *d_value.shape)
         else:
-            by_value = by_value.movedim(axes[2], 0)
-        if axes[1] is None:  # several gradients of one call, as for a Jacobian
-            return torch.stack([_Gradient.apply(tape, argument, row) for row in by_value]), 0
-        return _Gradient.apply(tape, argument.movedim(axes[1], 0), by_value), 0
+            d_value = d_value.movedim(gradient_axis, 0)
+        if argument_axis is None:  # these are several gradients of one call, as for a Jacobian
+            return torch.stack([_Gradient.apply(tape, argument, row) for row in d_value]), 0
+        return _Gradient.apply(tape, argument.movedim(argument_axis, 0), d_value), 0

@@ -1,4 +1,8 @@
-"""Sampling the members of a pool under Pyro's ``MCMC``, each with Markov chains of its own."""
+"""This module samples the members of a pool under Pyro's ``MCMC``, each with its own chains.
+
+It decides how many chains each member gets and where they start, and then runs a kernel: the
+default one of ``hmc.py``, or Pyro's own from ``pyro_kernels.py``.
+"""
 
 import inspect
 import math
@@ -6,7 +10,7 @@ import multiprocessing
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pickle import PicklingError
@@ -19,23 +23,25 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchscale.inference.density import Densities
-from torchscale.inference.hmc import BatchedHMC, SingleHMC, SingleNUTS
-from torchscale.inference.laplace import normal
+from torchscale.inference.hmc import BatchedHMC
+from torchscale.inference.laplace import draw_normal
+from torchscale.inference.pyro_kernels import SingleHMC, SingleNUTS
 from torchscale.inference.whitened import Whitened
 
 Progress = Callable[[float], None]
 
 _PYROS_KERNELS = {"nuts": SingleNUTS, "hmc": SingleHMC}
-# A batch makes each gradient cheaper, but each of its chains needs a warm-up.
+# The batched sampler runs a chain as several shorter ones. A larger batch makes each gradient
+# cheaper, but each of its chains needs a warm-up, so their number and their length have limits.
 _MOST_PARTS, _SHORTEST_PART = 5, 50
 _FOR_VARIANCE = 0.8  # a member's least share of the draws, over its share of the variance
 
 
 class Chains(NamedTuple):
-    """Markov chains after their warm-up. Each tensor begins with the axes (chains, steps).
+    """Chains holds Markov chains after their warm-up. Each tensor begins with (chains, steps).
 
     Attributes:
-        points: The parameters.
+        points: The raw parameters, shape (chains, steps, P).
         members: The member of the pool that each draw belongs to.
         diverged: Whether the trajectory to the draw diverged.
         capped: Whether that trajectory was cut short at the most steps allowed.
@@ -48,7 +54,7 @@ class Chains(NamedTuple):
 
 
 def share_out_draws(weights: Tensor, draws: int) -> list[int]:
-    """Give each member its share of the draws, rounded so that they add up."""
+    """Count each member's share of the draws by its weight, rounded so that they add up."""
     ends = (weights.cumsum(0) / weights.sum() * draws).round().long().tolist()
     return np.diff([0, *ends]).tolist()
 
@@ -75,13 +81,14 @@ def sample(
         chains: The least number of chains. The batched sampler runs each as up to five.
         warmup: The discarded steps of each chain.
         sampler: ``"batched"``, ``"nuts"`` or ``"hmc"``.
-        caution: That of ``BatchedHMC``.
+        caution: The factor on the batched sampler's further steps; see ``BatchedHMC``.
         seed: The one seed of all chains.
         workers: The most processes for the last two samplers, whose draws do not depend on it.
-        progress: Called with the finished share of the work.
+        progress: A function that is called with the finished share of the work.
     """
     if sampler == "batched":
         length = sum(quotas) // chains
+        # The short chains must divide the long one evenly.
         most = max(1, min(_MOST_PARTS, length // _SHORTEST_PART))
         chains *= max(parts for parts in range(1, most + 1) if length % parts == 0)
     # A light member that is wide carries much of the error, so it gets more draws than are kept.
@@ -95,41 +102,62 @@ def sample(
         return _run_kernel(kernel, target, density.index, warmup, steps, progress)
     run = partial(_run_pyros_kernel, target, sampler, warmup, steps)
     jobs = list(zip(members, seeds, strict=True))
-    found = _run_in_processes(run, jobs, workers) if target.modes.points.is_cpu else None
-    found = found or [
-        run(job, lambda share, done=done: progress((done + share) / len(jobs)))  # type: ignore[misc]
-        for done, job in enumerate(jobs)
-    ]
-    return Chains(*(torch.cat(parts) for parts in zip(*found, strict=True)))
+
+    def report(done: int, share: float) -> None:
+        progress((done + share) / len(jobs))
+
+    finished = _run_in_processes(run, jobs, workers) if target.modes.points.is_cpu else None
+    if finished is None:
+        finished = [run(job, partial(report, done)) for done, job in enumerate(jobs)]
+    return Chains(*(torch.cat(parts) for parts in zip(*finished, strict=True)))
 
 
 def _allot_chains(needed: np.ndarray, least: int, warmup: int) -> tuple[list[int], int]:
     """Choose each chain's member, and the chains' length, so that few steps make all the draws.
 
     Another chain for the member that needs the longest ones shortens them all, but costs a warm-up.
+
+    Args:
+        needed: The number of draws that each member must make.
+        least: The least number of chains.
+        warmup: The discarded steps of each chain.
+
+    Returns:
+        The member of each chain, and the number of steps that every chain keeps.
     """
-    counts, choices = (needed > 0).astype(int), []
+    counts = (needed > 0).astype(int)  # the chains of each member
+    choices = []
     for _ in range(2 * least + 1):
         steps = math.ceil((needed / counts.clip(1)).max())
         if counts.sum() >= least:
             members = np.arange(len(needed)).repeat(counts).tolist()
-            choices.append((len(members) * (warmup + steps), members, steps))
+            cost = len(members) * (warmup + steps)
+            choices.append((cost, members, steps))
         counts[(needed / counts.clip(1)).argmax()] += 1
-    return min(choices, key=lambda choice: choice[0])[1:]
+    _, members, steps = min(choices, key=lambda choice: choice[0])
+    return members, steps
 
 
 @torch.no_grad()
 def _start_chains(
     target: Whitened, members: Sequence[int], seed: int
 ) -> tuple[Densities, Tensor, torch.Generator]:
-    """Draw starts from Laplace's approximation, and pull in those that have a very low density."""
-    generator, like = torch.Generator("cpu").manual_seed(seed), target.modes.points
+    """Draw starts from Laplace's approximation, and pull in those that have a very low density.
+
+    Returns:
+        The whitened density of each chain, the starts with shape (chains, P), and the generator
+        that they were drawn from.
+    """
+    generator = torch.Generator("cpu").manual_seed(seed)
+    like = target.modes.points
     density = replace(target.density, evaluate=target, index=like.new_tensor(members).long())
-    white = normal(generator, like, len(members), like.shape[-1])
-    lowest = -1.5 * like.shape[-1] - 5
-    while not (fair := (density(white) > lowest) | (white.norm(dim=-1) < 1e-3)).all():
-        white = torch.where(fair[:, None], white, 0.6 * white)
-    return density, white, generator
+    white = draw_normal(generator, like, len(members), like.shape[-1])
+    lowest = -1.5 * like.shape[-1] - 5  # a Gaussian's draws lie about P / 2 below its mode
+    while True:
+        is_usable = (density(white) > lowest) | (white.norm(dim=-1) < 1e-3)
+        if is_usable.all():
+            return density, white, generator
+        white = torch.where(is_usable[:, None], white, 0.6 * white)
 
 
 def _run_pyros_kernel(
@@ -141,8 +169,9 @@ def _run_pyros_kernel(
     progress: Progress = lambda share: None,
 ) -> Chains:
     """Run one chain, for a ``job`` that is its member and its seed."""
-    density, start, _ = _start_chains(target, job[:1], job[1])
-    with _seeded(start.device, job[1]):
+    member, seed = job
+    density, start, _ = _start_chains(target, [member], seed)
+    with _use_seed(start.device, seed):
         kernel = _PYROS_KERNELS[sampler](density, start)
         return _run_kernel(kernel, target, density.index, warmup, steps, progress)
 
@@ -151,12 +180,16 @@ def _run_pyros_kernel(
 def _run_kernel(
     kernel: Any, target: Whitened, members: Tensor, warmup: int, steps: int, progress: Progress
 ) -> Chains:
+    """Run a kernel under Pyro's ``MCMC``, and map its whitened draws back to the parameters."""
     flags = []
 
     def record(kernel: Any, position: Any, stage: str, step: int) -> None:
-        if stage != "Warmup":
+        if stage == "Warmup":
+            done = step + 1
+        else:
             flags.append((kernel.diverged, kernel.capped))
-        progress((len(flags) + warmup if flags else step + 1) / (warmup + steps))
+            done = warmup + len(flags)
+        progress(done / (warmup + steps))
 
     quiet = {"disable_progbar": True, "disable_validation": None}
     mcmc = MCMC(kernel, steps, warmup, kernel.initial_params, hook_fn=record, **quiet)
@@ -171,16 +204,18 @@ def _run_kernel(
 
 
 def _is_alone() -> bool:
-    """Whether no other thread runs, apart from the idle one that Pyro's progress bar leaves."""
+    """Return whether no other thread runs, apart from the idle one of Pyro's progress bar."""
     return sum(type(thread).__name__ != "TMonitor" for thread in threading.enumerate()) == 1
 
 
 def _run_in_processes(
     run: Callable[[Any], Chains], jobs: Sequence[Any], workers: int | None
 ) -> list[Chains] | None:
-    """Run Pyro's own kernels side by side and out of the way of other threads, if that can be.
+    """Run the jobs in other processes, side by side and out of the way of other threads.
 
-    It cannot if the model does not reach a fresh interpreter, as after a change of directory.
+    The result is ``None`` if that is needless or impossible, and the caller then runs them itself.
+    It is impossible in a daemon process, and if a fresh interpreter cannot load the model, as after
+    a change of directory.
     """
     import loky
 
@@ -189,25 +224,26 @@ def _run_in_processes(
         return None
     pool = loky.ProcessPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
     try:
-        with suppress(BrokenExecutor, PicklingError, OSError):
-            return list(pool.map(run, jobs))
+        return list(pool.map(run, jobs))
+    except (BrokenExecutor, PicklingError, OSError):
         return None
     finally:
         pool.shutdown(kill_workers=True)
 
 
 @contextmanager
-def _seeded(device: torch.device, seed: int) -> Iterator[None]:
-    """Seed the generators, and put them back afterwards."""
-    forked, validating = [] if device.type == "cpu" else [device], Distribution._validate_args
+def _use_seed(device: torch.device, seed: int) -> Iterator[None]:
+    """Seed torch's global generators of the CPU and of a device, and restore them afterwards."""
+    forked = [] if device.type == "cpu" else [device]
+    validating = Distribution._validate_args
     try:
-        with torch.random.fork_rng(forked, device_type=device.type if forked else "cpu"):
-            # Only the generators that were forked: torch.manual_seed would reseed every device.
+        with torch.random.fork_rng(forked, device_type=device.type):
+            # Seed only what was forked. torch.manual_seed would reseed every device.
             torch.default_generator.manual_seed(seed)
             if forked:
                 module = torch.get_device_module(device)
                 with module.device(device):
                     module.manual_seed(seed)
             yield
-    finally:  # Pyro has set torch's flag to its own
+    finally:  # Pyro overwrites torch's flag for validation with its own
         Distribution.set_default_validate_args(validating)

@@ -1,4 +1,4 @@
-"""Running on one thread, without changing the setting of the caller or of other threads."""
+"""This module runs torch on one thread, and leaves the setting of other threads as it is."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +9,10 @@ import torch
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Threads slow small factorisations down, and make their round-off depend on the machine."""
+    """Run torch on one thread within the context, and then restore the caller's setting.
+
+    More threads slow small factorisations down, and make their round-off depend on the machine.
+    """
     threads = torch.get_num_threads()
     if threads == 1:
         yield

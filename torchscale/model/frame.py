@@ -1,4 +1,8 @@
-"""The constants that bring a table to order one, and the points that a law is evaluated at."""
+"""This module defines the two records that a scaling law is handed.
+
+A ``Frame`` holds the constants that bring a table to order one, and ``Points`` holds the places at
+which the law is evaluated.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -9,8 +13,12 @@ from torchscale.data.rows import scans_h
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 
+_ASSUMED_ERROR = 0.03  # in units of half the range of A, for a table without errors
+
 
 class _PointsOfOneVariable(NamedTuple):
+    """These are the four fields into which ``Points`` unpacks."""
+
     L: Tensor
     T: Tensor
     log_to_largest: Tensor
@@ -18,15 +26,17 @@ class _PointsOfOneVariable(NamedTuple):
 
 
 class Points(_PointsOfOneVariable):
-    """Where a law is evaluated; each field has shape (N,).
+    """Points are the places at which a law is evaluated. Each field has shape (N,).
+
+    This is a named tuple of the first four fields. ``h`` is a further attribute, which you read as
+    ``points.h``. So ``L, T, up, down = points`` works whether or not the table has an h.
 
     Attributes:
-        L: Sizes.
-        T: Temperatures.
+        L: The sizes.
+        T: The temperatures.
         log_to_largest: log(L / Lmax).
         log_from_smallest: log(Lmin / L).
-        h: The second variable, or ``None`` if the table has none. Only its name reaches it, so
-            the points always unpack into the four others.
+        h: The second variable, or ``None`` if the table has none.
     """
 
     h: Any = None
@@ -46,17 +56,22 @@ class Points(_PointsOfOneVariable):
         return points
 
     def _replace(self, **changes: Any) -> "Points":
+        """Return a copy with some fields changed. Unlike a named tuple's method, this keeps h."""
         return Points(**{**self._asdict(), "h": self.h, **changes})
 
     def select(self, rows: Tensor) -> "Points":
-        """Pick some of the points."""
+        """Return some of the points.
+
+        Args:
+            rows: A mask of shape (N,), or the indices of the points.
+        """
         h = None if self.h is None else self.h[rows]
         return Points(*(column[rows] for column in self), h=h)
 
 
 @dataclass(frozen=True)
 class HRange:
-    """The values that a second variable h takes.
+    """An HRange describes the values that a second variable h takes in a table.
 
     Attributes:
         mid: The middle of its range on the largest size.
@@ -74,15 +89,22 @@ class HRange:
 
     @classmethod
     def of(cls, L: Tensor, h: Tensor) -> "HRange":
-        """Measure the range of a column that varies."""
+        """Measure the range of an h that varies.
+
+        Args:
+            L: The size of each row, shape (N,).
+            h: The second variable of each row, shape (N,).
+        """
         largest = L[h != 0].max()
         moduli = h[(largest == L) & (h != 0)].abs().unique()
-        return cls(*_middle_and_half(L, h), float(h.min()), float(h.max()), float(moduli.median()))
+        return cls(*_measure_range(L, h), float(h.min()), float(h.max()), float(moduli.median()))
 
 
 @dataclass(frozen=True)
 class Bulk:
-    """Where most rows of all sizes lie, for a law whose sizes may have only one row each.
+    """A Bulk says where most rows of a table lie, over all sizes.
+
+    It serves a law whose sizes may have only one row each, and so no range.
 
     Attributes:
         L: The median size.
@@ -101,7 +123,10 @@ class Bulk:
 
 @dataclass(frozen=True)
 class Frame:
-    """The paper's normalisation. Ranges are those of the largest size.
+    """A Frame holds the constants that bring one part of a table to order one.
+
+    This is the paper's normalisation. Ranges are those of the largest size. If that size has only
+    one value of a column, the next sizes are included until there is a range.
 
     Attributes:
         l_min: The smallest size.
@@ -112,12 +137,13 @@ class Frame:
         t_high: The highest T of any size.
         a_mid: The middle of the range of A, the paper's Y0.
         a_half: Half that range, the paper's Ry.
-        error: The median of dA in units of ``a_half``, or a stand-in where there is none.
-        of_log_a: Those three for log A, if A is positive.
+        error: The median of dA in units of ``a_half``, or 0.03 if the table has no errors.
+        of_log_a: The middle, the half range and the median error of log A, like the last three
+            fields. It is ``None`` unless every A is positive.
         sizes: All sizes, in ascending order.
         rises: Whether A tends to rise with T.
         has_h: Whether the table has a second variable.
-        h: Its range, provided that some size has several values of it.
+        h: The range of that variable, or ``None`` unless some size has several values of it.
         is_logged: Whether a plan has chosen to fit log A, under a law that by itself fits A.
         bulk: Where most rows lie. Earlier releases did not save it.
         is_z_signed: Whether the dynamic law lets z have either sign, as T need not be a time.
@@ -145,33 +171,58 @@ class Frame:
 
     @classmethod
     def of(cls, data: ScalingData, observable: int = 0) -> "Frame":
-        """Make the frame of one of ``data.parts``. Those of one system share the scale of T."""
+        """Measure the frame of one part of a table.
+
+        The scale of T comes from all rows of the part's system, so its observables share it.
+
+        Args:
+            data: The measurements.
+            observable: The part's index into ``data.parts``.
+        """
         L, T, A, dA = (column.detach() for column in (data.L, data.T, data.A, data.dA))
         rows = data.part == observable
-        of_system = data.system == data.system[rows][0]
-        t_mid, t_half = _middle_and_half(L[of_system], T[of_system])
-        temperatures = float(T[of_system].min()), float(T[of_system].max())
+        in_system = data.system == data.system[rows][0]
+        t_mid, t_half = _measure_range(L[in_system], T[in_system])
+        t_low, t_high = float(T[in_system].min()), float(T[in_system].max())
         L, T, A, dA = L[rows], T[rows], A[rows], dA[rows]
-        sizes, largest = tuple(L.unique().tolist()), L.max() == L
+        a_mid, a_half, error = _measure_level(L, A, dA)
+        sizes = tuple(L.unique().tolist())
+        largest = L.max() == L
         h_range = None
         if (h := data.get_h(rows)) is not None:
             h = h.detach()
             if scans_h({"L": L.cpu().numpy(), "h": h.cpu().numpy()}):
                 h_range = HRange.of(L, h)
         return cls(
-            *(sizes[0], sizes[-1], t_mid, t_half, *temperatures, *_level(L, A, dA)),
-            of_log_a=_level(L, A.log(), dA / A) if (A > 0).all() else None,
+            l_min=sizes[0],
+            l_max=sizes[-1],
+            t_mid=t_mid,
+            t_half=t_half,
+            t_low=t_low,
+            t_high=t_high,
+            a_mid=a_mid,
+            a_half=a_half,
+            error=error,
+            of_log_a=_measure_level(L, A.log(), dA / A) if (A > 0).all() else None,
             sizes=sizes,
             rises=bool((T[largest] - T[largest].mean()) @ A[largest] > 0),
             has_h=h is not None,
             h=h_range,
             bulk=Bulk(
-                *[float(x) for x in (L.median(), T.median(), A.median(), dA.median(), A.min())]
+                L=float(L.median()),
+                T=float(T.median()),
+                A=float(A.median()),
+                dA=float(dA.median()),
+                a_low=float(A.min()),
             ),
         )
 
     def in_logarithms(self) -> "Frame":
-        """The frame of log A."""
+        """Return a copy whose ``a_mid``, ``a_half`` and ``error`` are those of log A.
+
+        Raises:
+            InputError: Some A is not positive.
+        """
         if self.of_log_a is None:
             raise InputError("this law describes log A, but there is an A of 0 or less")
         middle, half, error = self.of_log_a
@@ -179,38 +230,55 @@ class Frame:
 
     @property
     def t_span(self) -> float:
-        """The range of T over all sizes."""
+        """Return the width of the range of T over all sizes."""
         return self.t_high - self.t_low
 
     @property
     def scans_only_h(self) -> bool:
-        """Whether the table has one T, which is taken for tc, and h as its only variable."""
+        """Return whether h is the table's only variable. Its one T is then taken for tc."""
         return self.h is not None and self.t_span == 0
 
     @property
     def scanned_range(self) -> tuple[float, float]:
-        """The lowest and the highest value of the variable behind x1: T, or else h."""
+        """Return the lowest and the highest value of the variable behind x1: T, or else h."""
         if self.h is not None and self.scans_only_h:
             return self.h.low, self.h.high
         return self.t_low, self.t_high
 
     def points(self, L: Tensor, T: Tensor, h: Tensor | None = None) -> Points:
-        """Sizes, temperatures and any h, with the logarithms that every law needs."""
+        """Make the ``Points`` that a law takes, with the logarithms of the sizes in this frame.
+
+        Args:
+            L: The sizes, shape (N,).
+            T: The temperatures, shape (N,).
+            h: The second variable, shape (N,), if the table has one.
+        """
         return Points(L, T, (L / self.l_max).log(), (self.l_min / L).log(), h=h)
 
     def points_of(self, data: ScalingData, rows: Tensor) -> Points:
-        """Give the points of some rows of a table."""
+        """Make the ``Points`` of some rows of a table.
+
+        Args:
+            data: The table.
+            rows: A mask of its rows, or their indices.
+        """
         return self.points(data.L[rows], data.T[rows], data.get_h(rows))
 
 
-def _level(L: Tensor, A: Tensor, dA: Tensor) -> tuple[float, float, float]:
-    middle, half = _middle_and_half(L, A)
+def _measure_level(L: Tensor, A: Tensor, dA: Tensor) -> tuple[float, float, float]:
+    """Return the middle of A's range, half that range, and the median error in units of it."""
+    middle, half = _measure_range(L, A)
     errors = dA[dA > 0]
-    return middle, half, float(errors.quantile(0.5)) / half if len(errors) else 0.03
+    if len(errors) == 0:
+        return middle, half, _ASSUMED_ERROR
+    return middle, half, float(errors.quantile(0.5)) / half
 
 
-def _middle_and_half(L: Tensor, column: Tensor) -> tuple[float, float]:
-    """Over the largest size; the next ones join in if it has only a single value."""
+def _measure_range(L: Tensor, column: Tensor) -> tuple[float, float]:
+    """Return the middle and half the width of a column's range on the largest size.
+
+    If that size has only a single value, the next sizes are included until there is a range.
+    """
     for size in L.unique().flip(0):
         low, high = column[size <= L].aminmax()
         if high > low:

@@ -1,4 +1,7 @@
-"""The prior that one on nu or eta implies for c1 or c2."""
+"""This module converts a prior on a conventional exponent to one on the model's parameter.
+
+For example, a user's prior on nu implies one on c1 = 1/nu, and a prior on eta implies one on c2.
+"""
 
 import math
 import re
@@ -12,18 +15,18 @@ _NUMBER = r"[-+]?[\d.]+(?:e[-+]?\d+)?"
 
 
 class Conversion(NamedTuple):
-    """The function shift + scale x, or else 1 / x."""
+    """A Conversion is the function shift + scale x, or 1 / x if ``is_reciprocal``."""
 
     shift: float = 0.0
     scale: float = 1.0
     is_reciprocal: bool = False
 
     def apply(self, x: Any) -> Any:
-        """Map a number or a tensor."""
+        """Evaluate the function at a number or a tensor."""
         return 1 / x if self.is_reciprocal else self.shift + self.scale * x
 
     def invert(self, y: Tensor) -> Tensor:
-        """Find what is mapped to ``y``."""
+        """Return the x at which the function has the value ``y``."""
         return 1 / y if self.is_reciprocal else (y - self.shift) / self.scale
 
     def write(self, prior: object) -> str:
@@ -32,7 +35,10 @@ class Conversion(NamedTuple):
 
     @classmethod
     def read(cls, text: str) -> tuple["Conversion | None", str]:
-        """Split such text into its conversion, if it has one, and the prior that is mapped."""
+        """Split text that ``write`` made into the conversion and the text of the original prior.
+
+        The conversion is ``None`` if the text has none.
+        """
         if text.startswith("1/"):
             return RECIPROCAL, text.removeprefix("1/")
         if parts := re.fullmatch(rf"({_NUMBER})(?=[-+])({_NUMBER})\*(.*)", text):
@@ -44,9 +50,10 @@ RECIPROCAL = Conversion(is_reciprocal=True)
 
 
 class MappedPrior(Distribution):
-    """The distribution of a function of a random number. A reciprocal is of its positive values.
+    """A MappedPrior is the distribution of ``conversion.apply(x)``, where x follows ``base``.
 
-    torch's ``TransformedDistribution`` would lose the ends of a bounded support.
+    A reciprocal is taken of the positive values of x alone. torch's ``TransformedDistribution`` is
+    not used, because it would lose the ends of a bounded support.
     """
 
     arg_constraints: dict[str, Any] = {}

@@ -1,32 +1,37 @@
-"""One parameter: its prior, and the map between its value and a raw number of order one."""
+"""This module defines ``Parameter``, which declares one parameter of a model.
 
-import copy
+A declaration gives the prior, and the map between the value and a raw number of order one.
+Optimisers and samplers see only the raw numbers.
+"""
+
 import math
-import re
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import (
     Distribution,
-    LogNormal,
-    Normal,
     Transform,
-    Uniform,
     biject_to,
     constraints,
 )
 from torch.distributions.transforms import AffineTransform, ComposeTransform, ExpTransform
 
 from torchscale.errors import InputError
-from torchscale.model.mapped_prior import Conversion, MappedPrior
+
+# Pickled models look for Weak in this module, and other modules for as_prior and is_prior.
+from torchscale.model.priors import Weak as Weak
+from torchscale.model.priors import as_prior as as_prior
+from torchscale.model.priors import copy_to_device
+from torchscale.model.priors import is_prior as is_prior
+
+_LARGEST_RAW = 30  # a positive parameter whose raw number goes beyond this is rejected
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """The declaration of a parameter, in the user's units.
+    """A Parameter declares one parameter of a law or a model, in the user's units.
 
     Attributes:
         name: What ``fix``, ``start`` and the result call it.
@@ -64,22 +69,25 @@ class Parameter:
 
     @property
     def unit(self) -> float:
-        """The change of the value, or of its logarithm, for one raw unit."""
+        """Return the change of the value for one raw unit; of its logarithm if it is positive."""
         return 1.0 if self.positive else self.step or self.width
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The open interval in which the value lies."""
+        """Return the ends of the open interval in which the value lies. They may be infinite."""
         support = None if self.prior is None else self.prior.support
         low = float(getattr(support, "lower_bound", -math.inf))
         high = float(getattr(support, "upper_bound", math.inf))
-        return max(low, 0.0) if self.positive else low, high
+        if self.positive:
+            low = max(low, 0.0)
+        return low, high
 
     @property
     def link(self) -> Transform:
-        """The bijection from the raw number to the value."""
+        """Return the bijection from the raw number to the value, as a torch ``Transform``."""
         if self.prior is not None and self.prior.support is not constraints.real:
-            # From plain numbers: the prior's own tensors have a device and a dtype.
+            # The map is built from plain numbers, since the prior's own tensors would tie it
+            # to one device and type.
             low, high = self.bounds
             if math.isfinite(high - low):
                 return biject_to(constraints.interval(low, high))
@@ -92,7 +100,14 @@ class Parameter:
         return AffineTransform(self.centre, self.unit)
 
     def checked(self, value: Any) -> Tensor:
-        """A value that a user assigns, as a tensor, provided that it lies within the bounds."""
+        """Check a value that a user assigns, and return it as a float64 tensor.
+
+        Args:
+            value: A number or a tensor of any shape.
+
+        Raises:
+            InputError: The value lies outside ``bounds``.
+        """
         value = torch.as_tensor(value, dtype=torch.float64)
         low, high = self.bounds
         if not ((value > low) & (value < high)).all():
@@ -102,13 +117,30 @@ class Parameter:
         return value
 
     def check_setting(self, name: str, value: float) -> None:
-        """Refuse a fixed value, or a start, that this parameter cannot take."""
+        """Refuse a fixed value, or a start, that this parameter cannot take.
+
+        Args:
+            name: What the message calls the parameter, such as ``c1_A``.
+            value: The value, in the user's units.
+
+        Raises:
+            InputError: The parameter is positive, but the value is not. Zero is allowed for
+                ``noise``, and for a parameter that is held at zero by default.
+        """
         may_vanish = self.held == 0 or self.name == "noise"
         if self.positive and not (value > 0 or (value == 0 and may_vanish)):
             raise InputError(f"{name} must be positive, not {value:g}")
 
     def to_raw(self, value: Tensor) -> Tensor:
-        """The raw number of a value. A value outside the prior's support is moved inside."""
+        """Convert a value to its raw number.
+
+        Args:
+            value: A tensor of any shape, in the user's units. Entries outside the support of
+                ``prior`` are first moved just inside it.
+
+        Returns:
+            The raw numbers, with the same shape.
+        """
         if self.prior is not None:
             low, high = self.bounds
             margin = 0.01 * (high - low if math.isfinite(high - low) else self.unit)
@@ -117,11 +149,11 @@ class Parameter:
         return self.link.inv(value)
 
 
-def store(module: nn.Module, attribute: str, raw: Tensor, sampled: bool = False) -> None:
-    """Put a raw number, or a batch of them, in a module's parameter.
+def store_raw(module: nn.Module, attribute: str, raw: Tensor, sampled: bool = False) -> None:
+    """Put a raw number, or a batch of them, into the parameter ``attribute`` of a module.
 
-    In the ``sampled`` copy that ``pyro_sample_from_prior`` makes, the tensor itself takes the
-    parameter's place, so that gradients reach the sampler.
+    ``sampled`` says that the module is the copy that ``pyro_sample_from_prior`` makes. There the
+    tensor itself takes the parameter's place, so that gradients reach the sampler.
     """
     current = getattr(module, attribute)
     raw = torch.broadcast_tensors(raw.to(current), current.detach())[0]
@@ -135,46 +167,11 @@ def store(module: nn.Module, attribute: str, raw: Tensor, sampled: bool = False)
             current.copy_(raw)
 
 
-_WIDTH, _LOG_WIDTH = 3.0, 1.5  # of the weak prior of a parameter that has none
-_FAMILIES = {"normal": Normal, "lognormal": LogNormal, "uniform": Uniform}
+def evaluate_replaced_prior(parameter: Parameter, raw: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the value of a parameter that has its own prior, and the raw number's log density.
 
-
-def as_prior(name: str, prior: str | Distribution) -> Distribution:
-    """A scalar torch distribution, from itself or from text such as ``normal(1, 0.1)``."""
-    if isinstance(prior, Distribution):
-        if (prior.batch_shape + prior.event_shape) != ():
-            raise InputError(f"the prior of {name} must be a distribution of one number")
-        if getattr(prior.support, "is_discrete", False):
-            raise InputError(f"the prior of {name} must be a continuous distribution")
-        return prior
-    conversion, text = Conversion.read(str(prior))
-    if conversion is not None:
-        return MappedPrior(as_prior(name, text), conversion)
-    match = re.fullmatch(r"\s*(\w+)\s*\(([^,]+),([^,]+)\)\s*", text)
-    try:
-        if match:
-            numbers = torch.tensor([float(match[2]), float(match[3])], dtype=torch.float64)
-            if numbers.isfinite().all():
-                return _FAMILIES[match[1].lower()](numbers[0], numbers[1], validate_args=True)
-    except (KeyError, ValueError):
-        pass
-    raise InputError(
-        f"the prior of {name}, {prior!r}, is none of normal(MEAN, SD), lognormal(MEAN_OF_LOG, SD) "
-        "and uniform(LOW, HIGH), with SD > 0 and LOW < HIGH"
-    )
-
-
-def is_prior(prior: str | Distribution) -> bool:
-    """Whether it can be used. Of a torch distribution, a saved result has only a description."""
-    try:
-        as_prior("", prior)
-    except InputError:
-        return False
-    return True
-
-
-def replaced_log_prior(parameter: Parameter, raw: Tensor) -> tuple[Tensor, Tensor]:
-    """The value of a parameter that has its own prior, and the log density of its raw number."""
+    Both have the shape of ``raw``. The log density is -inf outside the prior's support.
+    """
     assert parameter.prior is not None
     link = parameter.link
     value = link(raw)
@@ -182,53 +179,8 @@ def replaced_log_prior(parameter: Parameter, raw: Tensor) -> tuple[Tensor, Tenso
     low, high = parameter.bounds
     inside = (value > low) & (value < high)
     if parameter.positive:
-        inside = inside & (raw.abs() < 30)
+        inside = inside & (raw.abs() < _LARGEST_RAW)
     safe = torch.where(inside, value, link(torch.zeros_like(raw)))
-    prior = _on_device(parameter.prior, raw.device)
+    prior = copy_to_device(parameter.prior, raw.device)
     density = prior.log_prob(safe) + link.log_abs_det_jacobian(raw, value)
     return value, torch.where(inside, density, -torch.inf)
-
-
-@lru_cache(maxsize=64)
-def _on_device(prior: Distribution, device: torch.device) -> Distribution:
-    """A copy on the device, without torch's validation, which waits for it at every call."""
-    moved = copy.copy(prior)
-    for name, part in vars(prior).items():
-        if isinstance(part, Tensor):
-            vars(moved)[name] = part.to(device)
-        elif isinstance(part, Distribution):
-            vars(moved)[name] = _on_device(part, device)
-    moved._validate_args = False
-    return moved
-
-
-class Weak(Distribution):
-    """A prior within bounds, around ``centre``. Without one it is flat, and GPyTorch's counts."""
-
-    arg_constraints: dict[str, Any] = {}
-
-    def __init__(self, bounds: tuple[float, float], centre: float | None) -> None:
-        super().__init__(validate_args=False)
-        (self.low, self.high), self.centre = bounds, centre
-
-    @property
-    def support(self) -> Any:
-        return constraints.interval(self.low, self.high)
-
-    def __repr__(self) -> str:
-        return f"Weak({self.low:g}, {self.high:g})"
-
-    def _free(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        """A variable in which the prior is normal, and the log of its slope."""
-        if math.isinf(self.low) and math.isinf(self.high):
-            return value / _WIDTH, torch.full_like(value, -math.log(_WIDTH))
-        gap = value - self.low if math.isfinite(self.low) else self.high - value
-        return gap.log() / _LOG_WIDTH, -(gap * _LOG_WIDTH).log()
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        if self.centre is None:
-            return 0 * value
-        if math.isfinite(self.high - self.low):
-            return 0 * value - math.log(self.high - self.low)
-        free, log_slope = self._free(value)
-        return Normal(self._free(value.new_tensor(self.centre))[0], 1.0).log_prob(free) + log_slope

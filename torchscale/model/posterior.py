@@ -1,4 +1,8 @@
-"""The log posterior: the one function that optimisation, curvature and sampling share."""
+"""This module defines ``LogPosterior``, the function that optimisers and samplers work on.
+
+Its base class in ``evaluation/base_posterior.py`` does the arithmetic. This class adds the
+constructors, which need ``ScalingGP``.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -17,7 +21,9 @@ from torchscale.model.laws import ScalingLaw, find_law
 
 
 class LogPosterior(Posterior):
-    """The log density of a ``ScalingGP``'s raw parameters given the data, up to the evidence.
+    """A LogPosterior is the log density of a ``ScalingGP``'s raw parameters, given the data.
+
+    It is the log likelihood plus the log prior, so its exponential integrates to the evidence.
 
     Call it with a tensor of shape (..., P), in the order of ``names``. Raw parameters are
     unconstrained and of order one. The result has shape (...), is differentiable in the raw
@@ -66,10 +72,17 @@ class LogPosterior(Posterior):
         if isinstance(data, ScalingGP):
             super().__init__(data)
             return
-        law, said = find_law(law), Settings(fix or {}, {}, list(free), priors or {})
-        fix, _, free, priors = translate_for_model(said, law, data)
+        law = find_law(law)
+        settings = Settings(fix=fix or {}, start={}, free=list(free), priors=priors or {})
+        fix, _, free, priors = translate_for_model(settings, law, data)
         specification = Specification(
-            *(law, order, field_order, fix, frozenset(free), priors, paper),
+            law=law,
+            order=order,
+            field_order=field_order,
+            fix=fix,
+            free=frozenset(free),
+            priors=priors,
+            paper=paper,
             control=control,
             separate=check_separate(separate, law, data),
         )
@@ -84,18 +97,38 @@ class LogPosterior(Posterior):
         rows: Tensor | None = None,
         frames: Sequence[Frame] | None = None,
     ) -> "LogPosterior":
-        """The built-in model's posterior given some rows."""
+        """Build the posterior of the built-in model that a specification describes.
+
+        Args:
+            data: The measurements, with N rows.
+            specification: The law, the orders, and what is fixed, freed or given a prior.
+            rows: A mask of shape (N,) of the rows to fit. ``None`` stands for all of them.
+            frames: The normalisation of each of ``data.parts``. By default it is taken from
+                ``data``.
+        """
         return cls.viewing(ScalingGP.of(data, specification, frames), data, rows)
 
     @classmethod
     def viewing(cls, model: ScalingGP, data: ScalingData, rows: Tensor | None) -> "LogPosterior":
-        """Any model's posterior given some rows of its table."""
+        """Build the posterior of an existing model, given some rows of its table.
+
+        Args:
+            model: Any ``ScalingGP``, which is not copied.
+            data: The model's table, with N rows.
+            rows: A mask of shape (N,) of the rows to fit. ``None`` stands for all of them.
+        """
         posterior = cls.__new__(cls)
         Posterior.__init__(posterior, model, data, rows)
         return posterior
 
     def variant(self, rows: Tensor | None = None, **changes: Any) -> "LogPosterior":
-        """Give this model on other rows, or the built-in model of a changed specification."""
+        """Build a posterior on the same table that differs in its rows or in its specification.
+
+        Args:
+            rows: A mask of shape (N,) of the rows to fit. ``None`` keeps the present ones.
+            **changes: New values for fields of the ``Specification``, such as ``order=2``. With any
+                change, the new posterior has the built-in kernel and mean, but keeps the frames.
+        """
         rows = self.rows if rows is None else rows
         if not changes:
             return self.viewing(self.model, self.data, rows)

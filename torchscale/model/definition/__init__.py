@@ -1,1 +1,1 @@
-"""What a model is: its specification, terms, noise and space of parameters."""
+"""This package says what a model is: its specification, terms, noise and parameters."""

@@ -1,4 +1,7 @@
-"""The field's names for the exponents, turned into the model's own."""
+"""This module translates the field's names for the exponents into the model's own.
+
+A user may fix nu, for example, where the model has c1 = 1/nu.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,11 +14,16 @@ from torchscale.model.definition.naming import split_name
 from torchscale.model.frame import Frame
 from torchscale.model.laws import ScalingLaw, declare_law
 from torchscale.model.mapped_prior import RECIPROCAL, Conversion, MappedPrior
-from torchscale.model.parameters import as_prior
+from torchscale.model.priors import as_prior
 
 
 class Alias(NamedTuple):
-    """A parameter of the model, and how its value follows from that of the field's name."""
+    """An Alias says which parameter of the model a conventional name stands for.
+
+    Attributes:
+        name: The model's name for the parameter.
+        conversion: The function from the user's value to the model's; ``None`` if they are equal.
+    """
 
     name: str
     conversion: Conversion | None = None
@@ -30,7 +38,7 @@ ALIASES: Aliases = {
 
 
 class Settings(NamedTuple):
-    """What a user says of parameters by their names."""
+    """Settings hold a user's fixed values, starts, freed names and priors, by parameter."""
 
     fix: Mapping[str, float]
     start: Mapping[str, float]
@@ -39,11 +47,11 @@ class Settings(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Every name that is used."""
+        """Return every name that the settings use, each once."""
         return list(dict.fromkeys([*self.fix, *self.start, *self.free, *self.priors]))
 
     def translate(self, aliases: Aliases) -> "Settings":
-        """Say the same under the model's own names."""
+        """Return these settings under the model's names, with converted values and priors."""
         free = [alias.name for name in self.free for alias in aliases.get(name, [Alias(name)])]
         return Settings(
             _translate_each(self.fix, aliases, _convert_number),
@@ -54,31 +62,40 @@ class Settings(NamedTuple):
 
 
 def find_aliases(names: Iterable[str], law: type[ScalingLaw], data: ScalingData) -> Aliases:
-    """Pick the aliases among some names, which may end in a label as ``nu_A`` does.
+    """Find which of some names are aliases, and what each stands for under a law.
 
-    A law's own parameter called nu or omega is no alias.
+    A name may end in a label, as ``nu_A`` does. A law's own parameter called nu or omega is no
+    alias.
     """
     bare_names = {name: split_name(name, data.parts)[0] for name in names}
-    if not (used := {name: bare for name, bare in bare_names.items() if bare in ALIASES}):
+    candidates = {name: bare for name, bare in bare_names.items() if bare in ALIASES}
+    if not candidates:
         return {}
-    declared = {*declare_law(law, Frame.of(data)), "a"}  # which every model with corrections has
-    return {
-        name: [own._replace(name=own.name + name.removeprefix(bare)) for own in ALIASES[bare]]
-        for name, bare in used.items()
-        if bare not in declared and ALIASES[bare][0].name in declared
-    }
+    # No law declares the factor a, but every model with corrections has it.
+    declared = {*declare_law(law, Frame.of(data)), "a"}
+    aliases = {}
+    for name, bare in candidates.items():
+        if bare not in declared and ALIASES[bare][0].name in declared:
+            labels = name.removeprefix(bare)
+            aliases[name] = [alias._replace(name=alias.name + labels) for alias in ALIASES[bare]]
+    return aliases
 
 
 def translate_for_model(settings: Settings, law: type[ScalingLaw], data: ScalingData) -> Settings:
-    """Turn nu and omega into c1 and c3, for a model that is built by hand."""
+    """Translate the aliases in the settings of a ``ScalingGP`` or a ``LogPosterior``."""
     return settings.translate(find_aliases(settings.names, law, data))
 
 
 def check_separate(
     names: Iterable[str], law: type[ScalingLaw], data: ScalingData
 ) -> frozenset[str]:
-    """Give the law's own names for the exponents that each system is to have for itself."""
-    if not (names := [names] if isinstance(names, str) else list(names)):
+    """Check the exponents of which each system is to have its own, and return the law's names.
+
+    Raises:
+        InputError: The table has one system, or the systems would not share such an exponent.
+    """
+    names = [names] if isinstance(names, str) else list(names)
+    if not names:
         return frozenset()
     if len(data.systems) == 1:
         raise InputError(
@@ -87,22 +104,27 @@ def check_separate(
         )
     aliases = find_aliases(names, law, data)
     shared = [name for name in declare_law(law, Frame.of(data)) if name in law.universal]
-    own = [aliases[name][0].name if name in aliases else name for name in names]
-    for name in own:
+    translated = [aliases[name][0].name if name in aliases else name for name in names]
+    for name in translated:
         if name not in shared:
             raise InputError(f"separate: {unknown_name('shared exponent', name, shared)}")
-    return frozenset(own)
+    return frozenset(translated)
 
 
 def _translate_each(settings: Mapping[str, Any], aliases: Aliases, convert: Any) -> dict[str, Any]:
+    """Rename the entries of one kind of settings, and ``convert`` those whose alias needs it."""
     translated: dict[str, Any] = {}
-    said_as: dict[str, str] = {}
+    source_of: dict[str, str] = {}
     for name, setting in settings.items():
-        for own, conversion in aliases.get(name, [Alias(name)]):
-            if own in said_as:
-                raise InputError(f"{said_as[own]} and {name} both set {own}; give one of them")
-            said_as[own] = name
-            translated[own] = setting if conversion is None else convert(name, setting, conversion)
+        for target, conversion in aliases.get(name, [Alias(name)]):
+            if target in source_of:
+                raise InputError(
+                    f"{source_of[target]} and {name} both set {target}; give one of them"
+                )
+            source_of[target] = name
+            translated[target] = (
+                setting if conversion is None else convert(name, setting, conversion)
+            )
     return translated
 
 
@@ -113,6 +135,6 @@ def _convert_number(name: str, value: float, conversion: Conversion) -> float:
 
 
 def _convert_prior(name: str, prior: Any, conversion: Conversion) -> Distribution | str:
-    """Keep text as text, so that a saved plan can be replayed."""
+    """Convert a prior. One that is given as text stays text, so that a saved plan can replay it."""
     mapped = MappedPrior(as_prior(name, prior), conversion)
     return mapped if isinstance(prior, Distribution) else conversion.write(prior.strip())

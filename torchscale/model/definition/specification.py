@@ -1,4 +1,8 @@
-"""Which model to fit, and each observable's part of it: its law and its parameters."""
+"""This module records which model to fit, and works out each observable's share of it.
+
+A ``Specification`` is what a user or the planner asks for. An ``Observable`` applies it to one part
+of a table: it builds the law, and settles which parameters are learned, held or left out.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -21,21 +25,22 @@ from torchscale.model.definition.terms import (
     H_DRIFTS,
     H_WARPS,
     T_DRIFTS,
+    apply_terms,
     declare_critical_value,
     declare_h_warps,
+    declare_process_parameters,
     hidden_exponent,
-    process_parameters,
-    with_terms,
 )
 from torchscale.model.frame import Frame, Points
 from torchscale.model.laws import PowerLaw, ScalingLaw, has_h_axis
 from torchscale.model.laws.base import Scaled, Values
-from torchscale.model.parameters import Parameter, as_prior
+from torchscale.model.parameters import Parameter
+from torchscale.model.priors import as_prior
 
 
 @dataclass(frozen=True)
 class Specification:
-    """The one record of a model: its law, its orders, and what is fixed, freed or given a prior.
+    """A Specification records which model to fit: its law, its orders and its user's settings.
 
     In a joint fit, a bare name such as ``c2`` stands for that parameter of every observable,
     and ``c2_<label>`` for one. The same holds for ``tc`` and the labels of the systems.
@@ -47,9 +52,10 @@ class Specification:
         fix: Values that stay as they are.
         free: Parameters to learn although they are held by default.
         priors: Distributions of values that replace the default priors.
-        paper: The paper's likelihood, without the Jacobian, and its flat priors.
-        pooled: The structure of the default fit's members, for an order of 1 or more: terms that
-            share one lengthscale, with amplitudes in a geometric series, and the drifts.
+        paper: Whether to use the paper's likelihood, without the Jacobian, and its flat priors.
+        pooled: Whether the model has the structure of the default fit's members, which needs an
+            order of 1 or more. Its terms then share one lengthscale, their amplitudes form a
+            geometric series, and it has the drifts.
         control: Whether T is a temperature or a coupling, for a law that depends on it.
         separate: Exponents of which each system has its own.
     """
@@ -70,41 +76,47 @@ def make_frames(data: ScalingData, specification: Specification) -> tuple[Frame,
     """Make the frame of each part of a table, with whatever the law decides from the rows."""
     held = [name for name, value in specification.fix.items() if value != 0]
     named = [*held, *specification.free, *specification.priors]
-    indices = range(len(data.parts))
-    return tuple(specification.law.make_frame(data, index, named) for index in indices)
+    return specification.law.make_frames(data, named)
 
 
 Setting = TypeVar("Setting")
 
 _POOLED_C3_WIDTH = 0.5  # with drifts, a very slow correction could mimic any exponent
-_PIN = 0.02  # of a typical error
+_PIN = 0.02  # an imposed critical value holds to this share of a typical error
 
 
-def _pooled_c3(parameters: Sequence[Parameter], exponent: str) -> Parameter:
-    """Centred on c1, so that it is the same prior whether L is a length or a number of sites."""
-    names = [p.name for p in parameters]
-    c3 = parameters[names.index("c3")]
-    tied = c3.positive and any(
-        p.name == exponent and p.positive for p in parameters[: names.index("c3")]
-    )
-    width = min(c3.width, _POOLED_C3_WIDTH)
-    return replace(c3, width=width, tied_to=exponent if tied else c3.tied_to)
+def _declare_pooled_c3(parameters: Sequence[Parameter], exponent: str) -> Parameter:
+    """Declare c3 for a pooled model, with a narrower prior that is centred on ``exponent``.
+
+    That exponent is usually c1. The prior is then the same whether L is a length or a number of
+    sites. Both must be positive, and the exponent must come before c3 among the ``parameters``.
+    """
+    index = [p.name for p in parameters].index("c3")
+    c3 = parameters[index]
+    c3 = replace(c3, width=min(c3.width, _POOLED_C3_WIDTH))
+    if c3.positive and any(p.name == exponent and p.positive for p in parameters[:index]):
+        return replace(c3, tied_to=exponent)
+    return c3
 
 
 class Observable:
-    """The law and the declarations of one observable of one system.
+    """An Observable holds the law and the parameters of one observable of one system.
+
+    The law knows each parameter by a bare name, such as ``c2``. The whole model knows it by a full
+    name, such as ``c2_chi``. The first four attributes are set by ``declare``.
 
     Args:
-        labels: What they are called in a joint fit, which ends the names of their own parameters.
-        frame: Its normalisation.
+        labels: The labels of the observable and of the system, which end the full names.
+        frame: The normalisation of its rows.
         specification: The model.
 
     Attributes:
-        names: For each name that the law uses, the name in the whole model.
-        parameters: Those in this model, under their names in the whole model.
-        fixed: The values of the fixed ones.
-        declared: Every parameter, optional terms that are left out included.
-        critical_name: What the whole model calls F at tc, if the law has such a value.
+        names: The full name for each bare name.
+        parameters: The parameters that are in this model, fixed or not, under their full names.
+        fixed: The values of the fixed ones, by their full names.
+        declared: Every declaration by its full name, even of optional terms that are left out. The
+            declarations themselves have the bare names.
+        critical_name: The full name of F at tc, or ``None`` if the law has no such value.
         has_h_axis: Whether F has the second argument xh.
     """
 
@@ -123,7 +135,7 @@ class Observable:
         self._of_law = self.law.declare()
         if specification.pooled:
             self._of_law = [
-                _pooled_c3(self._of_law, self.law.exponent) if p.name == "c3" else p
+                _declare_pooled_c3(self._of_law, self.law.exponent) if p.name == "c3" else p
                 for p in self._of_law
             ]
         names = {p.name for p in self._of_law}
@@ -135,72 +147,76 @@ class Observable:
 
     @cached_property
     def level(self) -> Frame:
-        """The normalisation of what the Gaussian process describes."""
+        """Return the frame of what the Gaussian process describes, which is A or log A."""
         return self.law.frame.in_logarithms() if self.law.log_A else self.law.frame
 
     @property
     def is_dense(self) -> bool:
-        """Whether the likelihood needs the whole covariance matrix, however many rows there are."""
+        """Return whether the likelihood needs the whole covariance, however many rows there are."""
         has_scatter = type(self.law).compute_scatter is not ScalingLaw.compute_scatter
         return self.has_h_axis or has_scatter
 
     def spell(self, name: str) -> list[str]:
-        """List the names by which a user can set one of the law's, the full one first."""
+        """List the names by which a user can refer to a bare name, from the full one to itself."""
         return self._naming.spell(name, self._is_shared.get(name, False))
 
     def lookup(self, settings: Mapping[str, Setting], name: str) -> Setting | None:
-        """Find this part's entry among some settings. The most specific name wins."""
+        """Return this part's setting for a bare name, or ``None``. The most specific key wins."""
         return next((settings[key] for key in self.spell(name) if key in settings), None)
 
     def is_named(self, name: str, names: Collection[str]) -> bool:
-        """Say whether some full or bare names include one of this part's parameters."""
+        """Return whether any spelling of a bare name is among ``names``."""
         return any(key in names for key in self.spell(name))
 
     def declare(self, of_kernel: Sequence[Parameter]) -> None:
-        """Settle which parameters there are, given those of the kernel."""
-        specification = self.specification
+        """Settle which parameters are learned, held or left out, given those of the kernel."""
         self.names: dict[str, str] = {}
         self.parameters: list[Parameter] = []
         self.fixed: dict[str, float] = {}
         self.declared: dict[str, Parameter] = {}
-        of_process = process_parameters(
-            self.level, self.order, specification.pooled, self._name_drifts()
+        of_process = declare_process_parameters(
+            self.level, self.order, self.specification.pooled, self._name_drifts()
         )
-        # Raw vectors of the first release have the factor a after the leading term of the kernel.
-        every = [*of_process[:4], *of_kernel[:2], *of_process[4:], *of_kernel[2:]]
+        # Saved raw vectors fix this order: the warp and the noise, the kernel's leading term, the
+        # factor a and the drifts, and then the kernel's corrections.
+        beyond_law = [*of_process[:4], *of_kernel[:2], *of_process[4:], *of_kernel[2:]]
         if self.frame.scans_only_h:
-            every = [parameter for parameter in every if parameter.name != "warp"]
-        free = set(specification.free)
+            beyond_law = [parameter for parameter in beyond_law if parameter.name != "warp"]
+        free = set(self.specification.free)
         if self.frame.h is not None and (self.has_h_axis or self.frame.scans_only_h):
-            every += declare_h_warps(self.frame.h, self.has_h_axis)
+            beyond_law += declare_h_warps(self.frame.h, self.has_h_axis)
             if self.is_named("warp", free):
                 free.update(H_WARPS)
-        for parameter in [*self._of_law, *every]:
-            self._is_shared[parameter.name] = parameter.shared
-            name = self.spell(parameter.name)[0]
-            self.declared[name] = parameter
-            prior = self.lookup(specification.priors, parameter.name)
-            value = self.lookup(specification.fix, parameter.name)
-            freed = prior is not None or self.is_named(parameter.name, free)
-            if value is None and prior is None:
-                value = self.law.holds.get(parameter.name)
-            if value is None and not freed:
+        for parameter in [*self._of_law, *beyond_law]:
+            self._settle(parameter, free)
+
+    def _settle(self, parameter: Parameter, free: Collection[str]) -> None:
+        """Record one parameter as learned or as held, unless it is an optional term that is off."""
+        self._is_shared[parameter.name] = parameter.shared
+        name = self.spell(parameter.name)[0]
+        self.declared[name] = parameter
+        prior = self.lookup(self.specification.priors, parameter.name)
+        value = self.lookup(self.specification.fix, parameter.name)
+        # Freeing a parameter overrides its default value, but not one that the law holds.
+        if value is None and prior is None:
+            value = self.law.holds.get(parameter.name)
+            if value is None and not self.is_named(parameter.name, free):
                 value = parameter.held
-            has_only_a_prior = value is None and prior is not None
-            if parameter.optional and value == parameter.held and not has_only_a_prior:
-                continue
-            if value is not None:
-                parameter.check_setting(name, value)
-                self.fixed[name] = value
-            self.names[parameter.name] = name
-            self.parameters.append(
-                replace(
-                    parameter,
-                    name=name,
-                    tied_to=parameter.tied_to and self.names[parameter.tied_to],
-                    prior=parameter.prior if prior is None else as_prior(name, prior),
-                )
+        has_only_a_prior = value is None and prior is not None
+        if parameter.optional and value == parameter.held and not has_only_a_prior:
+            return
+        if value is not None:
+            parameter.check_setting(name, value)
+            self.fixed[name] = value
+        self.names[parameter.name] = name
+        self.parameters.append(
+            replace(
+                parameter,
+                name=name,
+                tied_to=self.names[parameter.tied_to] if parameter.tied_to else None,
+                prior=parameter.prior if prior is None else as_prior(name, prior),
             )
+        )
 
     def _name_drifts(self) -> list[str]:
         """Name the drifts of each scaling variable that there is, and of the prefactor."""
@@ -208,79 +224,92 @@ class Observable:
         if not (self.has_h_axis or self.frame.scans_only_h):
             return drifts
         # A zero field or temperature is critical at every size, so corrections cannot shift it.
-        stated = self.specification
-        is_learned = self.is_named("hc", stated.free) or self.is_named("hc", stated.priors)
-        may_shift = is_learned or bool(self.lookup(stated.fix, "hc"))
+        specification = self.specification
+        is_learned = self.is_named("hc", specification.free) or self.is_named(
+            "hc", specification.priors
+        )
+        may_shift = is_learned or bool(self.lookup(specification.fix, "hc"))
         return [*drifts, *H_DRIFTS] if may_shift else [*drifts, "drift_ch"]
 
     @property
     def law_names(self) -> list[str]:
-        """The parameters of the law, as against those of the Gaussian process."""
+        """Return the full names of the law's parameters, without those of the Gaussian process."""
         return [self.names[p.name] for p in self._of_law if p.name in self.names]
 
     @property
     def is_pinned(self) -> bool:
-        """Whether the user has held the critical value, or given it a prior."""
+        """Return whether the user has held the critical value, or given it a prior."""
         return self.critical_name is not None and CRITICAL_VALUE in self.names
 
-    def to_process_units(self, value: Tensor, p: Values) -> Tensor:
-        """Turn a value of F in the user's units into one of the Gaussian process."""
-        return (value * self.law.units(p)[1] - self.level.a_mid) / self.level.a_half
+    def convert_to_process_units(self, value: Tensor, p: Values) -> Tensor:
+        """Convert a value of F from the user's units to those of the Gaussian process."""
+        _, scale_unit = self.law.units(p)
+        return (value * scale_unit - self.level.a_mid) / self.level.a_half
 
     @property
     def pin_variance(self) -> float:
-        """The variance with which the process is held at the critical value.
+        """Return the variance with which the process is held at the critical value.
 
         It is far below any point's, but not zero, since the Fourier form divides by it.
         """
         return (_PIN * self.level.error) ** 2
 
-    def couplings(self, fixed: Mapping[str, float]) -> list[Coupling]:
-        """List the maps that adjust some values in the light of others, given the held ones."""
+    def list_couplings(self, fixed: Mapping[str, float]) -> list[Coupling]:
+        """List the couplings between this part's parameters, given those that are ``fixed``."""
+        # A coupling may change only what is learned under its default prior.
         learned = {
-            own
-            for own, p in zip(self.names, self.parameters, strict=True)
-            if p.name not in fixed and p.prior is None
+            bare_name
+            for bare_name, parameter in zip(self.names, self.parameters, strict=True)
+            if parameter.name not in fixed and parameter.prior is None
         }
-        found: list[Coupling] = []
+        couplings: list[Coupling] = []
         # The data fix the apparent exponent, so a and c2 would form a thin, curved ridge.
         if {"a", "c3"} <= set(self.names) and "c2" in learned and not self.labels.system:
             shift = partial(hidden_exponent, math.log(self.frame.l_max / self.frame.l_min))
-            found.append(Shear(self.names["c2"], (self.names["a"], self.names["c3"]), shift))
+            couplings.append(Shear(self.names["c2"], (self.names["a"], self.names["c3"]), shift))
         terms = [f"b{k}" for k in range(1, self.law.field_order + 1)]
-        # A term that the user has set is left as it is.
-        is_ours = all(b in learned or fixed.get(self.names.get(b, "")) == 0 for b in terms)
+        # The field is left alone if the user has given a term a prior, or any value but zero.
+        zeros = {bare_name for bare_name, name in self.names.items() if fixed.get(name) == 0}
+        may_be_scaled = all(b in learned or b in zeros for b in terms)
         centre = "hc" if self.frame.scans_only_h else "tc"
-        if centre in self.names and learned & set(terms) and is_ours:
+        if centre in self.names and learned & set(terms) and may_be_scaled:
             names = tuple(self.names[b] for b in terms)
-            found.append(MonotonicField(self.names[centre], names, *self.frame.scanned_range))
-        return found
+            couplings.append(MonotonicField(self.names[centre], names, *self.frame.scanned_range))
+        return couplings
 
     def own_values(self, values: Values) -> dict[str, Tensor]:
-        """The values of the whole model, under the names that this observable's law uses."""
-        return {own: values[name] for own, name in self.names.items()}
+        """Select this part's values from those of the whole model, under their bare names."""
+        return {bare_name: values[name] for bare_name, name in self.names.items()}
 
-    def derived(self, values: Values) -> dict[str, Tensor]:
-        """What the law derives from the values of the whole model, under names in that model."""
-        found = self.law.derived(self.own_values(values))
-        return {self._name_derived(name): value for name, value in found.items()}
+    def derive_quantities(self, values: Values) -> dict[str, Tensor]:
+        """Compute the law's derived quantities. Both they and ``values`` have full names."""
+        derived = self.law.derived(self.own_values(values))
+        return {self._name_derived(name): value for name, value in derived.items()}
 
     def _name_derived(self, name: str) -> str:
+        """Return the full name of a derived quantity, such as ``c2_chi/c1`` for ``c2/c1``."""
         if "/" in name:
             return "/".join(self.names.get(term, term) for term in name.split("/"))
         return self.names.get(name) or self._naming.spell(name, shared=True)[0]
 
     def scaling_variable(self, x1: Tensor, p: Values) -> Tensor:
-        """In the user's units."""
-        return (x1.exp() if self.law.log_x else x1) * self.law.units(p)[0]
+        """Convert the law's x1 to the scaling variable in the user's units, such as t L^c1."""
+        variable = x1.exp() if self.law.log_x else x1
+        x_unit, _ = self.law.units(p)
+        return variable * x_unit
 
     def scale(self, points: Points, p: Values) -> Scaled:
-        """The kernel's inputs and the prefactor. Going round ``__call__`` saves its overhead."""
-        return self.with_terms(self.law.forward(points, p), p)
+        """Compute the kernel's inputs and the prefactor at some points, for the values ``p``."""
+        # Calling `forward` directly saves the overhead of the module's `__call__`.
+        return self.apply_terms(self.law.forward(points, p), p)
 
-    def with_terms(self, scaled: Scaled, p: Values) -> Scaled:
-        """The same from a law's output. In log A, a prefactor is a background."""
-        scaled = with_terms(scaled, p, self.law)
+    def apply_terms(self, scaled: Scaled, p: Values) -> Scaled:
+        """Turn the output of the law into the kernel's inputs and the prefactor.
+
+        If the process describes log A, the logarithm of the prefactor adds to it. So it is returned
+        as the background, with a ``log_scale`` of zero.
+        """
+        scaled = apply_terms(scaled, p, self.law)
         if not self.law.log_A:
             return scaled
         if scaled.background is not None:

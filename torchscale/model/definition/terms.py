@@ -1,7 +1,7 @@
-"""The parameters that every law shares, and what they do to its output.
+"""This module declares the parameters that every law shares, and applies them to a law's output.
 
-A new term of the model is declared in ``process_parameters`` and acts in ``with_terms``. The
-Gaussian process, the fast likelihoods and the curves all take it from there.
+A new term of the model is declared in ``declare_process_parameters`` and acts in ``apply_terms``.
+The Gaussian process, the fast likelihoods and the curves all take it from there.
 """
 
 import math
@@ -15,40 +15,50 @@ from torch.distributions import Distribution
 
 from torchscale.model.frame import Frame, HRange
 from torchscale.model.laws.base import Scaled, ScalingLaw, Values
-from torchscale.model.parameters import Parameter, as_prior
+from torchscale.model.parameters import Parameter
+from torchscale.model.priors import as_prior
 
-# The shift and the stretch of each scaling variable, which mimic its critical value and exponent.
-T_DRIFTS, H_DRIFTS = ("drift_tc", "drift_c1"), ("drift_hc", "drift_ch")
+# A drift is a correction to scaling that moves the law in proportion to x2. Each scaling variable
+# has a shift, which mimics another critical point, and a stretch, which mimics another exponent.
+T_DRIFTS = ("drift_tc", "drift_c1")
+H_DRIFTS = ("drift_hc", "drift_ch")
 DRIFTS = (*T_DRIFTS, "drift_c2", *H_DRIFTS)
-# The same drifts for two faster corrections, each with the drift that it adds to and its power of
-# x2. The second touches little but the smallest size.
+# Each drift can gain terms in x2^2 and x2^4; the latter touches little but the smallest size. This
+# maps the name of such a term, as in drift2_tc, to the drift that it adds to and its power of x2.
 FASTER_DRIFTS = {
     name.replace("drift", f"drift{power}"): (name, power) for power in (2, 4) for name in DRIFTS
 }
 CRITICAL_VALUE = "critical_value"
-# The median of each, and the sd of its logarithm. With a very long one, a surface would be a curve,
-# and the exponents would be bent to make it one.
+# These are the median of each lengthscale of a surface, and the sd of its logarithm. The priors are
+# narrow, since a very long lengthscale makes a surface a curve, and would bend the exponents.
 _SURFACE_LENGTHSCALES = {"lengthscale0": (1.5, 0.4), "lengthscale_h": (0.8, 0.5)}
-H_WARPS = ("warp_h", "warp_centre", "warp_fan")  # which come and go with the warp of x1
+H_WARPS = ("warp_h", "warp_centre", "warp_fan")  # these are learned whenever the warp of x1 is
 
 
-def process_parameters(
+def declare_process_parameters(
     frame: Frame, order: int, pooled: bool, drifts: Sequence[str]
 ) -> list[Parameter]:
-    """Those of the noise and of the terms, in the paper's normalised units.
+    """Declare the parameters of the noise and of the terms, in the paper's normalised units.
 
     The first three are optional: a warp of x1, a factor on the quoted errors, and the range in x1
-    over which the errors of one size are correlated. A pooled model has the ``drifts``.
+    over which the errors of one size are correlated. The fourth is the noise.
+
+    Args:
+        frame: The normalisation of what the Gaussian process describes.
+        order: The number of correction terms.
+        pooled: Whether the model has the structure of the default fit's members.
+        drifts: The names of the drifts, which only a pooled model has.
     """
+    warp_median, warp_width = (1.0, 1.0) if pooled else (3.0, 1.5)
     parameters = [
-        Parameter("warp", *((1.0, 1.0) if pooled else (3.0, 1.5)), True, held=0.0, optional=True),
+        Parameter("warp", warp_median, warp_width, positive=True, held=0.0, optional=True),
         Parameter("error_scale", 1.0, 0.7, positive=True, held=1.0, optional=True),
         Parameter("correlation", 0.1, 1.5, positive=True, held=0.0, optional=True),
         Parameter("noise", frame.error / math.e, 2.0, positive=True),
     ]
     if order:
-        # A correction of the same shape as F. The Gaussian process alone finds that coincidence
-        # so unlikely that it would rather bend c1 or c2.
+        # The factor 1 + a x2 is a correction of the same shape as F. The Gaussian process alone
+        # finds that coincidence so unlikely that it would rather bend c1 or c2.
         parameters.append(Parameter("a", 0.0, 0.3, held=0.0, optional=True))
     if pooled:
         # Real corrections lie largely along F', x1 F' and F, which mimic tc, c1 and c2.
@@ -57,7 +67,7 @@ def process_parameters(
         parameters += [Parameter(name, 0.0, 1.0, held=0.0, optional=True) for name in faster]
     parameters = [replace(parameter, shared=False) for parameter in parameters]
     if pooled:
-        # The strength of the drifts, and the ratio of each correction to the one before.
+        # "drift" is the strength of the drifts, and "decay" the ratio of successive corrections.
         parameters.append(Parameter("drift", 0.3, positive=True, held=0.0))
         parameters.append(Parameter("decay", 0.4, positive=True, held=0.4))
     return parameters
@@ -73,7 +83,7 @@ def declare_h_warps(h: HRange, is_surface: bool) -> list[Parameter]:
     parameters = [Parameter("warp_h", max(h.half / h.typical, 1.0), 1.0, positive=True)]
     if is_surface:
         parameters += [Parameter("warp_centre", 0.0, 1.0), Parameter("warp_fan", 0.0, 1.0)]
-    return [replace(each, held=0.0, optional=True, shared=False) for each in parameters]
+    return [replace(parameter, held=0.0, optional=True, shared=False) for parameter in parameters]
 
 
 def declare_critical_value(frame: Frame, prior: Distribution | str | None) -> Parameter:
@@ -90,10 +100,10 @@ def declare_critical_value(frame: Frame, prior: Distribution | str | None) -> Pa
     return Parameter(CRITICAL_VALUE, centre, width, optional=True, shared=False)
 
 
-def kernel_parameters(names: list[str]) -> list[Parameter]:
-    """The declarations of a ``CompositeKernel``'s amplitudes and lengthscales."""
+def declare_kernel_parameters(names: list[str]) -> list[Parameter]:
+    """Declare the named amplitudes and lengthscales of a ``CompositeKernel``."""
 
-    def declared(name: str) -> Parameter:
+    def declare(name: str) -> Parameter:
         if "lengthscale_h" in names and name in _SURFACE_LENGTHSCALES:
             return Parameter(name, *_SURFACE_LENGTHSCALES[name], positive=True)
         if name in ("amplitude0", "lengthscale0"):
@@ -103,18 +113,24 @@ def kernel_parameters(names: list[str]) -> list[Parameter]:
         # A correction much smoother or rougher than the scaling function could mimic a wrong c1.
         return Parameter(name, 1.0, 0.2, positive=True, tied_to="lengthscale0")
 
-    return [replace(declared(name), shared=False) for name in names]
+    return [replace(declare(name), shared=False) for name in names]
 
 
 def is_of_the_covariance(name: str) -> bool:
-    """Say whether a parameter belongs to the kernel or the noise, and so moves no curve."""
-    ours = ("noise", "error_scale", "correlation", "amplitude", "lengthscale", "roughness")
-    return name.startswith((*ours, "scatter", *H_WARPS, "covar_module", "likelihood"))
+    """Return whether a parameter belongs to the kernel or the noise, and so moves no curve."""
+    of_noise = ("noise", "error_scale", "correlation", "roughness", "scatter", "likelihood")
+    of_kernel = ("amplitude", "lengthscale", "covar_module", *H_WARPS)
+    return name.startswith(of_noise + of_kernel)
 
 
-def with_terms(scaled: Scaled, p: Values, law: ScalingLaw) -> Scaled:
-    """Turn a law's output into the kernel's input, by the drifts, the law's trend and the warps."""
-    (x1, x2, log_scale, background), xh = scaled, scaled.xh
+def apply_terms(scaled: Scaled, p: Values, law: ScalingLaw) -> Scaled:
+    """Turn a law's output into the kernel's input, by the drifts, the law's trend and the warps.
+
+    A term acts only if its parameter is in ``p``. Each value has shape (..., 1), and each field of
+    ``scaled`` and of the result broadcasts to (..., N).
+    """
+    x1, x2, log_scale, background = scaled
+    xh = scaled.xh
     if x2 is not None and "a" in p:
         log_scale = log_scale + (p["a"] * x2).log1p()
     if x2 is not None and "drift" in p:
@@ -122,42 +138,56 @@ def with_terms(scaled: Scaled, p: Values, law: ScalingLaw) -> Scaled:
         for faster, (name, power) in FASTER_DRIFTS.items():
             if faster in p:
                 drifts[name] = torch.addcmul(drifts[name], p[faster], x2 ** (power - 1))
-        reach, x2 = p["drift"] * x2, p["decay"] * x2
-        x1 = _drift(x1, drifts, T_DRIFTS if "drift_c1" in p else H_DRIFTS, reach)
-        xh = None if xh is None else _drift(xh, drifts, H_DRIFTS, reach)
-        log_scale = torch.addcmul(log_scale, drifts["drift_c2"], reach)
+        strength = p["drift"] * x2
+        x2 = p["decay"] * x2
+        # In a table that scans only h, x1 is the scaled h.
+        x1 = _apply_drifts(x1, drifts, T_DRIFTS if "drift_c1" in p else H_DRIFTS, strength)
+        if xh is not None:
+            xh = _apply_drifts(xh, drifts, H_DRIFTS, strength)
+        log_scale = torch.addcmul(log_scale, drifts["drift_c2"], strength)
     if (trend := law.compute_trend(x1, p)) is not None:
         log_scale = log_scale + trend
     if "warp" in p:
-        x1 = _warp(x1, p["warp"], p.get("warp_centre"))
+        x1 = _warp_t_axis(x1, p["warp"], p.get("warp_centre"))
     if "warp_fan" in p and xh is not None:
         xh = xh * (p["warp_fan"] * x1).exp()
     if "warp_h" in p and xh is not None:
-        xh = _warp_h(xh, p["warp_h"])
+        xh = _warp_h_axis(xh, p["warp_h"])
     elif "warp_h" in p:
-        x1 = _warp_h(x1, p["warp_h"])
+        x1 = _warp_h_axis(x1, p["warp_h"])
     return Scaled(x1, x2, log_scale, background, xh=xh)
 
 
-def _drift(x: Tensor, drifts: Values, names: tuple[str, str], reach: Tensor) -> Tensor:
+def _apply_drifts(x: Tensor, drifts: Values, names: tuple[str, str], strength: Tensor) -> Tensor:
+    """Return x exp(stretch strength) + shift strength, where ``names`` names those two drifts."""
     shift, stretch = names
     if shift not in drifts:
-        return x * (drifts[stretch] * reach).exp()
-    return torch.addcmul(drifts[shift] * reach, x, (drifts[stretch] * reach).exp())
+        return x * (drifts[stretch] * strength).exp()
+    return torch.addcmul(drifts[shift] * strength, x, (drifts[stretch] * strength).exp())
 
 
-def _warp(x: Tensor, warp: Tensor, centre: Tensor | None) -> Tensor:
-    """Be linear near the centre and logarithmic in the tails, and keep 0 where it is."""
+def _warp_t_axis(x: Tensor, warp: Tensor, centre: Tensor | None) -> Tensor:
+    """Compress the tails of x, so that one lengthscale suits both a peak and its tails.
+
+    The map is asinh(warp x) / warp, which is linear near zero and logarithmic far from it. With a
+    ``centre`` it is linear near that instead, but zero still maps to zero.
+    """
     if centre is None:
         return torch.asinh(x * warp) / warp
     return (torch.asinh((x - centre) * warp) + torch.asinh(centre * warp)) / warp
 
 
-def _warp_h(x: Tensor, warp: Tensor) -> Tensor:
-    """Keep 1 where it is, so that one prior of the lengthscale suits a warp of any strength."""
+def _warp_h_axis(x: Tensor, warp: Tensor) -> Tensor:
+    """Compress the tails of the scaled h, by the map asinh(warp x) / asinh(warp).
+
+    It maps 1 to 1, so one prior of the lengthscale suits a warp of any strength.
+    """
     return torch.asinh(x * warp) / torch.asinh(warp)
 
 
 def hidden_exponent(log_range: float, a: Tensor, c3: Tensor) -> Tensor:
-    """How much of c2 the factor 1 + a x2 cancels between the smallest size and the largest."""
+    """Return how much of c2 the factor 1 + a x2 cancels, over sizes with this log(Lmax/Lmin).
+
+    Pickled models refer to this function by its name.
+    """
     return (a.log1p() - (a * (c3 * -log_range).exp()).log1p()) / log_range

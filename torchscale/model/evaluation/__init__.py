@@ -1,4 +1,4 @@
-"""What is computed from a model: its density, starts, predictions and residuals."""
+"""This package computes from a model its log posterior, starts, predictions and residuals."""
 
 from torchscale.old_paths import forward_old_paths
 

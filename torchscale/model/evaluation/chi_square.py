@@ -1,4 +1,7 @@
-"""Chi-square against the quoted errors, and the degrees of freedom that the curves leave."""
+"""This module computes chi-square against the quoted errors, and its degrees of freedom.
+
+Both the Gaussian process and the parameters use up some of those, and neither a whole number.
+"""
 
 from collections.abc import Sequence
 
@@ -11,23 +14,28 @@ from torchscale.model.definition.terms import is_of_the_covariance
 from torchscale.model.evaluation.base_posterior import Posterior
 from torchscale.model.evaluation.conditioned import Conditioned
 
+# An eigenvalue of a correlation matrix below this is one that was raised to the reader's floor.
 _AT_THE_FLOOR = 1.05 * SMALLEST_EIGENVALUE
-_STEP = 1e-2  # standard deviations
+_STEP = 1e-2  # the step of the finite differences, in standard deviations
 
 
 def compute_chi_square(
     posterior: Posterior, processes: Sequence[Conditioned]
 ) -> tuple[float, float]:
-    """Give chi-square, and its degrees of freedom as if the parameters had been known.
+    """Compute chi-square, and its degrees of freedom as if the parameters had been known.
 
-    Reweighted rows are almost linear combinations of one another. Such combinations have no
-    noise to test, and count in neither number.
+    Reweighted rows are almost linear combinations of one another. Such combinations have no noise
+    to test, and count in neither number.
+
+    Args:
+        posterior: The model and the fitted rows.
+        processes: The conditioned process of each of its parts.
     """
     data, chi2, dof = posterior.data, 0.0, 0.0
     for group in posterior.groups:
-        own = [processes[each.number] for each in group.observables]
-        misfits = torch.cat([process.residuals.misfit for process in own]) / data.dA[group.rows]
-        freedom = own[0].freedom()
+        linked = [processes[fitted.number] for fitted in group.observables]
+        misfits = torch.cat([process.residuals.misfit for process in linked]) / data.dA[group.rows]
+        freedom = linked[0].compute_freedom()  # this covers the whole group
         if data.blocks is None:
             chi2 += float(misfits.square().sum())
             dof += sum(float(block.diagonal(0, -2, -1).sum()) for block in freedom)
@@ -60,8 +68,10 @@ def count_effective_parameters(
         return float(sum(moving))
     with torch.enable_grad():
         places = torch.cat([point[None], point + _STEP * factor.mT]).detach().requires_grad_()
-        (slopes,) = torch.autograd.grad(posterior.space(places, variation)[1].sum(), places)
-    # The diagonal of the prior's precision times the posterior's covariance.
+        _, log_prior = posterior.space(places, variation)
+        (slopes,) = torch.autograd.grad(log_prior.sum(), places)
+    # This is the diagonal of the prior's precision times the posterior's covariance. It is 1 for
+    # a parameter of which the data say nothing, and 0 for one that they determine.
     left_to_prior = ((slopes[0] - slopes[1:]) / _STEP * factor.mT).sum(0).tolist()
     count = sum(1 - share for share, moves in zip(left_to_prior, moving, strict=True) if moves)
     return min(max(count, 0.0), float(sum(moving)))

@@ -1,4 +1,8 @@
-"""Scaling laws: each maps (L, T) to the arguments and the prefactor of a scaling function."""
+"""This package has the built-in scaling laws, and finds a law by its name.
+
+A law maps (L, T) to the arguments and the prefactor of a scaling function. ``base.py`` defines the
+interface, and ``power.py`` is the simplest example.
+"""
 
 import torch
 
@@ -28,7 +32,7 @@ LAWS: dict[str, type[ScalingLaw]] = {
 
 
 def find_law(law: str | type[ScalingLaw]) -> type[ScalingLaw]:
-    """A built-in law by name, or a user's class as it is. A name never imports anything."""
+    """Return the built-in law of a name, or a user's class as it is. Nothing is imported."""
     if isinstance(law, type) and issubclass(law, ScalingLaw):
         return law
     if not isinstance(law, str):
@@ -41,14 +45,15 @@ def find_law(law: str | type[ScalingLaw]) -> type[ScalingLaw]:
 def check_takes_h(law: type[ScalingLaw], frame: Frame) -> None:
     """Refuse a table with a second variable, if the law has no place for one."""
     if frame.has_h and not law.takes_h:
-        able = ", ".join(name for name, known in LAWS.items() if known.takes_h)
+        suitable_laws = ", ".join(name for name, known in LAWS.items() if known.takes_h)
         raise InputError(
-            f"the law {law_name(law)} takes no second variable h; leave h out, or use one of {able}"
+            f"the law {law_name(law)} takes no second variable h; "
+            f"leave h out, or use one of {suitable_laws}"
         )
 
 
 def has_h_axis(law: type[ScalingLaw], frame: Frame) -> bool:
-    """Say whether a law gives F a second argument, by trying it at two values of h.
+    """Return whether a law gives F a second argument, by trying it at two values of h.
 
     Raises:
         InputError: The table scans h and the law ignores it, which would merge unlike rows.
@@ -56,14 +61,13 @@ def has_h_axis(law: type[ScalingLaw], frame: Frame) -> bool:
     check_takes_h(law, frame)
     if frame.h is None:
         return False
-    plain = law(frame, 0, 0, False)
+    plain = law(frame, 0, 0, False)  # with no corrections and no nonlinear terms
     h = torch.tensor([frame.h.low, frame.h.high], dtype=torch.float64, device="cpu")
     points = frame.points(torch.full_like(h, frame.l_min), torch.full_like(h, frame.t_high), h)
-    # Off the centres of the priors, where a term in h may vanish.
-    scaled = plain(
-        points, {p.name: h.new_tensor([p.centre + p.unit / 10]) for p in plain.declare()}
-    )
-    if scaled.xh is None and not any(part.diff().any() for part in scaled if part is not None):
+    # A term in h may vanish at the centres of the priors, so the values lie a little off them.
+    values = {p.name: h.new_tensor([p.centre + p.unit / 10]) for p in plain.declare()}
+    scaled = plain(points, values)
+    if scaled.xh is None and not any(field.diff().any() for field in scaled if field is not None):
         raise InputError(
             f"h varies, but the law {law_name(law)} does not use points.h; return the scaled h as "
             "Scaled(..., xh=...), or leave h out"
@@ -78,5 +82,5 @@ def declare_law(law: type[ScalingLaw], frame: Frame) -> dict[str, Parameter]:
 
 
 def law_name(law: type[ScalingLaw]) -> str:
-    """What results call a law."""
+    """Return the name by which results call a law. For a user's law it is the class's name."""
     return next((name for name, known in LAWS.items() if known is law), law.__name__)

@@ -1,4 +1,4 @@
-"""What every scaling law has in common."""
+"""This module defines ``ScalingLaw``, the base of all laws, and ``Scaled``, which they return."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,12 +10,14 @@ from torch import Tensor, nn
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 from torchscale.model.frame import Frame, Points
-from torchscale.model.parameters import Parameter, store
+from torchscale.model.parameters import Parameter, store_raw
 
-Values = Mapping[str, Tensor]
+Values = Mapping[str, Tensor]  # the value of each parameter, usually of shape (..., 1)
 
 
 class _ScaledInOneVariable(NamedTuple):
+    """These are the four fields into which ``Scaled`` unpacks."""
+
     x1: Tensor
     x2: Tensor | None
     log_scale: Tensor
@@ -23,15 +25,18 @@ class _ScaledInOneVariable(NamedTuple):
 
 
 class Scaled(_ScaledInOneVariable):
-    """A law's statement that A = exp(log_scale) F(x1, xh, x2) + background.
+    """A Scaled is a law's statement that A = exp(log_scale) F(x1, xh, x2) + background.
+
+    Each field broadcasts to shape (..., N). This is a named tuple of the first four fields. ``xh``
+    is a further attribute, which you pass by keyword and read as ``scaled.xh``. So a ``Scaled``
+    unpacks into four values whether or not F has that argument.
 
     Attributes:
         x1: The scaling variable, of order one on the largest size.
-        x2: The correction variable, one on the smallest size; not needed at order 0.
+        x2: The correction variable, one on the smallest size. It may be ``None`` at order 0.
         log_scale: The logarithm of the prefactor, about zero on the largest size.
-        background: A regular part, in the units of A.
-        xh: A second scaling variable, of order one on the largest size, if F has one. Only its
-            name reaches it, so the statement always unpacks into the four others.
+        background: A regular part, in the units of A, or ``None``.
+        xh: A second scaling variable, of order one on the largest size, or ``None``.
     """
 
     xh: Tensor | None = None
@@ -50,11 +55,15 @@ class Scaled(_ScaledInOneVariable):
         return scaled
 
     def _replace(self, **changes: Any) -> "Scaled":
+        """Return a copy with some fields changed. Unlike a named tuple's method, this keeps xh."""
         return Scaled(**{**self._asdict(), "xh": self.xh, **changes})
 
 
 class ScalingLaw(nn.Module):
-    """A scaling law. Subclass it, list its parameters in ``declare``, and write ``forward``.
+    """A ScalingLaw says how the measurements at all sizes collapse onto one function F.
+
+    To write one, subclass it, list its parameters in ``declare``, and write ``forward``. All other
+    methods have defaults.
 
     ``forward`` is a pure function of the points and of the values ``p``, each of shape
     (..., 1), so one law serves any batch of starts or draws. Inside a ``ScalingGP`` the law
@@ -83,6 +92,7 @@ class ScalingLaw(nn.Module):
     #: Whether the critical point is expected to lie within the range of T.
     brackets_tc = True
     #: The exponent that c3 is measured against, which makes its prior the same for L and L^d.
+    #: It is empty if the law has no such exponent.
     exponent = "c1"
     #: The physical parameters, whose mixing and stability are checked.
     key_parameters: tuple[str, ...] = ("tc", "c1", "c2", "b", "hc", "ch")
@@ -123,23 +133,49 @@ class ScalingLaw(nn.Module):
 
     @classmethod
     def prepared(cls, data: ScalingData) -> ScalingData:
-        """The table that ``fit`` takes. Whatever this changes, it says in the table's notes."""
+        """Return the table as ``fit`` is to take it. By default it is unchanged.
+
+        A law may drop or bin rows here, and then says so in the table's notes.
+
+        Args:
+            data: The user's table.
+        """
         return data
 
     @classmethod
     def make_frame(cls, data: ScalingData, part: int, named: Collection[str]) -> Frame:
-        """Make the frame of one part of a table. ``named`` has the terms that the user asks for."""
+        """Make the frame of one part of a table.
+
+        Args:
+            data: The table.
+            part: The index into ``data.parts``.
+            named: The parameters that the user has freed, given a prior, or fixed at a value other
+                than zero.
+        """
         return Frame.of(data, part)
 
-    def declare(self) -> list[Parameter]:
-        """The parameters. Here: tc, c2, and those of ``field``, ``h_field`` and ``regular_parts``.
+    @classmethod
+    def make_frames(cls, data: ScalingData, named: Collection[str]) -> tuple[Frame, ...]:
+        """Make the frame of every part. Override this to decide something once for all of them.
 
-        A table that scans only h has no tc, and its nonlinear terms are in h - hc.
+        Args:
+            data: The table.
+            named: The parameters that the user has set, as for ``make_frame``.
+        """
+        return tuple(cls.make_frame(data, part, named) for part in range(len(data.parts)))
+
+    def declare(self) -> list[Parameter]:
+        """List the law's parameters, each with its prior.
+
+        The base class declares tc, c2, and the terms of ``field``, ``h_field`` and
+        ``regular_parts``. A table that scans only h has no tc, and its nonlinear terms are in h -
+        hc.
         """
         frame, terms = self.frame, range(1, self.field_order + 1)
-        parameters = [Parameter("c2", 0.0, 5.0, step=1.0, shared=False)]
+        parameters = []
         if not frame.scans_only_h:
-            parameters.insert(0, Parameter("tc", frame.t_mid, 3 * frame.t_half, step=frame.t_half))
+            parameters.append(Parameter("tc", frame.t_mid, 3 * frame.t_half, step=frame.t_half))
+        parameters.append(Parameter("c2", 0.0, 5.0, step=1.0, shared=False))
         low, high = frame.scanned_range
         parameters += [Parameter(f"b{k}", 0.0, 0.5 / (high - low) ** k) for k in terms]
         if not self.dimensionless:
@@ -163,28 +199,65 @@ class ScalingLaw(nn.Module):
         return parameters
 
     def forward(self, points: Points, p: Values) -> Scaled:
-        """The law at ``points`` for the values ``p``; each output has shape (..., N)."""
+        """Evaluate the law. Every subclass must write this, without branching on the values.
+
+        Args:
+            points: The N places at which to evaluate it.
+            p: The value of each declared parameter, with shape (..., 1). An optional term that is
+                left out has no entry.
+
+        Returns:
+            The arguments and the prefactor of F, each of which broadcasts to shape (..., N).
+        """
         raise NotImplementedError
 
     def roughness(self, points: Points, p: Values) -> Tensor | None:
-        """The sd of any part of A, or of log A, that follows no smooth function of the points."""
+        """Return the sd of any part of A, or of log A, that is no smooth function of the points.
+
+        Args:
+            points: The N places at which to evaluate it.
+            p: The value of each parameter, with shape (..., 1).
+
+        Returns:
+            A tensor of shape (..., N), or ``None``, the default, if there is no such part.
+        """
         return None
 
     def compute_trend(self, x1: Tensor, p: Values) -> Tensor | None:
-        """Give the logarithm of any known factor of F. The Gaussian process describes the rest."""
+        """Compute the logarithm of any known factor of F. The Gaussian process fits the rest.
+
+        Args:
+            x1: The scaling variable, with shape (..., N).
+            p: The value of each parameter, with shape (..., 1).
+
+        Returns:
+            A tensor of shape (..., N), or ``None``, the default, if no factor is known.
+        """
         return None
 
     def compute_scatter(self, points: Points, others: Points, p: Values) -> Tensor | None:
-        """Give the covariance of any part of A that does not scale, with shape (..., N, M).
+        """Compute the covariance of any part of A that does not scale.
 
-        Unlike the ``roughness``, it may link points, such as those of one training run.
+        Unlike the ``roughness``, that part may link points, such as those of one training run.
+
+        Args:
+            points: The N places of the rows of the matrix.
+            others: The M places of its columns.
+            p: The value of each parameter, with shape (..., 1).
+
+        Returns:
+            A tensor of shape (..., N, M), or ``None``, the default, if there is no such part.
         """
         return None
 
     def guesses(self) -> dict[str, Sequence[float]]:
-        """Values to try in the search for starts; every combination is scored."""
+        """Return the values of some parameters to try as starts. Every combination is scored.
+
+        The base class has a grid of tc, which reaches beyond the data, and one of any hc.
+        """
         places = [-2.5, -1.5, *(k / 6 for k in range(-6, 7)), 1.5, 2.5]
-        frame, guesses = self.frame, dict[str, Sequence[float]]()
+        frame = self.frame
+        guesses: dict[str, Sequence[float]] = {}
         if not frame.scans_only_h:
             guesses["tc"] = [frame.t_mid + frame.t_half * place for place in places]
         if frame.h is not None:
@@ -192,77 +265,160 @@ class ScalingLaw(nn.Module):
         return guesses
 
     def levelled(self, sizes: np.ndarray, at_tc: np.ndarray) -> dict[str, np.ndarray]:
-        """Starts that make the sizes agree at each guess of tc, from A there: (sizes, guesses).
+        """Find the starts that make the sizes agree with one another at each guess of tc.
 
-        Here c2, the slope of log |A| against log L, or zero where A changes sign.
+        The base class finds c2, as the slope of log |A| against log L. That is zero for a guess at
+        which A changes sign.
+
+        Args:
+            sizes: The distinct sizes, in ascending order, with shape (sizes,).
+            at_tc: Each size's A at each guess of tc, with shape (sizes, guesses).
+
+        Returns:
+            For some parameters, the start at each guess, with shape (guesses,).
         """
         usable = (at_tc > 0).all(0) | (at_tc < 0).all(0)
-        return {"c2": np.polyfit(np.log(sizes), np.log(np.where(usable, abs(at_tc), 1.0)), 1)[0]}
+        log_A = np.log(np.where(usable, abs(at_tc), 1.0))
+        slopes, _ = np.polyfit(np.log(sizes), log_A, 1)
+        return {"c2": slopes}
 
     def units(self, p: Values) -> tuple[Tensor | float, Tensor | float]:
-        """The factors that turn x1 (exp(x1) if ``log_x``) and the prefactor into user units."""
+        """Return the factors that turn x1 and the prefactor into the user's units.
+
+        For a power law, they turn x1 into (T - tc) L^c1, and exp(log_scale) into L^c2. Under
+        ``log_x``, the first multiplies exp(x1).
+
+        Args:
+            p: The value of each parameter, all with one shape.
+
+        Returns:
+            The two factors, each a number or a tensor of that shape. By default both are 1.
+        """
         return 1.0, 1.0
 
     def h_unit(self, p: Values) -> Tensor | float:
-        """The factor that turns xh into user units."""
+        """Return the factor that turns xh into the user's units, such as (h - hc) L^ch.
+
+        Args:
+            p: The value of each parameter, all with one shape.
+
+        Returns:
+            A number, or a tensor of that shape. By default it is 1.
+        """
         return 1.0
 
     def derived(self, p: Values) -> dict[str, Tensor]:
-        """Further quantities to report. In a joint fit, ``c2/c1`` becomes ``c2_<label>/c1``."""
-        found = {"nu": 1 / p["c1"]} if "c1" in p else {}
-        ratios = (
-            [("c2", "c1")] if self.frame.h is None else [("c2", "c1"), ("ch", "c1"), ("c2", "ch")]
-        )
-        return found | {f"{a}/{b}": p[a] / p[b] for a, b in ratios if a in p and b in p}
+        """Compute further quantities to report. The base class has nu and ratios of exponents.
+
+        Args:
+            p: The value of each parameter, all with one shape.
+
+        Returns:
+            Tensors of that shape, by name. In a joint fit, ``c2/c1`` becomes ``c2_<label>/c1``.
+        """
+        derived = {"nu": 1 / p["c1"]} if "c1" in p else {}
+        ratios = [("c2", "c1")]
+        if self.frame.h is not None:
+            ratios += [("ch", "c1"), ("c2", "ch")]
+        return derived | {f"{a}/{b}": p[a] / p[b] for a, b in ratios if a in p and b in p}
 
     def window(self, T: Tensor, A: Tensor, p: Values) -> Tensor | None:
-        """A mask of the rows that the law can describe, if it knows of any that it cannot."""
+        """Mark the rows that the law can describe, if it knows of any that it cannot.
+
+        Args:
+            T: The temperature of each row, with shape (N,).
+            A: The measured values, with shape (N,).
+            p: One value of each parameter, from a first fit.
+
+        Returns:
+            A mask of shape (N,), or ``None``, the default, which rules out no row.
+        """
         return None
 
     def notes(self, p: Values) -> list[str]:
-        """What a result should say about the law's assumptions."""
+        """Return the sentences in which a result should state the law's assumptions.
+
+        Args:
+            p: One value of each parameter, from the fit.
+        """
         return []
 
     def field(self, points: Points, p: Values) -> Tensor:
-        """The scaling field t (1 + b1 t + ...), with t = T - tc."""
+        """Compute the scaling field t (1 + b1 t + ...), where t = T - tc, in the units of T.
+
+        Args:
+            points: The N places at which to evaluate it.
+            p: The value of each parameter, with shape (..., 1).
+
+        Returns:
+            A tensor of shape (..., N).
+        """
         if self.frame.scans_only_h:
             raise InputError("all rows have one T, but this law needs it to vary")
-        return self._expand(points.T - p["tc"], p)
+        return self._add_nonlinear_terms(points.T - p["tc"], p)
 
-    def _expand(self, t: Tensor, p: Values) -> Tensor:
-        return torch.addcmul(t, t, self._series(t, p, "b")) if self.field_order else t
+    def _add_nonlinear_terms(self, t: Tensor, p: Values) -> Tensor:
+        """Return t (1 + b1 t + ...), up to the field order."""
+        return torch.addcmul(t, t, self._sum_series(t, p, "b")) if self.field_order else t
 
     def h_field(self, points: Points, p: Values) -> Tensor:
-        """The scaling field (h - hc) exp(ht t), over half the range of h.
+        """Compute the scaling field (h - hc) exp(ht t), in units of half the range of h.
 
         In a table with one T, h - hc has the terms of ``field`` instead. A surface has no terms in
         h, because on a few values of h they would trade against the exponents.
+
+        Args:
+            points: The N places at which to evaluate it. The table must scan h.
+            p: The value of each parameter, with shape (..., 1).
+
+        Returns:
+            A tensor of shape (..., N).
         """
         assert self.frame.h is not None
         field = points.h - p["hc"]
         if "ht" in p:
             field = field * (p["ht"] * (points.T - p["tc"])).exp()
         elif self.frame.scans_only_h:
-            field = self._expand(field, p)
+            field = self._add_nonlinear_terms(field, p)
         return field / self.frame.h.half
 
     def regular_parts(
         self, points: Points, p: Values, log_scale: Tensor
     ) -> tuple[Tensor, Tensor | None]:
-        """``log_scale`` with the analytic factor exp(g1 t + ...), and the background."""
+        """Apply the analytic factor exp(g1 t + ...) to a prefactor, and look up the background.
+
+        Args:
+            points: The N places at which to evaluate them.
+            p: The value of each parameter, with shape (..., 1).
+            log_scale: The logarithm of the law's own prefactor, with shape (..., N).
+
+        Returns:
+            The last two fields of a ``Scaled``: the new ``log_scale``, and the background, which
+                has shape (..., 1) or is ``None``.
+        """
         if "g1" in p:
             t = points.h - p["hc"] if self.frame.scans_only_h else points.T - p["tc"]
-            log_scale = log_scale + self._series(t, p, "g")
+            log_scale = log_scale + self._sum_series(t, p, "g")
         return log_scale, p.get("background")
 
-    def _series(self, t: Tensor, p: Values, letter: str) -> Tensor:
+    def _sum_series(self, t: Tensor, p: Values, letter: str) -> Tensor:
+        """Sum b1 t + b2 t^2 + ... up to the field order, with ``letter`` in the place of b."""
         total = p[f"{letter}{self.field_order}"] * t
         for k in range(self.field_order - 1, 0, -1):
             total = (total + p[f"{letter}{k}"]) * t
         return total
 
     def learn(self, parameter: Parameter, value: Tensor, fixed: bool) -> None:
-        """Own a parameter, as ``raw_<name>``. A fixed one is a buffer that holds the value."""
+        """Make a parameter the law's own, so that it reads and sets as an attribute.
+
+        ``ScalingGP`` calls this for each parameter of its law.
+
+        Args:
+            parameter: The declaration.
+            value: The first value, as a scalar tensor in the user's units.
+            fixed: Whether to keep the value itself in the buffer ``fixed_<name>``. Otherwise its
+                raw number becomes the ``nn.Parameter`` called ``raw_<name>``.
+        """
         self._learned[parameter.name] = parameter
         if fixed:
             self.register_buffer(f"fixed_{parameter.name}", value)
@@ -270,21 +426,26 @@ class ScalingLaw(nn.Module):
             self.register_parameter(f"raw_{parameter.name}", nn.Parameter(parameter.to_raw(value)))
 
     def values(self) -> dict[str, Tensor]:
-        """The current values of the parameters that the law owns."""
+        """Return the present value of each parameter that the law owns, in the user's units."""
         return {name: getattr(self, name) for name in self._learned}
 
     def initialize(self, **values: Any) -> "ScalingLaw":
-        """Set parameters, or their raw numbers, as ``initialize`` of a GPyTorch module does."""
+        """Set parameters and return the law, as ``initialize`` of a GPyTorch module does.
+
+        Args:
+            **values: Values such as ``tc=2.27``, or raw numbers such as ``raw_tc=0.0``.
+        """
         for name, value in values.items():
             if name in self._learned:
                 setattr(self, name, value)
             elif name in dict(self.named_parameters(recurse=False)):
-                store(self, name, torch.as_tensor(value, dtype=torch.float64))
+                store_raw(self, name, torch.as_tensor(value, dtype=torch.float64))
             else:
                 raise AttributeError(f"Unknown parameter {name} for {type(self).__name__}")
         return self
 
     def __getattr__(self, name: str) -> Any:
+        """Return the value of a parameter that the law owns, or else an ordinary attribute."""
         if name not in self.__dict__.get("_learned", ()):
             return super().__getattr__(name)
         if hasattr(self, f"fixed_{name}"):
@@ -292,6 +453,7 @@ class ScalingLaw(nn.Module):
         return self._learned[name].link(getattr(self, f"raw_{name}"))
 
     def __setattr__(self, name: str, value: Any) -> None:
+        """Set a parameter that the law owns in place, or else an ordinary attribute."""
         if name not in self.__dict__.get("_learned", ()):
             super().__setattr__(name, value)
             return

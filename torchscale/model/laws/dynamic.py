@@ -1,4 +1,7 @@
-"""Scaling in a time, or in another T that goes as a power of L, with no critical point to find."""
+"""This module defines the law of dynamic scaling, which has no critical point to find.
+
+T is a time, or any other variable whose typical value goes as a power of L.
+"""
 
 import math
 from collections.abc import Collection, Sequence
@@ -16,11 +19,11 @@ from torchscale.model.laws.decades import bin_in_decades, drop_faint_rows
 from torchscale.model.laws.rough_collapse import Rows, allows_nonpositive_z
 from torchscale.model.parameters import Parameter
 
-_KNEE = 3.0  # e-folds before x1 = 0, where sizes usually begin to matter
+_KNEE = 3.0  # the size usually begins to matter so many e-folds before x1 = 0
 
 
 class DynamicLaw(ScalingLaw):
-    """A = L^c2 F[T / L^z, x2] + background, for T > 0.
+    """DynamicLaw states that A = L^c2 F[T / L^z, x2] + background, for T > 0.
 
     The earliest times have corrections whatever L is, and the smallest sizes have them once they
     feel their size. So x2 is T^(-c3/z), plus L^-c3 from about T = L^z on.
@@ -37,6 +40,7 @@ class DynamicLaw(ScalingLaw):
     takes_h = False
     holds = {"drift_c1": 0.0}  # x1 is a logarithm, so it is its shift that mimics z
     only_on_request = ("background",)
+    _z_name = "z"  # what the law calls the exponent in T / L^z
 
     def __init__(self, frame: Frame, *orders: Any, **keywords: Any) -> None:
         if frame.has_background:  # F then starts from about zero, whatever the level of A is
@@ -47,34 +51,47 @@ class DynamicLaw(ScalingLaw):
 
     @property
     def log_A(self) -> bool:  # type: ignore[override]
-        """Whether A is positive, and has no background."""
+        """Return whether the process describes log A, as it does for a positive A alone.
+
+        With a background it describes A itself.
+        """
         return self.frame.of_log_a is not None and not self.frame.has_background
 
     @classmethod
-    def make_frame(cls, data: ScalingData, part: int, named: Collection[str]) -> Frame:
+    def make_frames(cls, data: ScalingData, named: Collection[str]) -> tuple[Frame, ...]:
+        """Make the frames, and record in them any background and whether z may be negative."""
         has_background = any(name.startswith("background") for name in named)
-        # The parts share z, so they must all take it in the same way.
+        # The parts share z, so it has either sign in all of them if any part allows that.
         masks = [(data.part == index) & (data.T > 0) for index in range(len(data.parts))]
         tables = (Rows.of(data, mask) for mask in masks if mask.any())
         is_z_signed = is_tuned_setting(data.provenance.names[1]) or any(
             allows_nonpositive_z(rows, has_background) for rows in tables
         )
-        return replace(Frame.of(data, part), is_z_signed=is_z_signed, has_background=has_background)
+        return tuple(
+            replace(frame, is_z_signed=is_z_signed, has_background=has_background)
+            for frame in super().make_frames(data, named)
+        )
 
     @classmethod
     def prepared(cls, data: ScalingData) -> ScalingData:
+        """Bin long curves, and drop the rows that have no sound log T or log A."""
         return drop_faint_rows(cls.binned(data))
 
     @classmethod
     def binned(cls, data: ScalingData, given_as: str | None = None) -> ScalingData:
-        """Give the table before its faint rows are dropped, which a resample may not share."""
+        """Return the table in logarithmic bins, but still with its rows of faint A.
+
+        A resample is replayed on this, since other rows may be faint in it. ``given_as`` matters
+        only for a distribution.
+        """
         return bin_in_decades(data, counted=False)
 
     def declare(self) -> list[Parameter]:
-        z = Parameter("z", 1.5, 1.0, positive=True)
         if self.frame.is_z_signed:
             z = Parameter("z", 0.0, 1.5, step=1.0)
-        lowest, half = self._lowest, self.frame.a_half
+        else:
+            z = Parameter("z", 1.5, 1.0, positive=True)
+        lowest, half = self._lowest_A, self.frame.a_half
         background = Parameter(
             "background",
             lowest - half,
@@ -88,33 +105,38 @@ class DynamicLaw(ScalingLaw):
             z,
             Parameter("c2", 0.0, 5.0, step=1.0, shared=False),
             background,
-            *self._of_corrections(),
+            *self._declare_corrections(),
         ]
 
     @property
-    def _lowest(self) -> float:
-        """The lowest A. A frame of an earlier release lacks it, but then has no background."""
+    def _lowest_A(self) -> float:
+        """Return the lowest A, which only a background needs.
+
+        A frame that an earlier release saved lacks it, but never has a background.
+        """
         return 0.0 if self.frame.bulk is None else self.frame.bulk.a_low
 
-    def _of_corrections(self) -> list[Parameter]:
+    def _declare_corrections(self) -> list[Parameter]:
+        """Declare c3, and for a time also the roughness of its first steps."""
         if self.frame.t_low <= 0:
             raise InputError(f"this law needs T > 0, but there is T = {self.frame.t_low:g}")
         if self.frame.is_z_signed:
             return [Parameter("c3", 0.7, 0.7, positive=True)] if self.order else []
-        size = 0.01 * (1.0 if self.log_A else self.frame.a_half)
-        parameters = [
-            Parameter("roughness", size, 2.0, positive=True, shared=False),
+        parameters = [Parameter("c3", 1.0, 0.7, positive=True)] if self.order else []
+        roughness = 0.01 * (1.0 if self.log_A else self.frame.a_half)
+        return [
+            *parameters,
+            Parameter("roughness", roughness, 2.0, positive=True, shared=False),
             Parameter("roughness_decay", 1.0, 0.5, positive=True),
         ]
-        return [Parameter("c3", 1.0, 0.7, positive=True), *parameters] if self.order else parameters
 
     @property
     def _origin(self) -> float:
-        """The T of the largest size at which x1 is zero, and the warp resolves F most finely.
+        """Return the T at which x1 is zero on the largest size. The warp resolves F best there.
 
-        It lies just beyond the data, as F bends more and more towards a cut-off. Placed sooner, it
-        would leave the corrections to make up for that, which biases the exponents. If T is not
-        a time, there is no cut-off, and it lies in the middle.
+        It lies just beyond the data, because F bends more and more towards a cut-off. An earlier
+        origin would leave the corrections to make up for that bend, which biases the exponents. If
+        T is not a time, there is no cut-off, and the origin lies in the middle of the data.
         """
         if self.frame.is_z_signed:
             return math.sqrt(self.frame.t_low * self.frame.t_high)
@@ -122,10 +144,12 @@ class DynamicLaw(ScalingLaw):
 
     def forward(self, points: Points, p: Values) -> Scaled:
         log_scale = p["c2"] * points.log_to_largest
-        return Scaled(*self._arguments(points, p), log_scale, p.get("background"))
+        x1, x2 = self._compute_arguments(points, p)
+        return Scaled(x1, x2, log_scale, p.get("background"))
 
-    def _arguments(self, points: Points, p: Values) -> tuple[Tensor, Tensor | None]:
-        z = p[self.exponent or "z"]
+    def _compute_arguments(self, points: Points, p: Values) -> tuple[Tensor, Tensor | None]:
+        """Compute x1, which is log(T / L^z) up to a constant, and x2, or ``None`` at order 0."""
+        z = p[self._z_name]
         x1 = (points.T / self._origin).log() - z * points.log_to_largest
         if not self.order:
             return x1, None
@@ -135,7 +159,10 @@ class DynamicLaw(ScalingLaw):
         return x1, early + (x1 + _KNEE).sigmoid() * (p["c3"] * points.log_from_smallest).exp()
 
     def roughness(self, points: Points, p: Values) -> Tensor | None:
-        """The first few steps of a lattice model often alternate, which no series describes."""
+        """Return an sd that decays with time.
+
+        The first few steps of a lattice model often alternate, which no smooth function describes.
+        """
         if self.frame.is_z_signed:
             return None
         return p["roughness"] * (self.frame.t_low / points.T) ** p["roughness_decay"]
@@ -150,7 +177,7 @@ class DynamicLaw(ScalingLaw):
             guesses["c2"] = [-1.0, -0.4, -0.2, -0.1, -0.03, 0.0, 0.1, 0.4, 1.0]
         if self.frame.has_background:
             gaps = (0.1, 1.0, 10.0)
-            guesses["background"] = [self._lowest - gap * self.frame.a_half for gap in gaps]
+            guesses["background"] = [self._lowest_A - gap * self.frame.a_half for gap in gaps]
         return guesses
 
     def units(self, p: Values) -> tuple[Tensor | float, Tensor | float]:

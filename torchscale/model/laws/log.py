@@ -1,4 +1,4 @@
-"""Power laws with logarithms, as at an upper critical dimension."""
+"""This module defines the law with logarithmic factors, as at an upper critical dimension."""
 
 import math
 from collections.abc import Sequence
@@ -13,13 +13,13 @@ from torchscale.model.laws.power import H_GUESSES
 from torchscale.model.parameters import Parameter
 
 
-def log_log_ratio(points: Points, size: float) -> Tensor:
-    """log(ln L / ln size)."""
+def compute_log_log_ratio(points: Points, size: float) -> Tensor:
+    """Compute log(ln L / ln size) at each point, with shape (N,)."""
     return (points.L.log() / math.log(size)).log()
 
 
 def require_sizes_above_one(frame: Frame) -> None:
-    """Powers of ln L exist only where it is positive."""
+    """Refuse a table with L <= 1, since powers of ln L exist only where it is positive."""
     if frame.l_min <= 1:
         raise InputError(
             f"this law has powers of ln L, so it needs L > 1, but there is L = {frame.l_min:g}"
@@ -27,10 +27,12 @@ def require_sizes_above_one(frame: Frame) -> None:
 
 
 class LogLaw(ScalingLaw):
-    """A = L^c2 (ln L)^c2_hat F[(T - tc) L^c1 (ln L)^c1_hat, (ln L)^-c3] + log_term ln(L/Lmax).
+    """LogLaw is a power law in which each power of L comes with a power of ln L.
 
-    c3 is held at 1. The last term is optional: it is the specific heat of the 2D Ising model.
-    A second variable enters F as (h - hc) L^ch (ln L)^ch_hat.
+    A = L^c2 (ln L)^c2_hat F[(T - tc) L^c1 (ln L)^c1_hat, (ln L)^-c3] + log_term ln(L/Lmax)
+
+    c3 is held at 1. The last term is optional; the specific heat of the 2D Ising model has it. A
+    second variable enters F as (h - hc) L^ch (ln L)^ch_hat.
     """
 
     x_label = r"$({T} - {T}_c)\,{L}^{{c_1}} (\ln {L})^{{\hat c_1}}$"
@@ -56,21 +58,26 @@ class LogLaw(ScalingLaw):
         return parameters
 
     def forward(self, points: Points, p: Values) -> Scaled:
-        power, log = points.log_to_largest, log_log_ratio(points, self.frame.l_max)
+        log_size = points.log_to_largest
+        log_log_size = compute_log_log_ratio(points, self.frame.l_max)
         xh = None
         if self.frame.h is not None:
-            xh = self.h_field(points, p) * (p["ch"] * power + p["ch_hat"] * log).exp()
+            xh = self.h_field(points, p) * (p["ch"] * log_size + p["ch_hat"] * log_log_size).exp()
         if xh is not None and self.frame.scans_only_h:
             x1, xh = xh, None
         else:
-            stretch = (p["c1"] * power + p["c1_hat"] * log).exp()
+            stretch = (p["c1"] * log_size + p["c1_hat"] * log_log_size).exp()
             x1 = self.field(points, p) * stretch / self.frame.t_half
-        x2 = (-p["c3"] * log_log_ratio(points, self.frame.l_min)).exp() if self.order else None
-        log_scale, background = self.regular_parts(points, p, p["c2"] * power + p["c2_hat"] * log)
+        x2 = None
+        if self.order:
+            x2 = (-p["c3"] * compute_log_log_ratio(points, self.frame.l_min)).exp()
+        log_scale = p["c2"] * log_size + p["c2_hat"] * log_log_size
+        log_scale, background = self.regular_parts(points, p, log_scale)
         if "log_term" in p:
             # The analytic factor multiplies the whole singular part, this term included.
-            factor = self.regular_parts(points, p, torch.zeros_like(power))[0].exp()
-            term = p["log_term"] * power * factor
+            log_factor, _ = self.regular_parts(points, p, torch.zeros_like(log_size))
+            factor = log_factor.exp()
+            term = p["log_term"] * log_size * factor
             background = term if background is None else background + term
         return Scaled(x1, x2, log_scale, background, xh=xh)
 
@@ -89,8 +96,9 @@ class LogLaw(ScalingLaw):
         return frame.h.half * frame.l_max ** p["ch"] * math.log(frame.l_max) ** p["ch_hat"]
 
     def units(self, p: Values) -> tuple[Tensor | float, Tensor | float]:
-        frame, log = self.frame, math.log(self.frame.l_max)
-        scale_unit = frame.l_max ** p["c2"] * log ** p["c2_hat"]
+        frame = self.frame
+        log_l_max = math.log(frame.l_max)
+        scale_unit = frame.l_max ** p["c2"] * log_l_max ** p["c2_hat"]
         if frame.scans_only_h:
             return self.h_unit(p), scale_unit
-        return frame.t_half * frame.l_max ** p["c1"] * log ** p["c1_hat"], scale_unit
+        return frame.t_half * frame.l_max ** p["c1"] * log_l_max ** p["c1_hat"], scale_unit

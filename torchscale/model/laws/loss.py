@@ -1,4 +1,4 @@
-"""Neural scaling laws: the loss against the size of a model and the length of its training."""
+"""This module defines a neural scaling law: a model's loss against its size and its training."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,14 +17,16 @@ from torchscale.model.laws.base import Scaled, ScalingLaw, Values
 from torchscale.model.laws.decades import drop_rows_without_log_T
 from torchscale.model.parameters import Parameter
 
-_DEPARTURE = 0.1  # of F from the two-term form, for an amplitude of one
-_USUAL_NOISE = 0.03  # in those units, if the table has no errors
-_MEMORY = 1.0  # e-folds of T, over which a training curve forgets how far it was off the law
+_DEPARTURE = 0.1  # at an amplitude of one, F departs from the two-term form by this share
+_USUAL_NOISE = 0.03  # the typical error in units of that departure, if the table has no errors
+_MEMORY = 1.0  # over so many e-folds of T, a training curve forgets how far it was off the law
 ABOVE_LOWEST = 1.05  # noise may put the lowest loss a little below the floor
 
 
 class LossLaw(ScalingLaw):
-    """A = floor + L^-alpha F[T / L^z, L^-c3], for a model of size L that has seen T tokens.
+    """LossLaw describes the loss A of a model of size L that has seen T tokens.
+
+    A = floor + L^-alpha F[T / L^z, L^-c3]
 
     F is the two-term form a + b x^(-alpha/z), times a Gaussian process around one. In place of a
     and b, which depend strongly on the exponents, the parameters are ``level``, the loss at the
@@ -52,11 +54,12 @@ class LossLaw(ScalingLaw):
                 f"the law loss needs positive losses, but there is {bulk.a_low:g}. Add a constant "
                 "to them, as in --columns A=loss+10, and take it off the floor afterwards"
             )
-        error = bulk.dA / (_DEPARTURE * bulk.A / 2) or _USUAL_NOISE
+        error = bulk.dA / (_DEPARTURE * bulk.A / 2) if bulk.dA else _USUAL_NOISE
         super().__init__(replace(frame, a_mid=1.0, a_half=_DEPARTURE, error=error), order, 0)
 
     @classmethod
     def prepared(cls, data: ScalingData) -> ScalingData:
+        """Drop the rows from before the first step, and thin long training curves."""
         return thin_training_curves(drop_rows_without_log_T(data))
 
     def declare(self) -> list[Parameter]:
@@ -83,48 +86,55 @@ class LossLaw(ScalingLaw):
     def forward(self, points: Points, p: Values) -> Scaled:
         log_size = (points.L / self._bulk.L).log()
         return Scaled(
-            (points.T / self._bulk.T).log() - p["z"] * log_size,
-            (p["c3"] * points.log_from_smallest).exp() if self.order else None,
-            self._compute_excess(p).log() - p["alpha"] * log_size,
-            p["floor"],
+            x1=(points.T / self._bulk.T).log() - p["z"] * log_size,
+            x2=(p["c3"] * points.log_from_smallest).exp() if self.order else None,
+            log_scale=self._compute_excess(p).log() - p["alpha"] * log_size,
+            background=p["floor"],
         )
 
     def _compute_excess(self, p: Values) -> Tensor:
-        """Give the loss above the floor at the table's median L and T."""
+        """Compute the loss above the floor at the table's median L and T."""
         return (p["level"] - p["floor"]).clamp_min(1e-9 * self._bulk.A)
 
     def compute_trend(self, x1: Tensor, p: Values) -> Tensor:
-        """Give the logarithm of the two-term form, which is scaled to one at x1 = 0."""
+        """Compute the logarithm of the two-term form, which is scaled to one at x1 = 0."""
         return logsigmoid(-p["balance"]) - logsigmoid(p["alpha"] / p["z"] * x1 - p["balance"])
 
     def _compute_two_terms(self, points: Points, p: Values) -> Tensor:
-        """Give the loss above the floor by the two-term form alone."""
+        """Compute the loss above the floor by the two-term form alone, with shape (..., N)."""
         scaled = self.forward(points, p)
         return (scaled.log_scale + self.compute_trend(scaled.x1, p)).exp()
 
     def roughness(self, points: Points, p: Values) -> Tensor:
-        """Give a noise in proportion to the whole loss, beside the model's, which has no floor.
+        """Return the sd of a noise that is in proportion to the whole loss.
 
-        With only that one, the fit would move the floor to suit the noise.
+        The model's own ``noise`` is in proportion to the loss above the floor. With only that one,
+        the fit would move the floor to suit the noise.
         """
         return p["scatter_seed"] * (p["floor"] + self._compute_two_terms(points, p))
 
     def compute_scatter(self, points: Points, others: Points, p: Values) -> Tensor:
-        """Give each size an offset, and a wandering along T such as one training curve has."""
+        """Compute the covariance of each size's offset from the law, and of its wandering in T.
+
+        Only rows of one size are linked, as the points of one training curve are.
+        """
         offset, wander = self._measure_scatter(points, p)
         other_offset, other_wander = offset, wander
         if others is not points:
             other_offset, other_wander = self._measure_scatter(others, p)
         is_same_size = (points.L.unsqueeze(-1) == others.L.unsqueeze(-2)).to(offset)
-        apart = (points.T.unsqueeze(-1) / others.T.unsqueeze(-2)).log().abs()
-        memory = is_same_size * (-apart / _MEMORY).exp()
+        distance = (points.T.unsqueeze(-1) / others.T.unsqueeze(-2)).log().abs()
+        memory = is_same_size * (-distance / _MEMORY).exp()
         # As products of matrices, these have a far cheaper backward pass.
         of_offsets = offset.unsqueeze(-1) @ other_offset.unsqueeze(-2)
         of_wanders = wander.unsqueeze(-1) @ other_wander.unsqueeze(-2)
         return (of_offsets * is_same_size).addcmul(of_wanders, memory)
 
     def _measure_scatter(self, points: Points, p: Values) -> tuple[Tensor, Tensor]:
-        """Give the sd of the offset and of the wandering, which is larger early in training."""
+        """Compute the sd of the offset and that of the wandering, each with shape (..., N).
+
+        The wandering is larger early in training.
+        """
         excess = self._compute_two_terms(points, p)
         loss = p["floor"] + excess
         # The early steps end at the same T for all sizes, at the same T / L^z, or in between.

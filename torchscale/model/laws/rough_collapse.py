@@ -1,6 +1,7 @@
-"""A quick collapse of A = floor + L^c2 F[T / L^z] by least squares, with a polynomial for log F.
+"""This module collapses a table quickly, to tell which form of the dynamic law it calls for.
 
-It has no errors. It only tells which form of the dynamic law a table calls for.
+It fits A = floor + L^c2 F[T / L^z] by least squares, with a polynomial for log F. The exponents
+that it finds have no errors.
 """
 
 import math
@@ -12,15 +13,19 @@ from torch import Tensor
 from torchscale.data.ordering import split_into_curves
 from torchscale.data.scaling_data import ScalingData
 
-_DEGREE, _MOST_ROWS = 6, 200
+_DEGREE = 6  # the degree of the polynomial for log F
+_MOST_ROWS = 200
 _Z_GRID = np.linspace(-2, 5, 71)
 _Z_NEAR_ZERO = 0.2
 _LEAST_Z_OF_A_TIME = 1.0  # a time grows at least in proportion to L
-_RULED_OUT = 2.0  # the factor in the misfit, over the best
+_RULED_OUT = 2.0  # a z is ruled out if its misfit is more than so many times the best
 
 
 class Rows(NamedTuple):
-    """Some rows of one observable. Without quoted errors, ``dA`` is one."""
+    """Rows holds some rows of one observable, each column with shape (N,).
+
+    Unless every row has a quoted error, ``dA`` is one throughout.
+    """
 
     L: np.ndarray
     T: np.ndarray
@@ -29,7 +34,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, data: ScalingData, mask: Tensor) -> "Rows":
-        """Take evenly from the masked rows whose T is positive."""
+        """Take up to 200 of the masked rows whose T is positive, evenly along the curves."""
         curves = split_into_curves(data, mask & (data.T > 0))
         columns = np.hstack([[np.full_like(c.T, c.L), c.T, c.A, c.dA] for c in curves])
         stride = math.ceil(columns.shape[1] / _MOST_ROWS)
@@ -38,7 +43,7 @@ class Rows(NamedTuple):
 
 
 class RoughCollapse(NamedTuple):
-    """The exponents of a collapse, and its sum of squared misfits."""
+    """A RoughCollapse holds the sum of squared misfits of a collapse, and its exponents."""
 
     misfit: float
     z: float
@@ -47,16 +52,18 @@ class RoughCollapse(NamedTuple):
 
 def collapse_roughly(rows: Rows, floor: float) -> RoughCollapse:
     """Find the best z and c2, for a floor that lies below every A."""
-    z = _Z_GRID[_measure_misfits(rows, floor, _Z_GRID)[0].argmin()]
-    finer = z + np.linspace(-0.1, 0.1, 41)
+    misfits, _ = _measure_misfits(rows, floor, _Z_GRID)
+    finer = _Z_GRID[misfits.argmin()] + np.linspace(-0.1, 0.1, 41)
     misfits, c2 = _measure_misfits(rows, floor, finer)
-    at = misfits.argmin()
-    return RoughCollapse(float(misfits[at]), float(finer[at]), float(c2[at]))
+    best = misfits.argmin()
+    return RoughCollapse(float(misfits[best]), float(finer[best]), float(c2[best]))
 
 
 def find_floor(rows: Rows) -> float:
     """Find the floor, between zero and the lowest A, above which the sizes collapse best."""
-    lowest, log_gaps = rows.A.min(), np.linspace(np.log(0.003), 0, 9)
+    lowest = rows.A.min()
+    # The grid is in the logarithm of the floor's relative gap to the lowest A. Each round zooms in.
+    log_gaps = np.linspace(np.log(0.003), 0, 9)
     for _ in range(3):
         floors = lowest * (1 - np.exp(log_gaps))
         best = np.argmin([collapse_roughly(rows, floor).misfit for floor in floors])
@@ -66,25 +73,34 @@ def find_floor(rows: Rows) -> float:
 
 
 def allows_nonpositive_z(rows: Rows, has_floor: bool) -> bool:
-    """Say whether z may be zero or negative. Data that say nothing of z pass for a time."""
+    """Return whether z may be zero or negative, in which case T is not a time.
+
+    The collapse must allow a z near zero or below. Data that say nothing of z would pass that test,
+    so it must also rule out the z of a time, or the largest size must have an optimum inside its
+    range.
+    """
     if len(rows.A) <= _DEGREE + 3 or np.ptp(rows.T) == 0:
         return False
     if rows.A.min() <= 0:
         floor = rows.A.min() - np.ptp(rows.A)
+    elif has_floor:
+        floor = find_floor(rows)
     else:
-        floor = find_floor(rows) if has_floor else 0.0
-    misfits = _measure_misfits(rows, floor, _Z_GRID)[0]
+        floor = 0.0
+    misfits, _ = _measure_misfits(rows, floor, _Z_GRID)
     allowed = _Z_GRID[misfits <= _RULED_OUT * misfits.min()]
     A = rows.A[rows.L.max() == rows.L]
-    has_optimum = any(len(A) / 5 < at + 0.5 < len(A) * 4 / 5 for at in (A.argmin(), A.argmax()))
+    # An extremum counts as an optimum if it lies in the middle three fifths of the curve.
+    has_optimum = any(len(A) / 5 < row + 0.5 < len(A) * 4 / 5 for row in (A.argmin(), A.argmax()))
     is_too_low_for_a_time = allowed.max() < _LEAST_Z_OF_A_TIME
     return bool(allowed.min() <= _Z_NEAR_ZERO and (is_too_low_for_a_time or has_optimum))
 
 
 def _measure_misfits(rows: Rows, floor: float, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give the misfit and c2 at each z."""
+    """Fit the collapse at each z, and return the misfits and the c2, each with the shape of z."""
     logs = np.log(rows.L) - np.log(rows.L).mean()
     x = np.log(rows.T) - z[:, None] * logs
+    # The Chebyshev polynomials need x between -1 and 1.
     x = 2 * (x - x.min(1, keepdims=True)) / np.ptp(x, axis=1, keepdims=True).clip(1e-12) - 1
     terms = np.polynomial.chebyshev.chebvander(x, _DEGREE)
     weights = (rows.A - floor) / rows.dA

@@ -1,4 +1,4 @@
-"""What makes ``ScalingGP`` a GPyTorch module: its parts, tensors and users' additions."""
+"""This package has the parts that make ``ScalingGP`` a GPyTorch module that users can extend."""
 
 from torchscale.old_paths import forward_old_paths
 
