@@ -14,7 +14,7 @@ from torchscale.model.definition.terms import is_of_the_covariance
 from torchscale.model.evaluation.base_posterior import Posterior
 from torchscale.model.evaluation.conditioned import Conditioned
 
-# An eigenvalue of a correlation matrix below this is one that was raised to the reader's floor.
+# `measure` raises the eigenvalues of a correlation matrix to a floor. One below this lies on it.
 _AT_THE_FLOOR = 1.05 * SMALLEST_EIGENVALUE
 _STEP = 1e-2  # the step of the finite differences, in standard deviations
 
