@@ -1,3 +1,5 @@
+"""These fixtures supply a badly scaled Gaussian density, and a way to start a Python script."""
+
 import math
 import os
 import signal

@@ -1,4 +1,4 @@
-"""BatchedBFGS as a torch optimizer in a user's own loop."""
+"""These tests check ``BatchedBFGS`` as a torch optimizer in a user's own loop."""
 
 import copy
 

@@ -1,3 +1,5 @@
+"""These tests hold R-hat and the effective sample size to ArviZ's, and to known chains."""
+
 import math
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""From the members' own chains to draws of the pool, against chains whose memory is known."""
+"""These tests mix members' chains whose memory is known, and check the draws of the pool."""
 
 import numpy as np
 import pytest

@@ -1,3 +1,5 @@
+"""These tests find the modes, curvatures and evidences of densities whose answers are known."""
+
 import math
 from functools import partial
 

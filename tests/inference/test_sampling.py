@@ -1,3 +1,5 @@
+"""These tests check the samplers and their whitened coordinates on known densities."""
+
 import math
 import pickle
 import random

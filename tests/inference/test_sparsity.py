@@ -1,4 +1,4 @@
-"""A Hessian from probes that share their gradients, against the matrix that it came from."""
+"""This test rebuilds a Hessian from probes that share gradients, and compares it with the truth."""
 
 import numpy as np
 import pytest

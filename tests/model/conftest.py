@@ -1,4 +1,4 @@
-"""The model written out again in plain NumPy, from its equations."""
+"""These fixtures supply small tables, and the model written out again in plain NumPy."""
 
 import numpy as np
 import pytest

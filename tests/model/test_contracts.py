@@ -1,4 +1,4 @@
-"""What GPyTorch's users expect of an ExactGP, and torch's of a function."""
+"""These tests check that the model keeps the contracts of GPyTorch's ExactGP and of torch."""
 
 import copy
 import pickle

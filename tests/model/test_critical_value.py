@@ -1,4 +1,4 @@
-"""The critical value, imposed and predicted, against plain NumPy and against GPyTorch."""
+"""These tests hold an imposed and a predicted critical value to NumPy and to GPyTorch."""
 
 import gpytorch
 import numpy as np

@@ -1,4 +1,4 @@
-"""The model with a second scaling variable, against formulas in NumPy."""
+"""These tests hold the model with a second scaling variable h to formulas in NumPy."""
 
 import pickle
 import unittest

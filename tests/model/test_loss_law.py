@@ -1,4 +1,4 @@
-"""The law of a loss, against its formulas written out in NumPy."""
+"""These tests hold the law of a training loss to its formulas, written out in NumPy."""
 
 import numpy as np
 import pytest

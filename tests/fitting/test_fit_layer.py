@@ -1,4 +1,4 @@
-"""FitLayer, influence and the posterior in a Pyro model."""
+"""These tests check ``FitLayer``, the influence of each row, and the posterior in a Pyro model."""
 
 import copy
 import io

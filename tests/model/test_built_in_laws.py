@@ -1,4 +1,8 @@
-"""The laws that use logarithms, roughness, offsets or a frame of their own, in every route."""
+"""These tests check the laws that use log A, a roughness, offsets or a frame of their own.
+
+Each law must give the same density and curves by the fast likelihoods and by GPyTorch, follow its
+own equations, and prepare its table correctly.
+"""
 
 import numpy as np
 import pytest

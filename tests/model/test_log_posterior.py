@@ -1,3 +1,5 @@
+"""These tests check ``LogPosterior``: its value, its gradient, its priors and its raw numbers."""
+
 import json
 import math
 

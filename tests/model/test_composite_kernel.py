@@ -1,3 +1,5 @@
+"""These tests hold ``CompositeKernel`` to its formula, and check it as a GPyTorch kernel."""
+
 import copy
 import pickle
 import unittest

@@ -1,4 +1,7 @@
-"""What an accelerator needs, checked on the meta device, whose tensors hold no numbers."""
+"""These tests check that the inner loops would suit an accelerator.
+
+They run on torch's meta device, whose tensors hold no numbers, so that any read of one fails.
+"""
 
 import copy
 

@@ -1,3 +1,5 @@
+"""These tests check that ``Options`` expands ``plain`` and refuses faulty values."""
+
 from dataclasses import replace
 
 import pytest

@@ -1,3 +1,5 @@
+"""These tests check ``ScalingGP`` as a GPyTorch model: its density, training and predictions."""
+
 import copy
 import inspect
 import io

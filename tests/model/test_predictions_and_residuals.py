@@ -1,3 +1,5 @@
+"""These tests hold the predictions and residuals of ``Conditioned`` to NumPy and to refits."""
+
 import numpy as np
 import pytest
 import torch

@@ -1,3 +1,5 @@
+"""These tests check how a law declares and owns its parameters, and how starts are found."""
+
 import pytest
 import torch
 

@@ -1,3 +1,5 @@
+"""These tests hold the dense and the Fourier likelihoods to NumPy and to one another."""
+
 import math
 
 import numpy as np

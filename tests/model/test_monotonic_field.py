@@ -1,4 +1,4 @@
-"""The nonlinear scaling field rises across the data, whatever the raw numbers are."""
+"""These tests check that the nonlinear scaling field rises across the data for any raw numbers."""
 
 import numpy as np
 import pytest
