@@ -134,6 +134,7 @@ def write_c2_symbol(result: Result, observable: str) -> str:
     """Write an observable's c2 as the exponent that it is, where that is known."""
     role, beta = find_role(result, observable), _write_beta(result)
     has_eta = result.options.dim is None or "eta" in result.derived
+    # The keys are the formulas of the kinds of observable in ``crosschecks/catalogue.py``.
     by_formula = {
         "-beta/nu": rf"-{beta}/\nu",
         "-2 beta/nu": rf"-2{beta}/\nu",
@@ -200,6 +201,7 @@ def write_y_label(result: Result, observable: str) -> str:
         if label in ("", observable) and not (estimate.fixed and estimate.value == 0):
             nonzero.add(bare)
     template, symbols = result.law.y_label, choose_column_symbols(result, observable)
+    # These replacements edit the labels of the built-in laws, and leave most others as they are.
     if "c2_hat" not in nonzero:
         template = template.replace(r" (\ln {L})^{{\hat c_2}}", "")
         if "c2" not in nonzero:

@@ -52,6 +52,7 @@ class SeriesReader:
         self, sources: Sequence[Any], roles: Sequence[str], *, columns: Any = None, **keywords: Any
     ) -> None:
         assigned = parse_columns(columns, any_role=True)
+        # A role such as beta or K stands for T.
         others = (role for role in assigned if role not in (*roles, "T"))
         controls = (role for role in others if vocabulary.stem(role) in vocabulary.CONTROL)
         self.t_name = next(controls, "")
@@ -82,8 +83,10 @@ class SeriesReader:
     def narrow(self, tables: Iterable[RawTable], options: ReadOptions) -> "SeriesReader":
         """Make a reader of only some tables, which are loaded already."""
         reader = copy.copy(self)
-        reader._tables, reader._waiting = iter(()), deque(tables)
-        reader.options, reader.notes = options, list(self.notes)
+        reader._tables = iter(())
+        reader._waiting = deque(tables)
+        reader.options = options
+        reader.notes = list(self.notes)
         return reader
 
     def look_ahead(self, rows: int) -> list[RawTable]:
@@ -120,7 +123,9 @@ def read_samples(sources: Sequence[Any], roles: Sequence[str], **keywords: Any) 
 
 def split_into_runs(reader: SeriesReader) -> Iterator[Run]:
     """Yield the runs in the reader's tables. Only one file is in memory at a time."""
-    copies, settings, notes = Copies(), _Settings(), reader.notes
+    copies = Copies()
+    settings = _Settings()
+    notes = reader.notes
     for rows in reader.extract(reader.take_tables(), notes):
         for run in _split_table(rows, reader.options, settings):
             first = next(iter(run.columns.values()))
@@ -205,7 +210,7 @@ def find_clock(table: RawTable, free: Iterable[Column]) -> Column | None:
     """Find the column that counts the steps of a run, among those that have no role."""
     if table.has_header:
         clocks = (c for c in free if c.stem in vocabulary.CLOCK and c.is_numeric)
-    else:
+    else:  # Without a header, a clock is known by its first rows, which count up.
         clocks = (c for c in free if c.take(slice(_SHORTEST)).is_counter)
     return next(clocks, None)
 

@@ -72,7 +72,8 @@ def tabulate(blocks: Sequence[Block], names: Sequence[str], t_name: str) -> Meas
         if keep.any():
             parts.append(np.array([observable, L, T, block.estimate.values, block.tau])[:, keep])
             matrices.append(conditioned(block.estimate.select(keep).compute_spread()))
-    observable, L, T, values, taus = np.hstack(parts) if parts else np.empty((5, 0))
+    indices, L, T, values, taus = np.hstack(parts) if parts else np.empty((5, 0))
+    observable = indices.astype(int)
     for index, name in enumerate(names):
         if index not in observable:
             hint = ". It needs <sk> below V <m^2>: check --dim and sk" if name == "xi" else ""
@@ -83,7 +84,7 @@ def tabulate(blocks: Sequence[Block], names: Sequence[str], t_name: str) -> Meas
     ends = np.cumsum([len(matrix) for matrix in matrices])
     rows_of_blocks = np.split(order.argsort(), ends[:-1])
     return MeasuredTable(
-        np.array(names)[observable[order].astype(int)],
+        np.array(names)[observable[order]],
         L[order],
         T[order],
         values[order],
