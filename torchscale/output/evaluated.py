@@ -120,7 +120,7 @@ def slice_rows(result: Result, label: str, along: str) -> ScaledRows:
     on_slice = (rows.x, xh) if along == "T" else (x, rows.xh)
     there = result.scaling_function(*on_slice, observable=label, at_map=True).mean.numpy()
     here = result.scaling_function(rows.x, rows.xh, observable=label, at_map=True).mean.numpy()
-    if result.frames[result.data.observables.index(label)].is_logged:
+    if result._curves.condition_at_map(label).part.law.log_A:
         # The misfit of a fit of log A is a factor.
         moved = {name: getattr(rows, name) * there / here for name in ("y", "dy", "corrected")}
     else:
