@@ -79,7 +79,7 @@ def _choose_refits(refits: Sequence[Refit]) -> list[Refit]:
 
 def _label_refit(refit: Refit) -> str:
     if refit.kind == "chosen":
-        return f"leading model: {refit.points} points"
+        return f"best model: {refit.points} points"
     text = refit.label.replace(">=", "≥").replace("<=", "≤").replace(" and ", ", ")
     text = textwrap.shorten(text, _LONGEST_LABEL, placeholder=" ...")
     return text if refit.kind in ("model", "mode") else f"{text}: {refit.points} points"
