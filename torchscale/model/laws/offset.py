@@ -40,7 +40,11 @@ class OffsetLaw(PowerLaw):
         self._logs = np.log(np.array(frame.sizes) / frame.l_max)
         # Each size but the smallest, the median and the largest has a parameter, with its index.
         self._others = {f"offset{i}": i for i in range(1, count - 1) if i != count // 2}
-        self._names = ["log_term", "bend"][: count - 1] + list(self._others)
+        self._names = []
+        if count >= 2:
+            self._names.append("log_term")
+        if count >= 3:
+            self._names += ["bend", *self._others]
 
     def declare(self) -> list[Parameter]:
         half = self.frame.a_half
