@@ -12,7 +12,7 @@ from torchscale.fitting.estimates import Z95, Estimate
 from torchscale.output import canvas
 from torchscale.output.evaluated import resolve_label, select_rows
 from torchscale.output.markers import add_legend, draw_points
-from torchscale.results.optima import USUAL_COMPUTE, Compute, check_is_of_runs, find_compute_optima
+from torchscale.results.optima import USUAL_COMPUTE, Compute, check_is_of_runs, trace_frontier
 from torchscale.results.result import Result, view_system
 
 _BUDGETS = 9  # The frontier is evaluated at so many budgets.
@@ -30,7 +30,8 @@ def plot_frontier(
     """Draw the lowest loss that each budget of compute can reach, and the size that reaches it.
 
     The bands hold 95%, and that of the loss includes the scatter between runs. The budgets end at
-    a hundred times that of the costliest run.
+    a hundred times that of the costliest run. A budget is left out if its best run is too far from
+    the table for the law to hold.
 
     Args:
         result: A fit of the law ``loss``.
@@ -46,8 +47,9 @@ def plot_frontier(
     size_name, length_name, loss_name = result.data.provenance.names
     costs = np.asarray(compute(rows.L, rows.T) if callable(compute) else compute * rows.L * rows.T)
     first_budget = float(np.quantile(costs[rows.used], 0.2))
-    budgets = np.geomspace(first_budget, _BEYOND * costs.max(), _BUDGETS).tolist()
-    optima = find_compute_optima(result._curves, label or None, budgets, compute)
+    candidates = np.geomspace(first_budget, _BEYOND * costs.max(), _BUDGETS).tolist()
+    frontier = trace_frontier(result._curves, label or None, candidates, compute)
+    budgets, optima = list(frontier), list(frontier.values())
 
     if figure is None:
         figure = canvas.new_figure(canvas.COLUMN, 4.2)

@@ -41,6 +41,11 @@ _NEAR = 2.0
 # An optimum is clear if both ends of the curve are worse than it by so many times the noise.
 _CLEAR = 4.0
 
+_OUT_OF_REACH = (
+    "the best run lies too far from those in the table for the law to hold there. Train some "
+    "small models for longer, until their loss levels off"
+)
+
 
 class ComputeOptimum(NamedTuple):
     """A ComputeOptimum describes the run that reaches the lowest loss for a budget of compute.
@@ -67,11 +72,50 @@ def check_is_of_runs(law: type[ScalingLaw]) -> None:
         )
 
 
-@one_thread()
-def find_compute_optima(
+def find_compute_optimum(
+    curves: Curves, observable: str | None, budget: float, compute: Compute
+) -> ComputeOptimum:
+    """Find the run with the lowest loss for one budget."""
+    (run,) = _find_best_runs(curves, observable, [budget], compute)
+    (optimum,) = _add_losses(curves, observable, [run])
+    if curves.mark_below_floor(optimum.N.value, optimum.D.value, observable).any():
+        raise AnalysisError(_OUT_OF_REACH)
+    return optimum
+
+
+def trace_frontier(
     curves: Curves, observable: str | None, budgets: Sequence[float], compute: Compute
+) -> dict[float, ComputeOptimum]:
+    """Find the best run for each budget, and leave out those for which the law does not hold.
+
+    It does not hold far below the fitted sizes, or where it predicts a loss below its own floor.
+    """
+    runs = zip(budgets, _find_best_runs(curves, observable, budgets, compute), strict=True)
+    least_size = curves.find_least_size(observable)
+    within_reach = {}
+    for budget, (N, D) in runs:
+        if N.value >= least_size and not curves.mark_below_floor(N.value, D.value, observable):
+            within_reach[budget] = N, D
+    if len(within_reach) < 2:
+        raise AnalysisError(_OUT_OF_REACH)
+    optima = _add_losses(curves, observable, list(within_reach.values()))
+    return dict(zip(within_reach, optima, strict=True))
+
+
+def _add_losses(
+    curves: Curves, observable: str | None, runs: list[tuple[Estimate, Estimate]]
 ) -> list[ComputeOptimum]:
-    """Find the run with the lowest loss for each budget.
+    """Complete each pair of N and D by the loss that it is predicted to reach."""
+    sizes, tokens = zip(*runs, strict=True)
+    losses = curves.predict([N.value for N in sizes], [D.value for D in tokens], observable)
+    return list(map(ComputeOptimum, sizes, tokens, _split_into_estimates(losses)))
+
+
+@one_thread()
+def _find_best_runs(
+    curves: Curves, observable: str | None, budgets: Sequence[float], compute: Compute
+) -> list[tuple[Estimate, Estimate]]:
+    """Find the N and the D with the lowest loss for each budget.
 
     The runs that use up one budget form a path, on which N rises and D falls. The optimum is first
     located as a fractional index along each path, and then converted to N and D.
@@ -95,12 +139,12 @@ def find_compute_optima(
         raise AnalysisError(NO_USABLE_DRAW)
 
     indices = np.arange(len(log_N))
-    sizes, tokens = [], []
+    runs = []
     for path_minima, path_log_D in zip(torch.cat(minima, -1).numpy(), log_D, strict=True):
-        sizes.append(_estimate_from_logs(np.interp(path_minima, indices, log_N)))
-        tokens.append(_estimate_from_logs(np.interp(path_minima, indices, path_log_D)))
-    losses = curves.predict([e.value for e in sizes], [e.value for e in tokens], observable)
-    return list(map(ComputeOptimum, sizes, tokens, _split_into_estimates(losses)))
+        size = _estimate_from_logs(np.interp(path_minima, indices, log_N))
+        tokens = _estimate_from_logs(np.interp(path_minima, indices, path_log_D))
+        runs.append((size, tokens))
+    return runs
 
 
 def _find_rough_optima(process: Conditioned, N: Tensor, D: Tensor) -> Tensor:

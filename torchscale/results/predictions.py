@@ -4,6 +4,7 @@
 the answers. So an error band includes the uncertainty of both the process and the parameters.
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -203,15 +204,29 @@ class Curves:
             observable, T, h, lambda process: process.observable(L.flatten(), T.flatten(), h=flat_h)
         )
 
+    def find_least_size(self, observable: str | None) -> float:
+        """Return the smallest size at which a run or an optimum may be predicted."""
+        return self.posterior.parts[self._find_part(observable)].frame.l_min / _FAR_BELOW
+
     def check_not_far_below(self, L: Tensor, observable: str | None) -> None:
         """Refuse sizes far below the table's, where the corrections to scaling have no bound."""
         data = self.posterior.data
         smallest = self.posterior.parts[self._find_part(observable)].frame.l_min
-        if L.min() < smallest / _FAR_BELOW:
+        if L.min() < self.find_least_size(observable):
             raise InputError(
                 f"that needs {data.provenance.names[0]} = {L.min():.3g}, but the sizes begin at "
                 f"{smallest:g}, and the law does not hold so far below them. Check the units"
             )
+
+    @one_thread()
+    def mark_below_floor(self, L: Any, T: Any, observable: str | None) -> Tensor:
+        """Mark the runs at which the fitted loss lies below its own floor, in a flat mask.
+
+        A scaling function that is far from the two-term form can turn negative beyond the table.
+        """
+        L, T = as_points(L, T)
+        process = self.condition_at_map(observable)
+        return process.observable(L.flatten(), T.flatten()).mean < process.p.get("floor", -math.inf)
 
     @one_thread()
     def predict_runs(self, L: Tensor, T: Tensor, observable: str | None) -> Curve:

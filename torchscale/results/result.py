@@ -41,7 +41,7 @@ from torchscale.results.optima import (
     Compute,
     ComputeOptimum,
     check_is_of_runs,
-    find_compute_optima,
+    find_compute_optimum,
     find_optima,
 )
 from torchscale.results.predictions import Collapse, Curve, Curves
@@ -152,7 +152,15 @@ class Result(Findings):
             observable: The label of the observable, if the fit has several.
             system: The label of the system, if the fit has several.
         """
-        return self._curves.of_system(system).predict(L, T, observable, h)
+        curves = self._curves.of_system(system)
+        prediction = curves.predict(L, T, observable, h)
+        if self.law.describes_runs and curves.mark_below_floor(L, T, observable).any():
+            message = (
+                "The fitted loss falls below its own floor there, so the law does not hold that "
+                "far from the table. Do not use this prediction; add runs with a similar D / N."
+            )
+            warnings.warn(message, ScalingWarning, stacklevel=2)
+        return prediction
 
     def compute_optimal(
         self,
@@ -181,7 +189,7 @@ class Result(Findings):
             if doubt := doubt_usual_compute(*self.data.provenance.names[:2]):
                 message = f"A run is taken to cost 6 N D, but {doubt}. Pass compute=."
                 warnings.warn(message, ScalingWarning, stacklevel=2)
-        return find_compute_optima(self._curves.of_system(system), observable, [flops], compute)[0]
+        return find_compute_optimum(self._curves.of_system(system), observable, flops, compute)
 
     def optimum(
         self, L: float, *, observable: str | None = None, system: str | None = None
