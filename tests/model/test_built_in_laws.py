@@ -65,11 +65,11 @@ def test_curves_and_residuals_are_those_of_gpytorch(law, scatter, assert_close):
     one, other = (Conditioned(p, 0, values) for p in (fast, LogPosterior(model)))
     L, T = torch.tensor([[12.0, 64, 100], [0.7, 1.1, 2.0]], dtype=torch.float64)
     for evaluate in (
-        lambda process: process.observable(L, T, joint=True),
-        lambda process: process.observable(L, T),
+        lambda process: process.predict_observable(L, T, joint=True),
+        lambda process: process.predict_observable(L, T),
         lambda process: process.predict_law(L, T),
-        lambda process: process.term(0, T),
-        lambda process: process.term(1, T),
+        lambda process: process.predict_term(0, T),
+        lambda process: process.predict_term(1, T),
         lambda process: process.residuals,
         lambda process: [process.held_out(process.points.L == 16)],
     ):
@@ -77,7 +77,9 @@ def test_curves_and_residuals_are_those_of_gpytorch(law, scatter, assert_close):
             assert_close(mine, theirs, rtol=1e-6, atol=1e-9)
     model.assign(values)
     mean = model.eval()(torch.stack([L, T], -1)).mean
-    assert_close(mean.exp() if model.transform.log_A else mean, one.observable(L, T).mean, 1e-7)
+    assert_close(
+        mean.exp() if model.transform.log_A else mean, one.predict_observable(L, T).mean, 1e-7
+    )
     assert_close(model.data.A, data.A)
 
 

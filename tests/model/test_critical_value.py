@@ -92,7 +92,7 @@ def test_both_routes_agree_with_a_covariance_and_one_value_imposed(points):
             "critical_value_v"
         ]
         process = Conditioned(posterior, 0, posterior.to_values(raw))
-        curve = process.term(0, torch.tensor([0.0, 1.0]).double()).mean
+        curve = process.predict_term(0, torch.tensor([0.0, 1.0]).double()).mean
         slopes = torch.autograd.grad(density, point)[0]
         residuals, freedom = process.residuals.misfit, process.compute_freedom()[0]
         outcomes.append([density, slopes, *other, curve, residuals, freedom])

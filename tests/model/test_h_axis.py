@@ -131,7 +131,10 @@ def test_the_fast_route_equals_gpytorchs(data, settings):
         process = Conditioned(posterior, 0, posterior.to_values(raw))
         places = raw.new_tensor([[12.0, 40], [1, 1], [0.004, -0.003], [0.1, -0.2]])
         xh = places[3] if process.part.has_h_axis else None
-        curves = *process.observable(*places[:2], h=places[2]), *process.term(1, places[3], xh)
+        curves = (
+            *process.predict_observable(*places[:2], h=places[2]),
+            *process.predict_term(1, places[3], xh),
+        )
         found.append([value, *torch.autograd.grad(value, point), *curves])
     torch.testing.assert_close(*found, rtol=1e-6, atol=1e-8)
 

@@ -114,7 +114,7 @@ def test_predictions_and_residuals():
     values = posterior.to_values(meta(len(posterior.names)))
     with StaysOnDevice():
         process = Conditioned(posterior, 0, values)
-        outputs = [*process.observable(meta(3), meta(3), True)]
+        outputs = [*process.predict_observable(meta(3), meta(3), True)]
         outputs += process.residuals
     assert all(output.is_meta for output in outputs)
 

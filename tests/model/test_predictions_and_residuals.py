@@ -44,7 +44,7 @@ def test_predictions_at_any_size(points, options, table, conditioned, assert_clo
     L, T = data.L.new_tensor([[6, 10, 24, 100], [-20, -3, -0.5, -0.2]])
     mean, covariance = known.predict(L, T)
     for joint, spread in [(False, covariance.diagonal().copy()), (True, covariance)]:
-        actual = process.observable(L, T, joint)
+        actual = process.predict_observable(L, T, joint)
         assert_close(actual[0], mean, 1e-8)
         assert_close(actual[1], spread, 1e-6, 1e-10)
 
@@ -83,7 +83,9 @@ def test_the_terms_add_up_to_the_prediction_in_the_users_units(
     else:
         x = t * L ** p["c1"] * np.log(L) ** p["c1_hat"]
     x2 = known.variables(L, known.T)[1]
-    series = sum(process.term(n, data.L.new_tensor(x))[0].cpu().numpy() * x2**n for n in range(3))
+    series = sum(
+        process.predict_term(n, data.L.new_tensor(x))[0].cpu().numpy() * x2**n for n in range(3)
+    )
     assert_close(L ** p["c2"] * np.log(L) ** p["c2_hat"] * series, known.predict(L, known.T)[0])
 
 
@@ -98,7 +100,7 @@ def test_the_scaling_function_and_its_correction_are_the_true_ones(kind, table):
     limit = artificial_curve(kind, L, T, correction=0)
     correction = (artificial_curve(kind, L, T) - limit) / (48 / 8) ** -truth["c3"]
     for n, expected in enumerate([limit, correction]):
-        mean, variance = process.term(n, x)
+        mean, variance = process.predict_term(n, x)
         miss = mean * 48 ** truth["c2"] - torch.as_tensor(expected).to(mean)
         sd = variance.sqrt() * 48 ** truth["c2"]
         assert (miss.abs() < 4 * sd).all()

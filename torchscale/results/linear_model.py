@@ -102,7 +102,7 @@ def linearise_pool(
             is_mode = index == 0
             values = {name: column[index] for name, column in points.items()}
             process = Conditioned(pool.posterior, part_index, values)
-            mean, spread = process.observable(L, T, joint=is_mode)
+            mean, spread = process.predict_observable(L, T, joint=is_mode)
             means.append(torch.cat([mean, quantity(values).reshape(1)]))
             if is_mode:
                 floor = _measure_noise_floor(process, L, T, mean) if has_errors else 0 * mean

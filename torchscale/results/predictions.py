@@ -155,7 +155,9 @@ class Curves:
             x = as_numbers("x", x)
         flat_x = x.flatten()
         flat_xh = None if xh is None else xh.flatten()
-        return self._average(observable, x, xh, lambda process: process.term(n, flat_x, flat_xh))
+        return self._average(
+            observable, x, xh, lambda process: process.predict_term(n, flat_x, flat_xh)
+        )
 
     def _span_x(self, observable: str | None, count: int) -> Tensor:
         """Return ``count`` values of the scaling variable across the fitted rows."""
@@ -201,7 +203,10 @@ class Curves:
             return self.predict_runs(L, T, observable)
         flat_h = None if h is None else h.flatten()
         return self._average(
-            observable, T, h, lambda process: process.observable(L.flatten(), T.flatten(), h=flat_h)
+            observable,
+            T,
+            h,
+            lambda process: process.predict_observable(L.flatten(), T.flatten(), h=flat_h),
         )
 
     def find_least_size(self, observable: str | None) -> float:
@@ -226,7 +231,9 @@ class Curves:
         """
         L, T = as_points(L, T)
         process = self.condition_at_map(observable)
-        return process.observable(L.flatten(), T.flatten()).mean < process.p.get("floor", -math.inf)
+        return process.predict_observable(L.flatten(), T.flatten()).mean < process.p.get(
+            "floor", -math.inf
+        )
 
     @one_thread()
     def predict_runs(self, L: Tensor, T: Tensor, observable: str | None) -> Curve:
@@ -261,7 +268,9 @@ class Curves:
             scale = scaled.log_scale.exp() * process.scale_unit
             background = 0.0 if scaled.background is None else scaled.background
             y = (data.A[rows] - background) / scale
-            corrected = y if scaled.x2 is None else process.corrected(y, x, xh, scaled.x2)
+            corrected = (
+                y if scaled.x2 is None else process.subtract_corrections(y, x, xh, scaled.x2)
+            )
             columns[:4, rows] = torch.stack([x, y, data.dA[rows] / scale, corrected])
             if xh is not None:
                 columns[4, rows] = xh

@@ -245,7 +245,9 @@ def _express_in_parameters(result: Findings, posterior: LogPosterior, name: str)
     indices = {part.critical_name: index for index, part in enumerate(posterior.parts)}
     if name in indices:
         origin = result.data.A.new_zeros(1)
-        return lambda values: Conditioned(posterior, indices[name], values).term(0, origin).mean
+        return lambda values: (
+            Conditioned(posterior, indices[name], values).predict_term(0, origin).mean
+        )
     # Within its error, whatever else is derived is linear in the parameters of the law.
     inputs = posterior.key_names
     samples = torch.stack([result.samples[key] for key in (*inputs, name)], -1)

@@ -68,7 +68,7 @@ class Conditioned:
         else:
             self._latent = GPyTorchLatent(posterior, fitted, named)
 
-    def term(self, n: int, x: Tensor, xh: Tensor | None = None) -> Moments:
+    def predict_term(self, n: int, x: Tensor, xh: Tensor | None = None) -> Moments:
         """Predict the coefficient f_n of x2^n in F. The scaling function itself is f_0.
 
         It is the coefficient of the polynomial through F at evenly spaced x2 from 0 to 1. That is
@@ -95,7 +95,7 @@ class Conditioned:
         moments = self._predict_combination(x, xh, x2, weights)
         return moments if n > 0 else self._undo_logarithm(moments)
 
-    def corrected(self, y: Tensor, x: Tensor, xh: Tensor | None, x2: Tensor) -> Tensor:
+    def subtract_corrections(self, y: Tensor, x: Tensor, xh: Tensor | None, x2: Tensor) -> Tensor:
         """Remove the predicted corrections to scaling from scaled measurements ``y``.
 
         The correction at a point is F(x, xh, x2) - F(x, xh, 0). All tensors have shape (points,),
@@ -133,7 +133,7 @@ class Conditioned:
         A, spread = moments.mean.exp(), moments.spread
         return Moments(A, spread * A * (A[:, None] if spread.ndim == 2 else A))
 
-    def observable(
+    def predict_observable(
         self, L: Tensor, T: Tensor, joint: bool = False, *, h: Tensor | None = None
     ) -> Moments:
         """Predict A without noise, at points whose L, T and any h have shape (n,).

@@ -48,7 +48,9 @@ def _predict_one_case(
     """Predict the critical values of some parts of a user's model, whose batch has one entry."""
     named = dict(zip(posterior.space.names, values[0], strict=True))
     origin = values.new_zeros(1)
-    return {number: Conditioned(posterior, number, named).term(0, origin) for number in numbers}
+    return {
+        number: Conditioned(posterior, number, named).predict_term(0, origin) for number in numbers
+    }
 
 
 def _predict_with_probes(
