@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from torchscale.data.readers.cells import decimal_mark, parse_cell
+from torchscale.data.readers.cells import find_decimal_mark, parse_cell
 
 
 @pytest.mark.parametrize(
@@ -51,5 +51,5 @@ def test_typos_are_not_numbers(cell):
 
 
 def test_numbers_that_may_be_thousands_only_break_ties():
-    assert decimal_mark(["1,024", "2,048", "0.5"]) == "."
-    assert decimal_mark(["2,269", "8"]) == ","
+    assert find_decimal_mark(["1,024", "2,048", "0.5"]) == "."
+    assert find_decimal_mark(["2,269", "8"]) == ","

@@ -94,7 +94,7 @@ def zero_of(T: np.ndarray, values: np.ndarray, near: float) -> float | None:
     return float(zeros[np.abs(zeros - near).argmin()]) if len(at) else None
 
 
-def disagreement(groups: Sequence[Values]) -> str:
+def describe_disagreement(groups: Sequence[Values]) -> str:
     """How some group contradicts the first or the previous curve of a size; empty if none does."""
     seen: dict[float, list[Sketch]] = {}
     earlier: list[dict[float, Sketch]] = []
@@ -113,7 +113,7 @@ def disagreement(groups: Sequence[Values]) -> str:
     return ""
 
 
-def inconsistency(values: Values) -> str:
+def describe_inconsistency(values: Values) -> str:
     """Why rows cannot be curves of a measured quantity, one for each size; empty if they can."""
     sets = number_parts(values)
     for code in range(min(sets.max() + 1, 50)):

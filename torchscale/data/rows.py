@@ -71,7 +71,7 @@ def within(values: Values, ranges: Mapping[str, Bounds]) -> np.ndarray:
     return keep
 
 
-def rows_within(values: Values, ranges: Mapping[str, Bounds]) -> np.ndarray:
+def mark_selected_rows(values: Values, ranges: Mapping[str, Bounds]) -> np.ndarray:
     """The same, but a range that leaves no row is an error."""
     keep = np.ones(len(values["L"]), bool)
     for key, bounds in ranges.items():

@@ -16,8 +16,8 @@ from torchscale.data.rows import (
     check_coverage,
     codes,
     list_parts,
+    mark_selected_rows,
     parse_ranges,
-    rows_within,
     scans_h,
 )
 from torchscale.data.tensors import as_tensor, resolve_device
@@ -238,7 +238,7 @@ class ScalingData:
         """
         ranges = parse_ranges({"sizes": sizes, "t_range": t_range, "a_range": a_range})
         values = {role: self._columns[role].detach().cpu().numpy() for role in RANGES.values()}
-        return self.subset(torch.from_numpy(rows_within(values, ranges)))
+        return self.subset(torch.from_numpy(mark_selected_rows(values, ranges)))
 
     def get_h(self, rows: Any) -> Tensor | None:
         """Give h at the rows that a mask or some indices pick, if the table has an h."""

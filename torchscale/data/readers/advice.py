@@ -56,24 +56,24 @@ class UnclearError(InputError):
         self.choices, self.otherwise = list(choices), otherwise
 
 
-def columns(text: str, purpose: str = "") -> Choice:
+def suggest_columns(text: str, purpose: str = "") -> Choice:
     """The choice of roles such as ``A=m,dA=dm``."""
     return Choice({"columns": text}, purpose)
 
 
-def where(name: str, value: str) -> Choice:
+def suggest_where(name: str, value: str) -> Choice:
     """The choice of the rows with a value."""
     return Choice({"where": f"{name}={value}"}, "to choose one")
 
 
-def block_sizes(count: int) -> list[Choice]:
+def suggest_block_sizes(count: int) -> list[Choice]:
     """Sizes for some blocks, as an example of the form."""
     sizes = ",".join(str(8 * 2**i) for i in range(min(count, 20)))
     purpose = f"with the true sizes of the {count} blocks in place of these"
     return [Choice({"block_sizes": sizes}, purpose)] if 1 < count <= 20 else []
 
 
-def settled(attempt: Callable[[ReadOptions], Found], options: ReadOptions) -> Found:
+def settle_reading(attempt: Callable[[ReadOptions], Found], options: ReadOptions) -> Found:
     """The result of an attempt. If it stays unclear, the error names flags that settle it."""
     try:
         return attempt(options)
@@ -82,7 +82,7 @@ def settled(attempt: Callable[[ReadOptions], Found], options: ReadOptions) -> Fo
     working = search.working(error.choices, options)
     if len(working) == 1 and search.is_conclusive:
         choice, steps = working[0]
-        if choice.may_win and len(steps) == 1 and (won := options.extended(choice.keywords)):
+        if choice.may_win and len(steps) == 1 and (won := options.extend(choice.keywords)):
             reason = f"the only one of {len(error.choices)} that gives a consistent table"
             chosen = [role for role in won.columns if role not in options.columns]
             return attempt(replace(won, reasons=dict.fromkeys(chosen, reason) | choice.reasons))
@@ -128,7 +128,7 @@ class _Search:
         if _gives_h(keywords) and not self.tries_h:
             self.has_skipped_h = True
             return []
-        extended = options.extended(keywords)
+        extended = options.extend(keywords)
         self.is_conclusive &= self.tries < _MOST_TRIES
         if extended is None or self.tries == _MOST_TRIES:
             return []

@@ -46,7 +46,7 @@ def advise_measure(parts: Sequence[Extract], options: ReadOptions) -> list[str]:
 
 
 @contextmanager
-def advising_measure(parts: Sequence[Extract], options: ReadOptions) -> Iterator[None]:
+def add_measure_advice_to_errors(parts: Sequence[Extract], options: ReadOptions) -> Iterator[None]:
     """Add the note to a refusal, since a few samples that differ look like several experiments."""
     try:
         yield

@@ -8,12 +8,12 @@ from torchscale.data.readers import advice
 from torchscale.data.readers import vocabulary as words
 from torchscale.data.readers.implied_columns import count_blocks, likely_controls, names_its_size
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import Column, RawTable, titles
+from torchscale.data.readers.table import Column, RawTable, list_titles
 
 Roles = dict[str, Column | None]
 
 
-def roles_by_name(table: RawTable, given: Roles, options: ReadOptions) -> Roles:
+def find_roles_by_name(table: RawTable, given: Roles, options: ReadOptions) -> Roles:
     """Complete the roles from the usual names."""
     return _Header(table, given, options.raw).complete(options.needs_errors)
 
@@ -54,7 +54,7 @@ class _Header:
         """The free columns with one of these names or, failing that, with its plural."""
         free = [c for c in self._free() if c not in self.owners and c not in skipped]
         exact = [column for column in free if column.stem in names]
-        return exact or [column for column in free if words.singular(column.name) in names]
+        return exact or [column for column in free if words.singularise(column.name) in names]
 
     def _settle(self, role: str, found: list[Column]) -> Column:
         if len(found) != 1:
@@ -64,7 +64,7 @@ class _Header:
 
     def _unclear(self, role: str, found: list[Column]) -> advice.UnclearError:
         table = self.table
-        cause = f"{role} could be {titles(found)}"
+        cause = f"{role} could be {list_titles(found)}"
         otherwise = "Name its column with the option --columns"
         choices, are_rivals = [], bool(found) and role in ("L", "T")
         if not found:
@@ -74,16 +74,16 @@ class _Header:
                 found = [column for column in found if column.is_whole]
             if role == "L":
                 found = sorted((c for c in found if c.recurs), key=lambda c: c.present.max())
-                choices = [] if found else advice.block_sizes(count_blocks(table))
+                choices = [] if found else advice.suggest_block_sizes(count_blocks(table))
                 otherwise += f". {advice.NO_SIZE}"
         for column in found:
             # The values of L and of T were set, and so they recur.
             keywords = {"columns": f"{role}={table.handle(column)}"}
             choices.append(advice.Choice(keywords, may_win=are_rivals and column.recurs))
         if role == "L" and len(found) == 2 and all(column.name[:1] == "L" for column in found):
-            choices.append(advice.columns(f"L=sqrt({found[0].name}*{found[1].name})"))
+            choices.append(advice.suggest_columns(f"L=sqrt({found[0].name}*{found[1].name})"))
         if role in ("dA", "set"):
-            choices = [*choices[:3], advice.columns(f"{role}=none")]
+            choices = [*choices[:3], advice.suggest_columns(f"{role}=none")]
         return advice.UnclearError(f"{table.source}: {cause}", choices, otherwise)
 
     def _take_usual(self) -> None:
@@ -130,14 +130,16 @@ class _Header:
             raise advice.UnclearError(
                 f"{table.source}: L could be {column.title} or the size {size.title}, which differ",
                 [
-                    advice.columns("L=L", f"for the size {size.title}"),
-                    advice.columns(f"L={table.handle(column)}", "for the column"),
+                    advice.suggest_columns("L=L", f"for the size {size.title}"),
+                    advice.suggest_columns(f"L={table.handle(column)}", "for the column"),
                 ],
                 "Say which with the option --columns, where L=L is the size in the name",
             )
 
     def _counts(self, names: Collection[str]) -> list[Column]:
-        return [c for c in self._free() if not c.is_minor and words.count_stem(c.name) in names]
+        return [
+            c for c in self._free() if not c.is_minor and words.stem_count_name(c.name) in names
+        ]
 
     def _find_counts(self) -> None:
         handle = self.table.handle
@@ -157,7 +159,7 @@ class _Header:
                 counts = f"successes={handle(successes[0])},trials={handle(trials[0])}"
                 raise advice.UnclearError(
                     f"{self.table.source}: there are both counts and a value with an error",
-                    map(advice.columns, (f"A={handle(measured[0])}", counts)),
+                    map(advice.suggest_columns, (f"A={handle(measured[0])}", counts)),
                 )
         for role, found in (("successes", successes), ("trials", trials)):
             if role not in self.roles:
@@ -172,7 +174,7 @@ class _Header:
         return [c for c in free if words.is_error(c.name) and not (c.is_plus_minus or c.is_empty)]
 
     def _before_errors(self) -> set[Column | None]:
-        return {self.table.beside(column, -1) for column in self._loose_errors()}
+        return {self.table.get_neighbour(column, -1) for column in self._loose_errors()}
 
     def _values(self) -> list[Column]:
         """Columns that could be T or A."""
@@ -209,7 +211,7 @@ class _Header:
 
     def _find_event_sizes(self) -> list[Column]:
         """Find the s of a distribution that is headed s, P. Elsewhere P may be a pressure."""
-        pairs = ((column, self.table.beside(column)) for column in self._free())
+        pairs = ((column, self.table.get_neighbour(column)) for column in self._free())
         found = [s for s, P in pairs if s.name == "s" and P and P.name in words.DISTRIBUTION]
         scans = (column for column in self._named(words.CONTROL) if column.varies)
         is_alone = all(column.name in words.DISTRIBUTION for column in scans)
@@ -257,13 +259,13 @@ class _Header:
 
     def _find_error(self, value: Column, value_given: bool) -> None:
         table, taken = self.table, set(self.roles.values())
-        loose, others, after = self._loose_errors(), self._values(), table.beside(value)
+        loose, others, after = self._loose_errors(), self._values(), table.get_neighbour(value)
         own = (c for c, owner in self.owners.items() if owner is value and c not in taken)
         found = [c for c in own if not (c.is_plus_minus or c.is_empty)]
-        if not found and after and after in loose and table.beside(after) not in loose:
+        if not found and after and after in loose and table.get_neighbour(after) not in loose:
             found = [after]
         # The error of another column is no candidate.
-        claimed = {table.beside(column) for column in others if column.varies}
+        claimed = {table.get_neighbour(column) for column in others if column.varies}
         if not found and claimed.intersection(loose):
             raise self._unclear("dA", [c for c in loose if c not in claimed] or loose)
         if found or loose:

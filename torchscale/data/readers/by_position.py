@@ -9,16 +9,18 @@ from torchscale.data.readers import advice, vocabulary
 from torchscale.data.readers.by_name import Roles
 from torchscale.data.readers.implied_columns import count_blocks, likely_controls, names_its_size
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import Column, RawTable, titles
+from torchscale.data.readers.table import Column, RawTable, list_titles
 from torchscale.data.rows import codes
 
 _MOST_COUNTS = 6  # whole columns that are tried as successes and trials
 
 
-def roles_by_position(table: RawTable, given: Roles, options: ReadOptions) -> Roles:
+def find_roles_by_position(table: RawTable, given: Roles, options: ReadOptions) -> Roles:
     """Complete the roles from the usual order: ``[set] [L] [T] A [dA]``."""
     signed = {
-        table.beside(sign, -1): table.beside(sign) for sign in table.columns if sign.is_plus_minus
+        table.get_neighbour(sign, -1): table.get_neighbour(sign)
+        for sign in table.columns
+        if sign.is_plus_minus
     }
     roles = _Order(table, given, options.raw, signed).complete()
     if (value := roles.get("A")) and signed.get(value):
@@ -74,8 +76,8 @@ class _Order:
         if not found or (has_room and self._holds_control(free, found)):
             return None
         if len(found) > 1:
-            choices = (advice.columns(f"T={table.handle(column)}") for column in found)
-            raise advice.UnclearError(f"{table.source}: T could be {titles(found)}", choices)
+            choices = (advice.suggest_columns(f"T={table.handle(column)}") for column in found)
+            raise advice.UnclearError(f"{table.source}: T could be {list_titles(found)}", choices)
         return found[0]
 
     def _holds_control(self, free: list[Column], outside: list[Column]) -> bool:
@@ -170,7 +172,7 @@ class _Order:
         if len(free) < len(needed):
             return advice.UnclearError(
                 f"{table.place(0)}: too few columns: {len(table.columns)}. Expected L T A dA",
-                advice.block_sizes(count_blocks(table)) if len(free) > 1 else (),
+                advice.suggest_block_sizes(count_blocks(table)) if len(free) > 1 else (),
                 "L and T may instead be in the file name (L16_T2.2.dat), in a comment (# L = 16), "
                 "or in paths that the option --name-pattern describes",
             )
@@ -191,7 +193,9 @@ class _Order:
 
         def choice(roles: list[str], columns: list[Column]) -> advice.Choice:
             text = ",".join(f"{role}={c.number}" for role, c in zip(roles, columns, strict=False))
-            return advice.columns(text, "or the numbers that apply" if len(free) > 5 else "")
+            return advice.suggest_columns(
+                text, "or the numbers that apply" if len(free) > 5 else ""
+            )
 
         if order in (["A"], ["A", "dA"]):
             if len(self.table) > 2 and not self.raw:
@@ -199,7 +203,7 @@ class _Order:
                 yield advice.Choice(flags, "if the rows are samples")
             if len(free) > 1 and not self.raw:
                 yield choice(order, free)
-            yield from (advice.columns(f"A={column.number}") for column in free)
+            yield from (advice.suggest_columns(f"A={column.number}") for column in free)
         elif not lacks_size or self._counts_samples():
             yield from self._suggest_counts(order)
             if order == ["L", "T", "A", "dA"] and len(free) == 5 and _splits_points(*free[:3]):
@@ -214,7 +218,7 @@ class _Order:
         else:
             sizes = list(filter(_is_size, free[1:]))
             if not sizes or not sizes[0].varies:
-                yield from advice.block_sizes(count_blocks(self.table))
+                yield from advice.suggest_block_sizes(count_blocks(self.table))
             for size in sizes:
                 yield choice(
                     order, [size, *(c for c in free if c is not size and not c.is_counter)]
@@ -234,7 +238,7 @@ class _Order:
                 columns = [*self.free[: len(axes)], trials, successes]
                 roles = zip([*axes, "trials", "successes"], columns, strict=True)
                 text = ",".join(f"{role}={column.number}" for role, column in roles)
-                yield advice.columns(text, "if those are counts")
+                yield advice.suggest_columns(text, "if those are counts")
 
 
 def _splits_points(L: Column, T: Column, third: Column) -> bool:
@@ -250,11 +254,11 @@ def _is_size(column: Column) -> bool:
 def _check_hint(table: RawTable, order: list[str]) -> None:
     """A header that does not fit the columns may still say that their order is another."""
     for word, role in zip(table.hint[:2], order, strict=False):
-        if vocabulary.role_of(word) != role:
-            named = [*map(vocabulary.role_of, table.hint[:2]), *order[2:]]
+        if vocabulary.suggest_role(word) != role:
+            named = [*map(vocabulary.suggest_role, table.hint[:2]), *order[2:]]
             raise advice.UnclearError(
                 f"{table.source}: the header {' '.join(table.hint)!r} has {len(table.hint)} names "
                 f"for {len(table.columns)} columns",
-                [advice.columns(",".join(f"{r}={i}" for i, r in enumerate(named, 1)))],
+                [advice.suggest_columns(",".join(f"{r}={i}" for i, r in enumerate(named, 1)))],
                 "Correct it, or give the number of each column with the option --columns",
             )

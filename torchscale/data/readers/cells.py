@@ -104,7 +104,7 @@ def is_plus_minus(cell: str) -> bool:
     return bool(re.fullmatch(PLUS_MINUS, cell.strip()))
 
 
-def decimal_mark(cells: Iterable[str]) -> str:
+def find_decimal_mark(cells: Iterable[str]) -> str:
     """The mark that most numbers use. Those like 1,024 only break a tie."""
     votes = {".": [0, 0], ",": [0, 0]}
     for cell in cells:
@@ -125,7 +125,7 @@ def parse_column(cells: np.ndarray, decimal: str) -> Numbers:
     return Numbers(pairs[:, 0], None if np.isnan(pairs[:, 1]).all() else pairs[:, 1], bad)
 
 
-def why_not_a_number(cell: str, decimal: str) -> str:
+def explain_bad_cell(cell: str, decimal: str) -> str:
     """The end of the message about a bad cell."""
     shown = repr(cell.strip()[:40])
     if parse_cell(cell, _OTHER_MARK[decimal]):
@@ -136,7 +136,7 @@ def why_not_a_number(cell: str, decimal: str) -> str:
     return f"{shown} is not a number"
 
 
-def number_text(value: float) -> str:
+def spell_number(value: float) -> str:
     """The shortest spelling of a number: 8 for 8.0, and nothing for NaN."""
     return "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
 

@@ -15,19 +15,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchscale.data.curves import disagreement
+from torchscale.data.curves import describe_disagreement
 from torchscale.data.readers import advice, vocabulary
 from torchscale.data.readers.extract import Assignment, Extract
-from torchscale.data.readers.paths import form_of, masked, name_parts, split_source
+from torchscale.data.readers.paths import mask_numbers, mask_own_values, split_path, split_source
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.role_h import offer_either_as_h, split_into_scans
-from torchscale.data.readers.table import GIVEN, NAMED, Column, Decision, spread, strings
+from torchscale.data.readers.table import GIVEN, NAMED, Column, Decision, make_text_cells, spread
 from torchscale.data.readers.training_runs import mask_size_in_name
 from torchscale.data.rows import LABELS, Values, codes, number_parts, take_rows
 from torchscale.errors import InputError, listing
 
 _MOST_GROUPS = 50
-_MERGE = advice.columns("set=none", "to merge them all the same")
+_MERGE = advice.suggest_columns("set=none", "to merge them all the same")
 _JOINTLY = {
     "set": "to fit them jointly, as observables with one critical point",
     "system": "to fit them jointly, as systems that each have their own",
@@ -43,21 +43,21 @@ class _Label(NamedTuple):
     group: np.ndarray
 
 
-def with_error_files(parts: list[Extract], options: ReadOptions) -> list[Extract]:
+def join_error_files(parts: list[Extract], options: ReadOptions) -> list[Extract]:
     """Take a file like U_err_L8.dat as the errors of U_L8.dat, if both hold the same points."""
     has_roles = any({"dA", "set"} & {*part.values, *options.columns} for part in parts)
     if has_roles or not options.needs_errors or not all(len(part.table) for part in parts):
         return parts
     at_points = defaultdict(list)
-    for part, label in zip(parts, set_labels(parts), strict=True):
+    for part, label in zip(parts, label_by_path(parts), strict=True):
         points = tuple(part.values[role].tobytes() for role in "LTh" if role in part.values)
         at_points[points].append((label, part))
     joined = {part: part for part in parts}
     for found in at_points.values():
         for label, errors in found:
-            names, is_bare = vocabulary.error_owners(label), vocabulary.is_error_word(label)
+            names, is_bare = vocabulary.list_error_owners(label), vocabulary.is_error_word(label)
             others = [(n, p) for n, p in found if p is not errors] if names or is_bare else []
-            owners = [p for n, p in others if is_bare or names & vocabulary.spellings(n)]
+            owners = [p for n, p in others if is_bare or names & vocabulary.list_spellings(n)]
             if len(owners) == 1 and owners[0] in joined and errors.values["A"].min() >= 0:
                 role = Assignment(Decision("", "it is named so"), "", f"from the file {label!r}")
                 layout = owners[0].layout._replace(roles=owners[0].layout.roles | {"dA": role})
@@ -73,7 +73,11 @@ def check_alike(parts: Sequence[Extract], options: ReadOptions) -> list[str]:
         if len(sources) > 1:
             raise advice.UnclearError(
                 f"{sources[True]} has {what}, but {sources[False]} has none",
-                [advice.columns(f"{role}=none", "to ignore them, unless all files can have them")],
+                [
+                    advice.suggest_columns(
+                        f"{role}=none", "to ignore them, unless all files can have them"
+                    )
+                ],
                 "Give them to all files",
             )
     notes = _compare_names(parts)
@@ -115,7 +119,7 @@ def list_names(parts: Sequence[Extract], role: str) -> list[str]:
 
 
 def _control(name: str) -> str:
-    word = vocabulary.singular(name)
+    word = vocabulary.singularise(name)
     return "t" if word.startswith("temp") else word.replace("β", "beta")
 
 
@@ -136,10 +140,10 @@ def _check_no_scan(parts: Sequence[Extract], lacking: list[Extract], options: Re
         # A step or a time is the T of a law in time.
         clocks = [c for c in lacking[0].layout.unused(table) if c.stem in vocabulary.CLOCK]
         left += [column for column in clocks if column not in left and not options.raw]
-        choices = [advice.columns(f"T={table.handle(column)}") for column in left[:8]]
+        choices = [advice.suggest_columns(f"T={table.handle(column)}") for column in left[:8]]
         raise advice.UnclearError(
             f"{table.source}: found no column for T; {table.contents()}",
-            [*choices, advice.columns("T=none", "if all rows are at one T")],
+            [*choices, advice.suggest_columns("T=none", "if all rows are at one T")],
             advice.NO_CONTROL,
         )
 
@@ -239,7 +243,7 @@ def _tells_apart(label: _Label, rows: np.ndarray, values: Values) -> bool:
     # Values that were set stand in equal numbers, and measured ones do not.
     if is_measured and named and counts[0] == counts[-1]:
         return True
-    return bool(disagreement([take_rows(own, group == code) for code in range(groups)]))
+    return bool(describe_disagreement([take_rows(own, group == code) for code in range(groups)]))
 
 
 def _mixed_rows(
@@ -248,7 +252,7 @@ def _mixed_rows(
     table = label.part.table
     handle = table.handle(label.column)
     names = [label.names[code] for code in np.unique(label.group[rows])]
-    choices = [advice.where(handle, name) for name in names[:8]]
+    choices = [advice.suggest_where(handle, name) for name in names[:8]]
     as_h = offer_either_as_h(label.part, label.column) if may_be_h else []
     return advice.UnclearError(
         f"{table.source}{' and others' if several else ''}: the rows are not one experiment: "
@@ -258,7 +262,7 @@ def _mixed_rows(
 
 
 def _offer_joint_fits(handle: str) -> list[advice.Choice]:
-    return [advice.columns(f"{role}={handle}", effect) for role, effect in _JOINTLY.items()]
+    return [advice.suggest_columns(f"{role}={handle}", effect) for role, effect in _JOINTLY.items()]
 
 
 def _check_files(
@@ -267,17 +271,21 @@ def _check_files(
     """Files belong together if their paths differ only in L and T, or else if they agree."""
     paths = [Path(part.table.source).parts for part in parts]
     shared = len(os.path.commonprefix([path[:-1] for path in paths]))
-    patterns = masked(["/".join(path[shared:]) for path in paths], list(map(_in_path, parts)))
+    patterns = mask_own_values(
+        ["/".join(path[shared:]) for path in paths], list(map(_in_path, parts))
+    )
     distinct = {pattern: code for code, pattern in enumerate(dict.fromkeys(patterns))}
     group = np.repeat([distinct[pattern] for pattern in patterns], [len(p.table) for p in parts])
     cause = "" if is_labelled else _why_different(parts)
     for rows in members if len(distinct) > 1 else ():
         ordered = rows[np.argsort(group[rows], kind="stable")]
         groups = np.split(ordered, np.unique(group[ordered], return_index=True)[1][1:])
-        cause = cause or disagreement([take_rows(values, own) for own in groups])
+        cause = cause or describe_disagreement([take_rows(values, own) for own in groups])
     if cause:
         choices = [
-            advice.where("sheet", inner) if inner and ".xls" in file else advice.where("file", file)
+            advice.suggest_where("sheet", inner)
+            if inner and ".xls" in file
+            else advice.suggest_where("file", file)
             for file, inner in map(split_source, list(distinct)[:8])
         ]
         raise advice.UnclearError(
@@ -292,15 +300,15 @@ def _why_different(parts: Sequence[Extract]) -> str:
         return "their columns for A have different names"
     names = (mask_size_in_name(p.table) for p in parts if _in_path(p) and not p.table.listed_size)
     # A random identifier goes first, since its letters differ from file to file.
-    forms = (form_of(re.sub(r"[0-9a-f-]{12,}", "", name)) for name in names)
+    forms = (mask_numbers(re.sub(r"[0-9a-f-]{12,}", "", name)) for name in names)
     kinds = {re.sub(r"[\W_]", "", form).casefold() for form in forms}
     return "their names differ by more than numbers" if len(kinds) > 1 else ""
 
 
-def set_labels(parts: Sequence[Extract]) -> list[str]:
+def label_by_path(parts: Sequence[Extract]) -> list[str]:
     """The words of each name that are neither its L or T nor common to all names."""
-    names = [" ".join(reversed(name_parts(part.table.source))) for part in parts]
-    names = masked(names, list(map(_in_path, parts)))
+    names = [" ".join(reversed(split_path(part.table.source))) for part in parts]
+    names = mask_own_values(names, list(map(_in_path, parts)))
     words = [re.findall(r"[^\W_]+(?:\.\d+)?", name) for name in names]
     common = set.intersection(*map(set, words))
     return [
@@ -314,18 +322,20 @@ def label_systems(parts: list[Extract], options: ReadOptions) -> list[Extract]:
     if options.by_file != "system" or "system" in parts[0].values:
         return parts
     labelled = {
-        part: replace(part, values=part.values | {"system": strings([label] * len(part.table))})
-        for part, label in zip(parts, set_labels(parts), strict=True)
+        part: replace(
+            part, values=part.values | {"system": make_text_cells([label] * len(part.table))}
+        )
+        for part, label in zip(parts, label_by_path(parts), strict=True)
     }
-    return [labelled[part] for part in chosen_sets(parts, options)]
+    return [labelled[part] for part in choose_labelled_tables(parts, options)]
 
 
-def chosen_sets(parts: list[Extract], options: ReadOptions) -> list[Extract]:
+def choose_labelled_tables(parts: list[Extract], options: ReadOptions) -> list[Extract]:
     """The tables that ``where`` asks for, if their names give the sets or the systems."""
     role = options.by_file
     if role is None or not (wanted := options.where.get(role)) or role in parts[0].values:
         return parts
-    labels = set_labels(parts)
+    labels = label_by_path(parts)
     wanted = (*wanted, *(part.strip() for text in wanted for part in text.split(",")))
     if set(wanted).isdisjoint(labels):
         raise InputError(

@@ -9,8 +9,8 @@ import numpy as np
 
 from torchscale.data.formulas import Formula
 from torchscale.data.readers.advice import NothingSelectedError
-from torchscale.data.readers.cells import number_text, parse_cell
-from torchscale.data.readers.implied_columns import linear_sizes
+from torchscale.data.readers.cells import parse_cell, spell_number
+from torchscale.data.readers.implied_columns import compute_linear_sizes
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import Column, Decision, RawTable
 from torchscale.data.rows import LABELS, Values, take_rows, within
@@ -133,14 +133,16 @@ def extract(table: RawTable, layout: TableLayout, options: ReadOptions, start: i
             keep = matching_rows(table, replace(columns[key], name=key), wanted)
             table, positions = table.take(keep), positions[keep]
             columns = {role: column.take(keep) for role, column in columns.items()}
-    values = {key: c.labels if key in LABELS else table.numbers(c) for key, c in columns.items()}
-    table = table.noting(*_formula_notes(layout.roles, options))
+    values = {
+        key: c.labels if key in LABELS else table.require_numbers(c) for key, c in columns.items()
+    }
+    table = table.with_notes(*_formula_notes(layout.roles, options))
     rows = Extract(table, layout, values | {"row": positions}, start)
     rows.check("L", values["L"] <= 0, "be positive")
     return rows
 
 
-def measured_points(rows: Extract, options: ReadOptions) -> Extract:
+def keep_complete_points(rows: Extract, options: ReadOptions) -> Extract:
     """The rows once they are checked, without incomplete ones, and with T and A in any case."""
     numbers = {role: column for role, column in rows.values.items() if role not in (*LABELS, "row")}
     for role, column in numbers.items():
@@ -159,11 +161,11 @@ def measured_points(rows: Extract, options: ReadOptions) -> Extract:
     # Rows that the ranges leave out anyway are not worth a warning.
     dropped = tuple(rows.table.lines[missing & within(values, options.ranges)].tolist())
     if "trials" in values:
-        values |= count_estimates(values["successes"], values["trials"])
+        values |= estimate_rates(values["successes"], values["trials"])
     return replace(rows, values=values, dropped=dropped).take(~missing)
 
 
-def count_estimates(successes: np.ndarray, trials: np.ndarray) -> dict[str, np.ndarray]:
+def estimate_rates(successes: np.ndarray, trials: np.ndarray) -> dict[str, np.ndarray]:
     """The rate and its error: the posterior's sd under Jeffreys' prior, which is never zero."""
     smoothed = (successes + 0.5) / (trials + 1)
     return {"A": successes / trials, "dA": np.sqrt(smoothed * (1 - smoothed) / (trials + 2))}
@@ -177,7 +179,7 @@ def _role_columns(table: RawTable, roles: dict[str, Assignment]) -> dict[str, Co
         if role.way == "errors":
             columns[key] = Column(np.asarray(columns[key].parsed.errors))
         elif role.way == "sides":
-            linear = linear_sizes(set(labels := columns[key].labels))
+            linear = compute_linear_sizes(set(labels := columns[key].labels))
             columns[key] = Column(np.array([linear[label] for label in labels]), key)
         elif role.formula:
             inputs = columns | {name: table[number] for name, number in role.inputs.items()}
@@ -195,11 +197,11 @@ def _evaluated(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     if lacking := [name for name in formula.names if name not in inputs]:
         raise table.error(f"a formula uses {lacking[0]}, which the table does not have")
-    values = {name: table.numbers(inputs[name]) for name in formula.names}
+    values = {name: table.require_numbers(inputs[name]) for name in formula.names}
     errors = {}
     for name, number in error_columns.items():
         is_in_cells = table[number] is inputs[name]
-        error = inputs[name].parsed.errors if is_in_cells else table.numbers(table[number])
+        error = inputs[name].parsed.errors if is_in_cells else table.require_numbers(table[number])
         errors[name] = np.asarray(error)
         if (negative := errors[name] < 0).any():
             raise table.error(f"the error of {name} is negative", int(negative.argmax()))
@@ -232,11 +234,11 @@ def matching_rows(table: RawTable, column: Column, wanted: Sequence[str]) -> np.
     for texts in (wanted, [part.strip() for text in wanted for part in text.split(",")]):
         numbers = [_number(text) for text in texts]
         if column.is_numeric and not np.isnan(numbers).any():
-            values = table.numbers(column)  # a typo must not just fail to match
+            values = table.require_numbers(column)  # a typo must not just fail to match
             # Numbers compare as numbers, but for rounding as in 0.1 + 0.2.
             keep = np.any([np.isclose(values, n, rtol=1e-13, atol=0) for n in numbers], axis=0)
         else:
-            spelt = {*texts, *filter(None, map(number_text, numbers))}
+            spelt = {*texts, *filter(None, map(spell_number, numbers))}
             keep = np.array([label in spelt for label in column.labels], bool)
         if keep.any():
             return keep

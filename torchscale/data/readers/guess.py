@@ -9,12 +9,12 @@ import numpy as np
 
 from torchscale.data.formulas import Formula
 from torchscale.data.readers import advice, training_runs, vocabulary
-from torchscale.data.readers.by_name import Roles, roles_by_name
-from torchscale.data.readers.by_position import roles_by_position
+from torchscale.data.readers.by_name import Roles, find_roles_by_name
+from torchscale.data.readers.by_position import find_roles_by_position
 from torchscale.data.readers.extract import Assignment, TableLayout, matching_rows
 from torchscale.data.readers.implied_columns import GEOMETRIC_MEAN, SIDES, names_its_size
 from torchscale.data.readers.read_options import ROLES, ReadOptions
-from torchscale.data.readers.table import GIVEN, Column, Decision, RawTable, titles
+from torchscale.data.readers.table import GIVEN, Column, Decision, RawTable, list_titles
 from torchscale.errors import InputError, listing
 
 _LONGEST_FORMULA = 200
@@ -73,7 +73,9 @@ def _roles(original: RawTable, options: ReadOptions) -> dict[str, Assignment]:
     if not options.series:
         options = training_runs.add_roles_of_training_runs(original, options)
     table, given, formulas = _given(_named_for_formulas(original, options), options)
-    found = (roles_by_name if table.has_header else roles_by_position)(table, given, options)
+    found = (find_roles_by_name if table.has_header else find_roles_by_position)(
+        table, given, options
+    )
     roles = {}
     for key, column in found.items():
         if column and (key != "dA" or options.needs_errors):
@@ -210,7 +212,7 @@ def _named_for_formulas(table: RawTable, options: ReadOptions) -> RawTable:
     plain = replace(options, columns={k: c for k, c in options.columns.items() if k not in texts})
     try:
         _, given, formulas = _given(table, plain)
-        roles = {} if formulas else roles_by_position(table, given, plain)
+        roles = {} if formulas else find_roles_by_position(table, given, plain)
     except InputError:
         return table
 
@@ -242,8 +244,8 @@ def _input_errors(table: RawTable, inputs: dict[str, int], roles: Roles) -> dict
         found = [given] if given and given in found else found
         if len(found) > 1:
             raise advice.UnclearError(
-                f"{table.source}: the error of {name} could be {titles(found)}",
-                (advice.columns(f"dA={table.handle(column)}") for column in found),
+                f"{table.source}: the error of {name} could be {list_titles(found)}",
+                (advice.suggest_columns(f"dA={table.handle(column)}") for column in found),
                 "Give dA as a formula too",
             )
         if found or own.parsed.errors is not None:

@@ -8,11 +8,19 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 
 from torchscale.data.readers import paths, vocabulary
-from torchscale.data.readers.cells import number_text
-from torchscale.data.readers.paths import DIGITS, SIZE, Parameters, sides
+from torchscale.data.readers.cells import spell_number
+from torchscale.data.readers.paths import DIGITS, SIZE_KEY, Parameters, parse_sides
 from torchscale.data.readers.read_options import ROLES, ReadOptions
-from torchscale.data.readers.reshaping import lengthen, named_by_sizes
-from torchscale.data.readers.table import GIVEN, GUESSED, NAMED, Column, RawTable, Stated, strings
+from torchscale.data.readers.reshaping import lengthen, name_columns_by_sizes
+from torchscale.data.readers.table import (
+    GIVEN,
+    GUESSED,
+    NAMED,
+    Column,
+    RawTable,
+    Stated,
+    make_text_cells,
+)
 from torchscale.data.readers.training_runs import find_size_in_name
 from torchscale.errors import InputError
 
@@ -36,24 +44,24 @@ _LIST = re.compile(
 _LONGEST = 1000
 
 
-def with_parameters(
+def add_parameters(
     tables: Sequence[RawTable], options: ReadOptions, in_paths: Sequence[Parameters] | None = None
 ) -> list[RawTable]:
     """The tables in long form, with a column for each parameter.
 
     Args:
-        tables: The tables. What changes from one to the next decides what a paths.number means.
+        tables: The tables. What changes from one to the next decides what a paths.parse_number means.
         options: The user's choices.
-        in_paths: Each table's ``paths.path_parameters``, if they were found among more sources.
+        in_paths: Each table's ``paths.find_path_parameters``, if they were found among more sources.
     """
-    in_paths = in_paths or paths.path_parameters(
+    in_paths = in_paths or paths.find_path_parameters(
         [table.source for table in tables], options.name_pattern
     )
     found = [_with_comments(table, own) for table, own in zip(tables, in_paths, strict=True)]
     for table, own in zip(tables, found, strict=True):
         if options.name_pattern is None and (count := find_size_in_name(table)):
-            own[SIZE] = paths.constant("L", "the name", count, NAMED, True)
-    unsure = [i for i, own in enumerate(found) if paths.size_certainty(own) == GUESSED]
+            own[SIZE_KEY] = paths.state_constant("L", "the name", count, NAMED, True)
+    unsure = [i for i, own in enumerate(found) if paths.get_size_certainty(own) == GUESSED]
     likely = Stated("L", "N or d in the comments", (), GUESSED, is_size=True)
     sizes = {i: size for i in unsure if (size := _size(tables[i], _LIKELY_SIZE, likely))}
     if len(sizes) < len(unsure) or len({t for s in sizes.values() for _, t in s.steps}) < 2:
@@ -61,20 +69,24 @@ def with_parameters(
     if options.block_sizes:
         sizes = dict(enumerate(_block_sizes(tables, options.block_sizes)))
     for i, size in sizes.items():
-        found[i][SIZE] = size
+        found[i][SIZE_KEY] = size
     tables = list(tables)
     for i, table in enumerate(tables):
         if table.listed_size:
-            found[i][SIZE] = paths.constant(
+            found[i][SIZE_KEY] = paths.state_constant(
                 "L", "the list of files", table.listed_size, GIVEN, True
             )
         elif not _has_size(found[i]) and (listed := _sizes_in_comments(table)):
             if count_blocks(table) == 1:
-                tables[i] = named_by_sizes(table, listed)
+                tables[i] = name_columns_by_sizes(table, listed)
             elif count_blocks(table) == len(listed) and not any(c.is_whole for c in table.columns):
-                found[i][SIZE] = _block_sizes([table], listed)[0]._replace(origin="the comments")
-    found = paths.with_variation(found)
-    linear = linear_sizes({text for own in found if SIZE in own for _, text in own[SIZE].steps})
+                found[i][SIZE_KEY] = _block_sizes([table], listed)[0]._replace(
+                    origin="the comments"
+                )
+    found = paths.mark_variation(found)
+    linear = compute_linear_sizes(
+        {text for own in found if SIZE_KEY in own for _, text in own[SIZE_KEY].steps}
+    )
     return [
         _attach(lengthen(table, options, _stated_roles(own)), own, linear, options)
         for table, own in zip(tables, found, strict=True)
@@ -104,9 +116,9 @@ def names_its_size(table: RawTable) -> bool:
     return bool(table.size and table.size.stated.certainty > GUESSED and table.size.stated.differs)
 
 
-def linear_sizes(texts: Collection[str]) -> dict[str, float]:
+def compute_linear_sizes(texts: Collection[str]) -> dict[str, float]:
     """The geometric mean of each lattice's sides, without sides that stay fixed, like layers."""
-    shapes = {text: sides(text) for text in texts}
+    shapes = {text: parse_sides(text) for text in texts}
     distinct = set(shapes.values())
     is_comparable = len(distinct) > 1 and len(set(map(len, distinct))) == 1
     columns = zip(*distinct, strict=True) if is_comparable else ()
@@ -125,7 +137,7 @@ def _stated_roles(found: Parameters) -> set[str]:
 
 
 def _has_size(found: Parameters) -> bool:
-    return SIZE in found and (found[SIZE].differs or found[SIZE].certainty > GUESSED)
+    return SIZE_KEY in found and (found[SIZE_KEY].differs or found[SIZE_KEY].certainty > GUESSED)
 
 
 def _attach(
@@ -137,20 +149,26 @@ def _attach(
     for name in sorted({*options.names, *options.where} - known):
         is_new = name.lower() not in map(str.lower, known)
         if name.isidentifier() and is_new and not table.find(name):
-            found = found | (_in_comments(table, name.__eq__) or paths.in_path(table.source, name))
+            found = found | (
+                _in_comments(table, name.__eq__) or paths.find_in_path(table.source, name)
+            )
     own = {column.stem for column in table.columns if column.name != "t"}  # t may be time
     columns = list(table.every)
     for key, stated in found.items():
         is_column = table.has_header and vocabulary.stem(stated.name) in own
-        if key != SIZE and stated.certainty < GIVEN and is_column:
+        if key != SIZE_KEY and stated.certainty < GIVEN and is_column:
             continue
         lines, texts = zip(*stated.steps, strict=True)
-        values = np.array([linear[text] if key == SIZE else paths.number(text) for text in texts])
-        if key == SIZE and (shape := next((t for t in texts if len(set(sides(t))) > 1), None)):
+        values = np.array(
+            [linear[text] if key == SIZE_KEY else paths.parse_number(text) for text in texts]
+        )
+        if key == SIZE_KEY and (
+            shape := next((t for t in texts if len(set(parse_sides(t))) > 1), None)
+        ):
             example = f"{shape} is {linear[shape]:.4g}"
             stated = stated._replace(origin=f"{stated.origin}, {GEOMETRIC_MEAN} ({example})")
         if np.isnan(values).any():
-            values = strings(texts)
+            values = make_text_cells(texts)
         if len(lines) > 1 or table.lines.min() <= lines[0] <= table.lines.max():
             block = np.searchsorted(lines, table.lines) - 1
             values = np.append(values, math.nan)[block]
@@ -193,7 +211,7 @@ def _with_comments(table: RawTable, of_path: Parameters) -> Parameters:
     """Add the size and the usual settings in the comments, which must agree with the name."""
     comments = _in_comments(table, lambda name: vocabulary.stem(name) in vocabulary.SETTING)
     if size := _size(table, _SIZE, Stated("L", "the comments", is_size=True)):
-        comments[SIZE] = size
+        comments[SIZE_KEY] = size
     found = dict(of_path)
     for key, comment in comments.items():
         named = of_path.get(key, Stated(differs=False))
@@ -208,14 +226,14 @@ def _with_comments(table: RawTable, of_path: Parameters) -> Parameters:
                     fault=f"the name says {comment.name} = {short}, but the comment in "
                     f"{table.unit} {line} says {comment.name} = {long}. Correct one of them"
                 )
-            elif len(sides(short)) > len(sides(long)):
+            elif len(parse_sides(short)) > len(parse_sides(long)):
                 found[key] = named
     return found
 
 
 def _agree(short: str, long: str) -> bool:
     """Whether a name's value is a comment's, perhaps with fewer digits."""
-    a, b = sides(short)[0], sides(long)[0]
+    a, b = parse_sides(short)[0], parse_sides(long)[0]
     places = len(short.replace("p", ".").partition(".")[2])
     return a == b or (b % 1 != 0 and abs(a - b) < 10.0**-places)
 
@@ -228,7 +246,7 @@ def _size(table: RawTable, pattern: re.Pattern[str], size: Stated) -> Stated | N
         found = pattern.findall(text)
         is_level = re.fullmatch(r"\w+(?:\t+\d+){2,}\s*", text)  # of a wide table's header
         is_list = is_level or any(more for _, more in found) or _listed(comment)
-        if len({sides(own) for own, _ in found}) == 1 and not is_list:
+        if len({parse_sides(own) for own, _ in found}) == 1 and not is_list:
             steps.append((line, found[0][0]))
         elif found and steps and table.lines[0] < line < table.lines[-1]:
             # The size above must not go on to hold for this block.
@@ -258,7 +276,7 @@ def _block_sizes(tables: Sequence[RawTable], sizes: Sequence[float]) -> list[Sta
             f"{sum(map(count_blocks, tables))} blocks of rows. A block ends at an empty line, "
             "or where T starts again"
         )
-    size, texts = Stated("L", "the block sizes", (), GIVEN, is_size=True), map(number_text, sizes)
+    size, texts = Stated("L", "the block sizes", (), GIVEN, is_size=True), map(spell_number, sizes)
     return [
         size._replace(steps=tuple((int(table.lines[row]) - 1, next(texts)) for row in rows))
         for table, rows in zip(tables, starts, strict=True)

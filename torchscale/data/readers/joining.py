@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from torchscale.data.readers import experiments, vocabulary
-from torchscale.data.readers.averaging_advice import advise_measure, advising_measure
-from torchscale.data.readers.extract import Extract, count_estimates
+from torchscale.data.readers.averaging_advice import add_measure_advice_to_errors, advise_measure
+from torchscale.data.readers.extract import Extract, estimate_rates
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.role_h import note_fixed_h
-from torchscale.data.readers.table import Column, strings
+from torchscale.data.readers.table import Column, make_text_cells
 from torchscale.data.repairs import Copies, find_repairs
 from torchscale.data.row_places import RowPlaces
 from torchscale.data.rows import (
@@ -21,8 +21,8 @@ from torchscale.data.rows import (
     check_coverage,
     codes,
     list_parts,
+    mark_selected_rows,
     number_parts,
-    rows_within,
     take_rows,
 )
 from torchscale.errors import InputError, about, listing
@@ -75,11 +75,11 @@ def join(read: list[Extract], total: int, options: ReadOptions, notes: list[str]
     name = listing(found.sources, most=3)
     if not (parts := [part for part in read if len(part.table)]):
         raise InputError(f"{name}: there are no rows without an empty cell or NaN in a used column")
-    parts = experiments.chosen_sets(experiments.label_systems(parts, options), options)
+    parts = experiments.choose_labelled_tables(experiments.label_systems(parts, options), options)
     notes += [*experiments.check_alike(parts, options), *note_fixed_h(parts)]
     of_axes = {key: ends for key, ends in options.ranges.items() if key != "a_range"}
     with about(name):  # the range of A applies to the means of any samples
-        keep = rows_within(_concatenated(parts), of_axes)
+        keep = mark_selected_rows(_concatenated(parts), of_axes)
     masks = np.split(keep, np.cumsum([len(part.table) for part in parts[:-1]], dtype=int))
     parts = [part.take(mask) for part, mask in zip(parts, masks, strict=True) if mask.any()]
     by_file = options.by_file
@@ -87,16 +87,16 @@ def join(read: list[Extract], total: int, options: ReadOptions, notes: list[str]
         parts = _without_copies(parts, notes)
     values = _concatenated(parts)
     if by_file == "set" and "set" not in values:
-        labels = strings(experiments.set_labels(parts))
+        labels = make_text_cells(experiments.label_by_path(parts))
         values["set"] = np.repeat(labels, [len(part.table) for part in parts])
-    with advising_measure(parts, options):
+    with add_measure_advice_to_errors(parts, options):
         experiments.check_one_experiment(parts, values, options)
 
     saved = [block for part in parts for block in _saved_blocks(part)]
     if options.covariance is None and not saved:
         values = _independent_rows(values, parts, options, found)
     with about(name):
-        values = take_rows(values, rows_within(values, options.ranges))
+        values = take_rows(values, mark_selected_rows(values, options.ranges))
     if options.covariance is not None:
         found.covariance = _cut_covariance(options.covariance, total, values["row"])
     elif saved:
@@ -241,7 +241,7 @@ def _joined_labels(parts: Sequence[Extract], chooses: Callable[[Column], bool]) 
     for table in (part.table for part in parts):
         chosen = sorted(filter(chooses, table.columns), key=lambda column: column.name)
         texts += map(repr, zip([""] * len(table), *(c.labels for c in chosen), strict=True))
-    return strings(texts)
+    return make_text_cells(texts)
 
 
 def _averaged(values: Values, parts: Sequence[Extract]) -> Values:
@@ -253,7 +253,7 @@ def _averaged(values: Values, parts: Sequence[Extract]) -> Values:
     }
     if "trials" in values:
         pooled = (np.bincount(point, values[role]) for role in ("successes", "trials"))
-        return points | count_estimates(*pooled)
+        return points | estimate_rates(*pooled)
     if count.min() < 2:
         row = values["row"][first[count < 2].min()]
         part = next(part for part in parts if row in part.values["row"])

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from torchscale.data.readers import advice, sources
-from torchscale.data.readers.experiments import with_error_files
-from torchscale.data.readers.extract import Extract, TableLayout, extract, measured_points
+from torchscale.data.readers.experiments import join_error_files
+from torchscale.data.readers.extract import Extract, TableLayout, extract, keep_complete_points
 from torchscale.data.readers.guess import guess_layout
-from torchscale.data.readers.implied_columns import with_parameters
+from torchscale.data.readers.implied_columns import add_parameters
 from torchscale.data.readers.joining import Reading, join
-from torchscale.data.readers.paths import path_parameters
+from torchscale.data.readers.paths import find_path_parameters
 from torchscale.data.readers.read_options import ROLES, ReadOptions, as_flags
-from torchscale.data.readers.reshaping import turn_vectors_into_rows, with_joined_arrays
+from torchscale.data.readers.reshaping import join_array_files, turn_vectors_into_rows
 from torchscale.data.readers.sense import check_sense
 from torchscale.data.readers.summary_rows import drop_summary_rows
 from torchscale.data.readers.table import RawTable
@@ -78,14 +78,14 @@ def read_sources(inputs: Sequence[Any], keywords: Mapping[str, Any]) -> tuple[La
     given = ReadOptions.of(keywords)
     items, notes = sources.gather(inputs, given)
     loaded = [table for tables in sources.load_each(items, given, notes) for table in tables]
-    loaded = with_joined_arrays(sources.with_listed_files(loaded, given), given)
+    loaded = join_array_files(sources.load_listed_files(loaded, given), given)
     loaded = [drop_summary_rows(table) for table in turn_vectors_into_rows(loaded, given)]
     covariance = sources.load_covariance(given.covariance)
 
     def attempt(options: ReadOptions) -> tuple[Layout, Reading]:
-        tables, own = with_parameters(sources.chosen_tables(loaded, options), options), list(notes)
-        parts = [measured_points(rows, options) for rows in read_rows(tables, options, own)]
-        parts = with_error_files(parts, options)
+        tables, own = add_parameters(sources.choose_tables(loaded, options), options), list(notes)
+        parts = [keep_complete_points(rows, options) for rows in read_rows(tables, options, own)]
+        parts = join_error_files(parts, options)
         own += [f"{key} was unclear: it is {reason}" for key, reason in options.reasons.items()]
         found = join(parts, sum(map(len, tables)), replace(options, covariance=covariance), own)
         check_sense(found, parts, options, given)
@@ -93,7 +93,7 @@ def read_sources(inputs: Sequence[Any], keywords: Mapping[str, Any]) -> tuple[La
         return Layout(layouts, _keywords(layouts, options)), found
 
     with np.errstate(all="ignore"):  # clues are sought before infinite values are refused
-        return advice.settled(attempt, given)
+        return advice.settle_reading(attempt, given)
 
 
 def _keywords(tables: Sequence[TableLayout], options: ReadOptions) -> dict[str, Any]:
@@ -119,7 +119,7 @@ def one_by_one(items: list[Any], options: ReadOptions, notes: list[str]) -> Iter
     # What a path means depends on all paths, which are known before any file is opened.
     names = [str(item) for item in items if isinstance(item, Path)]
     try:
-        in_paths = dict(zip(names, path_parameters(names, options.name_pattern), strict=True))
+        in_paths = dict(zip(names, find_path_parameters(names, options.name_pattern), strict=True))
     except InputError:  # the pattern may describe sheets or groups
         in_paths = {}
     loaded = sources.load_each(items, options, notes)
@@ -127,7 +127,7 @@ def one_by_one(items: list[Any], options: ReadOptions, notes: list[str]) -> Iter
         loaded = iter([[table for tables in loaded for table in tables]])
     for tables in loaded:
         known = [in_paths[table.source] for table in tables if table.source in in_paths]
-        yield from with_parameters(tables, options, known if len(known) == len(tables) else None)
+        yield from add_parameters(tables, options, known if len(known) == len(tables) else None)
         del tables
 
 

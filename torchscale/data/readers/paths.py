@@ -13,7 +13,7 @@ from torchscale.data.readers import vocabulary
 from torchscale.data.readers.table import GIVEN, GUESSED, NAMED, Stated
 from torchscale.errors import InputError
 
-SIZE = ""  # the key of the size among a source's parameters
+SIZE_KEY = ""  # the key of the size among a source's parameters
 _BARE = "#"  # the key of a number without a name
 DIGITS = r"\d+(?:\.\d+)?"
 _SIDES = rf"{DIGITS}(?:[x×]{DIGITS})*"
@@ -35,46 +35,48 @@ _MOST_WILDCARDS = 8  # matching takes a time that grows with their number as a p
 Parameters = dict[str, Stated]
 
 
-def path_parameters(sources: Sequence[str], pattern: str | None) -> list[Parameters]:
+def find_path_parameters(sources: Sequence[str], pattern: str | None) -> list[Parameters]:
     """The parameters in each source's path. What changes among the paths tells their meaning."""
     found = _named_parameters(sources)
-    unsure = [i for i, own in enumerate(found) if size_certainty(own) == GUESSED]
+    unsure = [i for i, own in enumerate(found) if get_size_certainty(own) == GUESSED]
     for i, size in zip(unsure, _guessed_sizes([sources[i] for i in unsure]), strict=False):
         # A name before the size, as in rho_16.dat, is the observable's.
         found[i] = {
             key: value._replace(certainty=GUESSED) if value.steps == size.steps else value
             for key, value in found[i].items()
-            if key != SIZE
-        } | {SIZE: size}
+            if key != SIZE_KEY
+        } | {SIZE_KEY: size}
     for own, control in zip(found, _guessed_controls(sources), strict=False):
         if not any(value.steps == control.steps for value in own.values()):
             own[_BARE] = control
     for own, source in zip(found, sources, strict=True) if pattern else ():
-        matched = matched_parameters(source, str(pattern))
+        matched = match_name_pattern(source, str(pattern))
         if matched is None:
             raise InputError(f"{source}: the name pattern {pattern!r} does not match")
         own |= matched
-    return with_variation(found)
+    return mark_variation(found)
 
 
-def in_path(source: str, name: str) -> Parameters:
+def find_in_path(source: str, name: str) -> Parameters:
     """The parameter with this name, if the path gives it a value."""
     pattern = re.compile(rf"(?<![^\W\d_]){re.escape(name)}(?:[=_ ]|-(?!-))?(-?{_VALUE})")
-    match = next(filter(None, map(pattern.search, name_parts(source))), None)
-    return {name: constant(name, "the name", match[1], NAMED)} if match else {}
+    match = next(filter(None, map(pattern.search, split_path(source))), None)
+    return {name: state_constant(name, "the name", match[1], NAMED)} if match else {}
 
 
-def constant(name: str, origin: str, text: str, certainty: int, is_size: bool = False) -> Stated:
+def state_constant(
+    name: str, origin: str, text: str, certainty: int, is_size: bool = False
+) -> Stated:
     """One value for a whole source."""
     return Stated(name, origin, ((-1, text),), certainty, is_size, differs=False)
 
 
-def size_certainty(found: Parameters) -> int:
+def get_size_certainty(found: Parameters) -> int:
     """How sure the size among some parameters is."""
-    return found[SIZE].certainty if SIZE in found else GUESSED
+    return found[SIZE_KEY].certainty if SIZE_KEY in found else GUESSED
 
 
-def with_variation(found: Sequence[Parameters]) -> list[Parameters]:
+def mark_variation(found: Sequence[Parameters]) -> list[Parameters]:
     """Mark the parameters that take several values among the sources."""
     texts: dict[str, set[str]] = defaultdict(set)
     for own in found:
@@ -86,7 +88,7 @@ def with_variation(found: Sequence[Parameters]) -> list[Parameters]:
     ]
 
 
-def number(text: str) -> float:
+def parse_number(text: str) -> float:
     """The value of ``2.27``, or of ``2p27`` as names have it; NaN for a word."""
     try:
         return float(re.sub(r"(?<=\d)[p_,](?=\d)", ".", text))
@@ -94,12 +96,12 @@ def number(text: str) -> float:
         return math.nan
 
 
-def sides(text: str) -> tuple[float, ...]:
+def parse_sides(text: str) -> tuple[float, ...]:
     """The sides in ``8 x 14``."""
-    return tuple(number(side) for side in re.split("[x×X*]|by", text))
+    return tuple(parse_number(side) for side in re.split("[x×X*]|by", text))
 
 
-def name_parts(source: str) -> list[str]:
+def split_path(source: str) -> list[str]:
     """The sheet or group or "", the file name without extensions, and the nearest folders."""
     path, inner = split_source(source)
     *folders, name = Path(os.path.normpath(Path(path).absolute())).parts
@@ -115,7 +117,7 @@ def split_source(source: str) -> tuple[str, str]:
 
 def _named_parameters(sources: Sequence[str]) -> list[Parameters]:
     """For each source, the values that follow a name: ``L16``, ``beta0.44``, ``h=-1``."""
-    parts = [name_parts(source) for source in sources]
+    parts = [split_path(source) for source in sources]
     found: list[Parameters] = [{} for _ in sources]
     for depth, names in enumerate(zip(*parts, strict=True)):
         is_shared = depth > 1 and len(set(names)) == 1
@@ -130,51 +132,51 @@ def _named_parameters(sources: Sequence[str]) -> list[Parameters]:
 def _guessed_sizes(sources: Sequence[str]) -> list[Stated]:
     """Sizes that only count as such because they change from one name to the next."""
     origin = "the number that changes among the names"
-    levels = list(zip(*map(name_parts, sources), strict=True))
+    levels = list(zip(*map(split_path, sources), strict=True))
     # In rho_16.dat the number is a size, but only if nothing else is.
     for others in (vocabulary.SETTING, vocabulary.TEMPERATURE):
         for names in levels:
             if texts := _changing_size([_without(name, others) for name in names]):
-                return [constant("L", origin, text, GUESSED, is_size=True) for text in texts]
+                return [state_constant("L", origin, text, GUESSED, is_size=True) for text in texts]
     # What follows "run" counts runs, unless it grows as sizes do.
-    runs = [re.fullmatch(r"(?i)\D*run[\W_]*(\d+)\D*", name_parts(s)[1]) for s in sources]
+    runs = [re.fullmatch(r"(?i)\D*run[\W_]*(\d+)\D*", split_path(s)[1]) for s in sources]
     texts = [match[1] for match in runs if match]
     sizes = sorted(map(int, texts))
     grow = all(b % 2 == a % 2 == 0 and b >= 1.2 * a >= 4 for a, b in pairwise(sizes))
     is_clear = grow and len(texts) == len(sources) > 2
-    return [constant("L", origin, text, GUESSED, is_size=True) for text in texts if is_clear]
+    return [state_constant("L", origin, text, GUESSED, is_size=True) for text in texts if is_clear]
 
 
 def _guessed_controls(sources: Sequence[str]) -> list[Stated]:
     """The one fraction without a name that changes from one source to the next."""
     bare = re.compile(r"(?:(?<![\w.])|(?<=_))-?\d+\.\d+(?:[eE][+-]?\d+)?")
     changing = []
-    for names in zip(*map(name_parts, sources), strict=True):
+    for names in zip(*map(split_path, sources), strict=True):
         found = [bare.findall(_without(name, vocabulary.SETTING)) for name in names]
         if len(set(map(len, found))) == 1:
             changing += [texts for texts in zip(*found, strict=True) if len(set(texts)) > 1]
     origin = "the fraction that changes among the names"
     texts = changing[0] if len(changing) == 1 else ()
-    return [constant("", origin, text, GUESSED) for text in texts]
+    return [state_constant("", origin, text, GUESSED) for text in texts]
 
 
-def form_of(name: str) -> str:
+def mask_numbers(name: str) -> str:
     """A name with ``*`` in place of every number."""
     return _NUMBER.sub("*", name)
 
 
-def masked(names: Sequence[str], values: Sequence[Sequence[float]]) -> list[str]:
+def mask_own_values(names: Sequence[str], values: Sequence[Sequence[float]]) -> list[str]:
     """Each name with ``*`` in place of its own values.
 
     A place counts only if it holds such a value in every name of the same form. The first 4 of
     ``q4_L4`` is no size, as ``q4_L8`` shows.
     """
-    forms = [form_of(name) for name in names]
+    forms = [mask_numbers(name) for name in names]
     pieces = [_NUMBER.split(name) for name in names]  # the numbers are at the odd places
     kept = defaultdict(set)
     for form, own, texts in zip(forms, values, pieces, strict=True):
         for place in range(1, len(texts), 2) if own else ():
-            if "x" not in texts[place] and number(texts[place]) not in map(abs, own):
+            if "x" not in texts[place] and parse_number(texts[place]) not in map(abs, own):
                 kept[form].add(place)
     return [
         "".join(
@@ -189,9 +191,11 @@ def _in_name(name: str, depth: int, is_shared: bool) -> Parameters:
     origin = "the name" if depth < 2 else "the folder name"
     found = {}
     sizes = _SIZE.findall(name)
-    if len(set(map(sides, sizes))) == 1:
+    if len(set(map(parse_sides, sizes))) == 1:
         text = "x".join([sizes[0], *_OTHER_SIDE.findall(name)])
-        found[SIZE] = constant("L", origin, text, GUESSED if is_shared else NAMED, is_size=True)
+        found[SIZE_KEY] = state_constant(
+            "L", origin, text, GUESSED if is_shared else NAMED, is_size=True
+        )
     rest = _OTHER_SIDE.sub("|", _SIZE.sub("|", name))
     for word, mark, dash, value, more in _NAMED.findall(rest):
         key = _last_word(word)
@@ -205,7 +209,7 @@ def _in_name(name: str, depth: int, is_shared: bool) -> Parameters:
                 "Say which with the option --name-pattern."
             )
         text = (dash if is_sign else "") + value
-        found.setdefault(key, constant(key, origin, text, NAMED)._replace(fault=fault))
+        found.setdefault(key, state_constant(key, origin, text, NAMED)._replace(fault=fault))
     return found
 
 
@@ -243,12 +247,13 @@ def _changing_size(names: Sequence[str]) -> Sequence[str]:
     changing = [
         texts
         for texts in candidates
-        if len(set(map(sides, texts))) > 1 and not any(s % 1 for t in texts for s in sides(t))
+        if len(set(map(parse_sides, texts))) > 1
+        and not any(s % 1 for t in texts for s in parse_sides(t))
     ]
-    return changing[0] if len(changing) == 1 and min(map(sides, changing[0]))[0] > 1 else []
+    return changing[0] if len(changing) == 1 and min(map(parse_sides, changing[0]))[0] > 1 else []
 
 
-def matched_parameters(source: str, pattern: str) -> Parameters | None:
+def match_name_pattern(source: str, pattern: str) -> Parameters | None:
     """The fields of the pattern, if it matches the end of the path."""
     path, inner = split_source(source)
     whole = Path(path).absolute().as_posix()
@@ -257,7 +262,9 @@ def matched_parameters(source: str, pattern: str) -> Parameters | None:
     if not match:
         return None
     return {
-        SIZE if name == "L" else name: constant(name, "the name pattern", text, GIVEN, name == "L")
+        SIZE_KEY if name == "L" else name: state_constant(
+            name, "the name pattern", text, GIVEN, name == "L"
+        )
         for name, text in match.groupdict().items()
     }
 

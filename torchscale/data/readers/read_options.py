@@ -99,7 +99,7 @@ class ReadOptions:
             keywords[key] = ":".join(texts)
         return {key: value for key, value in keywords.items() if value}
 
-    def extended(self, keywords: Mapping[str, Any]) -> "ReadOptions | None":
+    def extend(self, keywords: Mapping[str, Any]) -> "ReadOptions | None":
         """With more keywords; ``None`` if they are faulty, or clash with or repeat given ones."""
         try:
             more = ReadOptions.of({**keywords, "covariance": self.covariance})

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from torchscale.data.readers import vocabulary
-from torchscale.data.readers.cells import number_text
+from torchscale.data.readers.cells import spell_number
 from torchscale.data.readers.formats.arrays import from_mapping
-from torchscale.data.readers.formats.dialect import without_corner
-from torchscale.data.readers.formats.groups import with_shared_axes
-from torchscale.data.readers.paths import number
+from torchscale.data.readers.formats.dialect import strip_corner
+from torchscale.data.readers.formats.groups import share_axes
+from torchscale.data.readers.paths import parse_number
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import Column, RawTable, strings
+from torchscale.data.readers.table import Column, RawTable, make_text_cells
 from torchscale.errors import listing
 
 _MARKED = re.compile(r"(?:L|(?<![A-Za-z])(?:[lNd]|[Ss]ize))\s*[=_ ]?\s*(\d+(?:\.\d+)?)")
@@ -45,7 +45,7 @@ def lengthen(table: RawTable, options: ReadOptions, stated: Collection[str]) -> 
     if not table.has_header:
         return _transposed(table, options.raw) if all(map(str.isidentifier, asked)) else table
     table = _unmelted(table, asked)
-    sizes = [c for c in table.columns if vocabulary.singular(c.name) in vocabulary.SIZE]
+    sizes = [c for c in table.columns if vocabulary.singularise(c.name) in vocabulary.SIZE]
     axis, patterns = "L", [_MARKED] if "L" in stated else [_MARKED, _APART, _ATTACHED]
     if sizes:
         axis, patterns = "T", [] if "T" in stated or sizes[0].recurs else [_FRACTION]
@@ -61,26 +61,30 @@ def lengthen(table: RawTable, options: ReadOptions, stated: Collection[str]) -> 
         raise table.error(f"{twice.title} and another column are the same {axis} and quantity")
     values = list(dict.fromkeys(value for _, value in places))
     long = [
-        replace(c, cells=np.tile(c.cells, len(values)), name=without_corner(c.name) or "T", path=())
+        replace(c, cells=np.tile(c.cells, len(values)), name=strip_corner(c.name) or "T", path=())
         for c in table.columns
         if c not in placed and not c.is_plus_minus
     ]
     long += [_stack(table, [places.get((q, value)) for value in values], q) for q in quantities]
     long.append(Column(np.repeat(values, len(table)), axis))
-    note = f"a wide table, with columns for {axis} = {listing(map(number_text, values), most=20)}"
-    return table.having(long, lines=np.tile(table.lines, len(values))).noting(note)
+    note = f"a wide table, with columns for {axis} = {listing(map(spell_number, values), most=20)}"
+    return table.having(long, lines=np.tile(table.lines, len(values))).with_notes(note)
 
 
 def _transposed(table: RawTable, raw: bool) -> RawTable:
     """Samples side by side in one line, or a line each for T, A and dA, perhaps after its name."""
     names = list(table[1].labels) if table[1].is_text and len(table) < _MOST_LABELS else []
-    names = names if "T" in map(vocabulary.role_of, names) and len(set(names)) == len(names) else []
+    names = (
+        names
+        if "T" in map(vocabulary.suggest_role, names) and len(set(names)) == len(names)
+        else []
+    )
     columns = table.columns[1:] if names else table.columns
     is_few = len(table) == 1 if raw else 1 < len(table) < _WIDEST
     is_wide = len(columns) > 2 if names else is_few and len(columns) > _WIDEST
     if not is_wide or not all(column.is_numeric for column in columns):
         return table
-    rows = np.array([table.numbers(column) for column in columns]).T
+    rows = np.array([table.require_numbers(column) for column in columns]).T
     if not names:
         steps = np.diff(rows[0])
         names = ["A"] if raw else ["T", "A", "dA"] if steps.all() else ["L", "T", "A", "dA"]
@@ -88,16 +92,18 @@ def _transposed(table: RawTable, raw: bool) -> RawTable:
             return table
     lines = np.repeat(table.lines[0], len(columns))
     table = table.having(map(Column, rows, names), lines=lines, has_header=True)
-    return table.noting("its lines are read as columns")
+    return table.with_notes("its lines are read as columns")
 
 
 def _unmelted(table: RawTable, asked: list[str]) -> RawTable:
     """Give labels like "mean" and "error", or "U" and "U_err", columns in place of rows."""
     for kind in (c for c in table.columns if c.cells.dtype == object and c.name not in asked):
         labels = list(dict.fromkeys(kind.labels)) if kind.is_text else []
-        spelt = {form for label in labels for form in vocabulary.spellings(label)}
+        spelt = {form for label in labels for form in vocabulary.list_spellings(label)}
         errors = [
-            n for n in labels if vocabulary.is_error_word(n) or vocabulary.error_owners(n) & spelt
+            n
+            for n in labels
+            if vocabulary.is_error_word(n) or vocabulary.list_error_owners(n) & spelt
         ]
         if not errors or table.error_owners or not 1 < len(labels) < _MOST_LABELS:
             continue
@@ -113,11 +119,11 @@ def _unmelted(table: RawTable, asked: list[str]) -> RawTable:
             for label, part in zip(labels, parts, strict=True):
                 name = label if own in ("A", "value") or own[:2] == "__" else f"{own}_{label}"
                 columns.append(replace(part[measured[0].number], name=name, path=()))
-            return first.having(columns).noting(f"a column for each label in {kind.title}")
+            return first.having(columns).with_notes(f"a column for each label in {kind.title}")
     return table
 
 
-def named_by_sizes(table: RawTable, sizes: list[float]) -> RawTable:
+def name_columns_by_sizes(table: RawTable, sizes: list[float]) -> RawTable:
     """Name the columns, if they can be T and a value, perhaps with an error, for each size."""
     first, *rest = (c for c in table.columns if not c.is_plus_minus and not c.is_empty)
     count = len(sizes)
@@ -132,7 +138,7 @@ def named_by_sizes(table: RawTable, sizes: list[float]) -> RawTable:
     return table.having(columns, has_header=True)
 
 
-def with_joined_arrays(tables: list[RawTable], options: ReadOptions) -> list[RawTable]:
+def join_array_files(tables: list[RawTable], options: ReadOptions) -> list[RawTable]:
     """Join files that hold one array each, such as temps_L8.npy, U_L8.npy and U_err_L8.npy.
 
     The words of a path name the array, and its numbers say which arrays belong together.
@@ -147,7 +153,9 @@ def with_joined_arrays(tables: list[RawTable], options: ReadOptions) -> list[Raw
     names = ["_".join(word for word in own if word not in common) or "A" for own in words]
     vectors = [n for n, t in zip(names, tables, strict=True) if 1 in (len(t), len(t.columns))]
     controls = vocabulary.CONTROL | vocabulary.LIKELY_CONTROL
-    is_axis = (vocabulary.singular(n) in controls or n == options.columns.get("T") for n in vectors)
+    is_axis = (
+        vocabulary.singularise(n) in controls or n == options.columns.get("T") for n in vectors
+    )
     if not any(is_axis) or len(set(names)) < 2 or max(map(len, tables)) < 2:
         return tables
     groups: dict[str, dict[str, np.ndarray]] = {}
@@ -155,12 +163,12 @@ def with_joined_arrays(tables: list[RawTable], options: ReadOptions) -> list[Raw
         group = groups.setdefault("/".join(["", *_PARAMETER.findall(text)]), {})
         if name in group:
             raise table.error(f"another file holds the array {name!r} for the same parameters")
-        group[name] = np.column_stack([table.numbers(c) for c in table.columns]).squeeze()
+        group[name] = np.column_stack([table.require_numbers(c) for c in table.columns]).squeeze()
     joined = (
         from_mapping(named, str(shared / f"*{key.replace('/', '_')}{paths[0].suffix}"), options)
-        for key, named in with_shared_axes(groups, options).items()
+        for key, named in share_axes(groups, options).items()
     )
-    return [table.noting("joined files that hold one array each") for table in joined]
+    return [table.with_notes("joined files that hold one array each") for table in joined]
 
 
 def turn_vectors_into_rows(tables: list[RawTable], options: ReadOptions) -> list[RawTable]:
@@ -174,10 +182,10 @@ def turn_vectors_into_rows(tables: list[RawTable], options: ReadOptions) -> list
         return tables
     return [
         table.having(
-            (Column(table.numbers(table[1])[[at]]) for at in range(length)),
+            (Column(table.require_numbers(table[1])[[at]]) for at in range(length)),
             lines=table.lines[:1],
             has_header=False,
-        ).noting(f"its {length} numbers are read as one row")
+        ).with_notes(f"its {length} numbers are read as one row")
         for table in tables
     ]
 
@@ -196,17 +204,17 @@ def _placed_columns(table: RawTable, pattern: re.Pattern[str]) -> dict[Column, t
     """The quantity and the L or T of each column whose name has one; empty if the table is long."""
     placed: dict[Column, tuple[str, float]] = {}
     for column in table.columns:
-        name, before = column.name, table.beside(column, -1)
+        name, before = column.name, table.get_neighbour(column, -1)
         is_error = vocabulary.is_error(name) and not re.search(r"(?<![.\d])\d", name)
         if before and before.is_plus_minus:
-            before, is_error = table.beside(before, -1), is_error or not name
+            before, is_error = table.get_neighbour(before, -1), is_error or not name
         if before and before in placed and is_error:
             placed[column] = f"{placed[before][0]}_err", placed[before][1]
         elif not column.is_minor and (matches := list(pattern.finditer(name))):
             match = matches[-1]
             rest = f"{name[: match.start()]} {name[match.end() :]}"
             quantity = "_".join(re.findall(r"[^\s_=,.:()\[\]]+", rest)) or "A"
-            placed[column] = "dA" if quantity == "d" else quantity, number(match[1])
+            placed[column] = "dA" if quantity == "d" else quantity, parse_number(match[1])
     values = {value for _, value in placed.values()}
     # Names like m2 and m4 are moments, and run_1 and run_2 are repeats.
     if len(values) < 2 or (pattern in (_APART, _ATTACHED) and min(values) < 3):
@@ -221,8 +229,8 @@ def _stack(table: RawTable, columns: list[Column | None], name: str) -> Column:
     if all(part.dtype.kind == "f" for part in parts):
         return Column(np.concatenate(parts), name)
     texts = (
-        cell if isinstance(cell, str) else number_text(cell).replace(".", decimal)
+        cell if isinstance(cell, str) else spell_number(cell).replace(".", decimal)
         for part in parts
         for cell in part
     )
-    return Column(strings(texts), name, decimal=decimal)
+    return Column(make_text_cells(texts), name, decimal=decimal)

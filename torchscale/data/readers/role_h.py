@@ -15,7 +15,9 @@ def offer_h(table: RawTable, column: Column) -> list[advice.Choice]:
     if not (column.is_numeric and column.stem in vocabulary.SECOND_VARIABLE):
         return []
     return [
-        advice.columns(f"h={_spell_h(table, column)}", "to fit it as a second scaling variable")
+        advice.suggest_columns(
+            f"h={_spell_h(table, column)}", "to fit it as a second scaling variable"
+        )
     ]
 
 
@@ -35,7 +37,7 @@ def offer_either_as_h(part: Extract, column: Column) -> list[advice.Choice]:
     if control.stem not in vocabulary.TEMPERATURE:
         return []
     roles = f"T={table.handle(column)},h={_spell_h(table, control)}"
-    return [advice.columns(roles, "at a quantum critical point")]
+    return [advice.suggest_columns(roles, "at a quantum critical point")]
 
 
 def _spell_h(table: RawTable, column: Column) -> str:

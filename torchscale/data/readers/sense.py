@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from torchscale.data.curves import inconsistency
+from torchscale.data.curves import describe_inconsistency
 from torchscale.data.readers import advice, training_runs, vocabulary
 from torchscale.data.readers.extract import Assignment, Extract
 from torchscale.data.readers.joining import Reading
@@ -61,7 +61,7 @@ def check_sense(
     if (T := roles.get("T")) and "T" not in options.columns and _is_running_time(values, T):
         raise advice.UnclearError(
             f"{source}: found no column for T, and {T.title} is the time that a run took",
-            [advice.columns("T=none", "if all rows are at one T")],
+            [advice.suggest_columns("T=none", "if all rows are at one T")],
             advice.NO_CONTROL,
         )
     if options is not given:
@@ -73,7 +73,7 @@ def _check_suggestion(
 ) -> None:
     values, suggested = found.values, options.columns.keys() - given.columns.keys()
     scans = split_into_scans(values)
-    flaw = found.shortage or inconsistency(scans)
+    flaw = found.shortage or describe_inconsistency(scans)
     if "h" in suggested and scans is values and "T" not in suggested:
         flaw = flaw or "no size has two values of h"
     for role, other in _DISTINCT:
@@ -96,11 +96,11 @@ def _suggest_instead(part: Extract, role: str) -> Iterator[advice.Choice]:
     table, roles = part.table, part.layout.roles
     for column in part.layout.unused(table):
         if column.varies:
-            yield advice.columns(f"{role}={table.handle(column)}")
+            yield advice.suggest_columns(f"{role}={table.handle(column)}")
     order = [key for key in ("L", "T", "A", "dA") if key in roles and roles[key].decision.value]
     if not table.has_header and role in order and order[-1] == "dA":
         others = [roles[key].decision.value for key in order if key != role]
-        yield advice.columns(",".join(map("=".join, zip(order, others, strict=False))))
+        yield advice.suggest_columns(",".join(map("=".join, zip(order, others, strict=False))))
 
 
 def _check_errors(found: Reading, source: str, error: Assignment, is_declared: bool) -> None:
@@ -118,7 +118,7 @@ def _check_errors(found: Reading, source: str, error: Assignment, is_declared: b
             continue
         seen = f"is about {typical:.3g}, although all values of A lie within {span:.3g}"
         if not is_declared and len(own["A"]) >= _FEWEST_TO_REFUSE:
-            none = advice.columns("dA=none", "to learn the noise")
+            none = advice.suggest_columns("dA=none", "to learn the noise")
             raise advice.UnclearError(f"{cause}, which {seen}", [none], otherwise)
         message = f"{source}: dA, {error.title}, {seen}. Such errors leave nothing to fit."
         found.warnings.append(ErrorsOverestimatedWarning(f"{message} {otherwise}."))
@@ -154,12 +154,14 @@ def _check_axes(values: Values, source: str, roles: dict[str, Assignment]) -> No
     is_distribution = (is_whole or _was_set(curves, "A")) and 0 <= _LEAST_FALL * at_last < at_first
     is_common_grid = len({np.sort(own["A"]).tobytes() for own in curves}) == 1
     cause = f"{source}: T would be {T.title} and A {A.title}, but it is A that lies on a grid"
-    swapped = advice.columns(f"T={A.decision.value},A={T.decision.value}")
+    swapped = advice.suggest_columns(f"T={A.decision.value},A={T.decision.value}")
     if is_distribution and T.name:  # without a header, the order was the user's
         reasons = {"T": "the column whose values were set", "A": "the one that was measured"}
         raise advice.UnclearError(cause, [swapped._replace(may_win=True, reasons=reasons)])
     if is_distribution or is_common_grid:
-        kept = advice.columns(f"T={T.decision.value},A={A.decision.value}", "to keep them so")
+        kept = advice.suggest_columns(
+            f"T={T.decision.value},A={A.decision.value}", "to keep them so"
+        )
         raise advice.UnclearError(cause, [swapped, kept])
 
 

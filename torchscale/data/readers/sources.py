@@ -16,8 +16,8 @@ import numpy as np
 from torchscale.data.readers.formats import arrays, content
 from torchscale.data.readers.formats.nested_records import from_records
 from torchscale.data.readers.formats.netcdf import from_xarray
-from torchscale.data.readers.formats.programs import with_conventions
-from torchscale.data.readers.paths import matched_parameters, split_source
+from torchscale.data.readers.formats.programs import apply_conventions
+from torchscale.data.readers.paths import match_name_pattern, split_source
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import LIMITS, RawTable, UnfinishedError, check_limits
 from torchscale.errors import InputError, listing
@@ -53,7 +53,7 @@ def gather(sources: Sequence[Any], options: ReadOptions) -> tuple[list[Any], lis
         items = [item for item in items if not (isinstance(item, Path) and item in own)]
     if pattern := options.name_pattern:
         paths = [item for item in items if isinstance(item, Path)]
-        others = {path for path in paths if matched_parameters(str(path), pattern) is None}
+        others = {path for path in paths if match_name_pattern(str(path), pattern) is None}
         if 0 < len(others) < len(paths):  # if none matches, it may describe sheets or groups
             skipped = listing((str(path) for path in paths if path in others), most=4)
             notes.append(f"skipped, as the name pattern does not match: {skipped}")
@@ -75,13 +75,13 @@ def load_each(items: list[Any], options: ReadOptions, notes: list[str]) -> Itera
             unfinished.append(error)
             notes.append(f"skipped {error}")
         else:
-            yield [with_conventions(table) for table in tables]
+            yield [apply_conventions(table) for table in tables]
             del tables  # before the next one is loaded
     if len(unfinished) == len(items):
         raise unfinished[0]
 
 
-def with_listed_files(tables: list[RawTable], options: ReadOptions) -> list[RawTable]:
+def load_listed_files(tables: list[RawTable], options: ReadOptions) -> list[RawTable]:
     """Replace a list of paths and sizes, like autoScale's, with the tables that it names."""
     loaded = {os.path.realpath(table.source): table for table in tables}
     listed, used = [], set()
@@ -190,7 +190,7 @@ def _once_each(items: list[Any], notes: list[str]) -> list[Any]:
     return list(unique.values())
 
 
-def chosen_tables(tables: list[RawTable], options: ReadOptions) -> list[RawTable]:
+def choose_tables(tables: list[RawTable], options: ReadOptions) -> list[RawTable]:
     """The tables that ``where`` chooses by the names of their files and sheets."""
     files = _chosen_files([split_source(table.source)[0] for table in tables], options)
     sheets = options.where.get("sheet")
@@ -225,7 +225,7 @@ def load_covariance(given: Any) -> Any:
         if raw.startswith(content.NPY):  # which may be wider than a table
             return load_covariance(content.load_npy(raw, source))
         table, *_ = content.read_content(raw, source, ReadOptions())
-        columns = [table.numbers(column) for column in table.columns if not column.is_empty]
+        columns = [table.require_numbers(column) for column in table.columns if not column.is_empty]
         is_indexed = len(columns) > len(table) and (columns[0] == np.arange(len(table))).all()
         return np.column_stack(columns[1:] if is_indexed else columns)  # as pandas writes it
     matrix = arrays.as_array(given, "covariance")

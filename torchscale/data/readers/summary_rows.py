@@ -46,7 +46,9 @@ def drop_summary_rows(table: RawTable) -> RawTable:
     if not is_summary.any():
         return table
     lines = listing(map(str, table.lines[is_summary]))
-    return table.take(~is_summary).noting(f"skipped as a total or an average: {table.unit} {lines}")
+    return table.take(~is_summary).with_notes(
+        f"skipped as a total or an average: {table.unit} {lines}"
+    )
 
 
 def _sums_up(table: RawTable, rows: np.ndarray | slice, row: int, means_too: bool) -> bool:

@@ -113,7 +113,7 @@ class Column:
         """As strings, in which equal numbers are spelt alike."""
         values, _, bad = self.parsed
         distinct, inverse = np.unique(values, return_inverse=True)
-        labels = strings(map(cells.number_text, distinct))[inverse]
+        labels = make_text_cells(map(cells.spell_number, distinct))[inverse]
         labels[bad] = [cell.strip() for cell in self.cells[bad]]
         return labels
 
@@ -276,12 +276,12 @@ class RawTable:
         folded: dict[str, Column] = {}
         # Of p and p_est, the error p_se belongs to the second.
         for column in sorted(self.columns, key=lambda column: not vocabulary.is_mean(column.name)):
-            for spelling in vocabulary.spellings(column.name):
+            for spelling in vocabulary.list_spellings(column.name):
                 exact.setdefault(spelling, column)
                 folded.setdefault(spelling.casefold(), column)
         owners = {}
         for column in self.columns:
-            names = sorted(vocabulary.error_owners(column.name))
+            names = sorted(vocabulary.list_error_owners(column.name))
             found = [exact[n] for n in names if n in exact]
             found += [folded[n.casefold()] for n in names if n.casefold() in folded]
             if column.number > 2 and self[column.number - 1].is_plus_minus:
@@ -299,11 +299,11 @@ class RawTable:
         """The rows picked by a mask or by indices."""
         return self.having((column.take(rows) for column in self.every), lines=self.lines[rows])
 
-    def noting(self, *notes: str) -> "RawTable":
+    def with_notes(self, *notes: str) -> "RawTable":
         """The same table with more notes."""
         return replace(self, notes=(*self.notes, *notes))
 
-    def beside(self, column: Column, step: int = 1) -> Column | None:
+    def get_neighbour(self, column: Column, step: int = 1) -> Column | None:
         """The column that stands so many places to the right of one of its own."""
         is_inside = min(column.number, column.number + step) > 0
         is_own = max(column.number, column.number + step) <= len(self.columns)
@@ -326,23 +326,26 @@ class RawTable:
         if text.isdecimal():
             numbered = {str(c.number): c for c in (*self.columns, *self.parameters)}
             return numbered.get(text.lstrip("0"))
-        found = [self.columns[i] for i in vocabulary.matching([c.path for c in self.columns], text)]
+        found = [
+            self.columns[i]
+            for i in vocabulary.find_matching_paths([c.path for c in self.columns], text)
+        ]
         found = found or [c for c in self.columns if vocabulary.is_mean_of(c.name, text)]
         return self._only(found, text) if found else None
 
     def _only(self, found: list[Column], wanted: str) -> Column:
         if len(found) > 1:
             raise self.error(
-                f"{titles(found)} are all named {wanted!r}; give the number or the whole name"
+                f"{list_titles(found)} are all named {wanted!r}; give the number or the whole name"
             )
         return found[0]
 
-    def numbers(self, column: Column) -> np.ndarray:
+    def require_numbers(self, column: Column) -> np.ndarray:
         """A column as numbers, NaN where missing. Any other text is an error."""
         values, _, bad = column.parsed
         if bad.any():
             row = int(bad.argmax())
-            cause = cells.why_not_a_number(column.cells[row], column.decimal)
+            cause = cells.explain_bad_cell(column.cells[row], column.decimal)
             raise self.error(f"in {column.title}, {cause}", row)
         return values
 
@@ -373,12 +376,12 @@ def check_limits(source: str, **counts: int) -> None:
             )
 
 
-def strings(values: Iterable[str]) -> np.ndarray:
+def make_text_cells(values: Iterable[str]) -> np.ndarray:
     """A column of text. Unlike numpy's own strings, one long cell does not widen all others."""
     return np.fromiter(values, object)
 
 
-def titles(columns: Iterable[Column]) -> str:
+def list_titles(columns: Iterable[Column]) -> str:
     """Some columns, as messages call them."""
     return listing(column.title for column in columns)
 

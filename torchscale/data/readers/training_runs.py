@@ -150,7 +150,7 @@ def _check_one_recipe(table: RawTable, size: Column, length: Column, free: list[
             raise advice.UnclearError(
                 f"{table.source}: runs with the same {size.name} and {length.name} differ in "
                 f"{column.title}, so they are no repeats of one run",
-                [advice.where(name, column.labels[0])],
+                [advice.suggest_where(name, column.labels[0])],
                 f"Keep only the best run of each, or choose one value with --where {name}=VALUE",
             )
 

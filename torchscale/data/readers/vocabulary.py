@@ -70,7 +70,7 @@ _ERROR_SUFFIXES = _ERROR | {"e", "delta"}
 
 
 @lru_cache(maxsize=4096)
-def key(name: str) -> str:
+def normalise(name: str) -> str:
     """A name without case, accents, blanks or markup: ``$\\beta$`` is ``beta``."""
     return _letters(name).casefold()
 
@@ -78,10 +78,10 @@ def key(name: str) -> str:
 @lru_cache(maxsize=4096)
 def stem(name: str) -> str:
     """The key of a name without its unit or gloss: ``T (K)`` is ``t``."""
-    return key(re.sub(r"(?<=\S)\s*[(\[][^()\[\]]*[)\]]\s*$", "", name))
+    return normalise(re.sub(r"(?<=\S)\s*[(\[][^()\[\]]*[)\]]\s*$", "", name))
 
 
-def singular(name: str) -> str:
+def singularise(name: str) -> str:
     """The stem of one item of a list's name: ``Ls``, ``betas`` and ``T_list`` give l, beta, t."""
     # Names such as Ps and rho_s are observables of their own.
     plural = re.fullmatch(
@@ -108,20 +108,20 @@ def is_mean(name: str) -> bool:
 
 def is_mean_of(name: str, quantity: str) -> bool:
     """Whether a name is the quantity's with a word like "mean" attached."""
-    own = key(quantity)
-    return bool(own) and any(key(name) in (own + word, word + own) for word in VALUE)
+    own = normalise(quantity)
+    return bool(own) and any(normalise(name) in (own + word, word + own) for word in VALUE)
 
 
-def count_stem(name: str) -> str:
+def stem_count_name(name: str) -> str:
     """The stem of a count's name: ``n_trials`` is ``trials``."""
     return re.sub(r"^(?:numberof|num|n)(?=[a-z]{4})", "", stem(name))
 
 
-def error_owners(name: str) -> set[str]:
-    """The names, as ``spellings`` gives them, whose error this name could be."""
+def list_error_owners(name: str) -> set[str]:
+    """The names, as ``list_spellings`` gives them, whose error this name could be."""
     owners: set[str] = set()
     # "sem" is not the "se" of m, nor is "set" that of T.
-    if key(name) in _ERROR or singular(name) in SET | SIZE | BOOKKEEPING:
+    if normalise(name) in _ERROR or singularise(name) in SET | SIZE | BOOKKEEPING:
         return owners
     for text in {_letters(name), _letters(re.sub(r"\s*[(\[].*", "", name))}:
         folded = text.lower()
@@ -130,25 +130,25 @@ def error_owners(name: str) -> set[str]:
     return owners - {""}
 
 
-def spellings(name: str) -> set[str]:
+def list_spellings(name: str) -> set[str]:
     """The forms in which a name can be part of its error's name: ``M_mean`` gives ``M`` too."""
     forms = {_letters(name), _letters(re.sub(r"\s*[(\[].*", "", name))}
     forms.add(_letters(re.sub(r"(?i)[_ ](?:avrg|ave?)$", "", name)))
     mean = r"(?i)^(?:mean|average|avr?g|ave?)|(?:mean|avr?g|average|value|est)$"
     bare = {re.sub(mean, "", form) for form in forms}
     single = {re.sub(r"(?:s|list|values|vals)$", "", form) for form in forms if len(form) > 1}
-    return (forms | bare | (single if singular(name) != stem(name) else set())) - {""}
+    return (forms | bare | (single if singularise(name) != stem(name) else set())) - {""}
 
 
 def is_error_word(name: str) -> bool:
     """Whether a name is nothing but a word for an error."""
-    return key(name) in _ERROR
+    return normalise(name) in _ERROR
 
 
 def is_known(name: str) -> bool:
     """Whether a name is a usual one for any kind of column."""
-    counts = count_stem(name) in SUCCESSES | TRIALS
-    return counts or stem(name) in BOOKKEEPING or role_of(name) is not None
+    counts = stem_count_name(name) in SUCCESSES | TRIALS
+    return counts or stem(name) in BOOKKEEPING or suggest_role(name) is not None
 
 
 def is_error(name: str) -> bool:
@@ -162,9 +162,9 @@ def is_error(name: str) -> bool:
 
 
 @lru_cache(maxsize=4096)
-def role_of(name: str) -> str | None:
+def suggest_role(name: str) -> str | None:
     """The role that a name suggests when taken alone."""
-    word = singular(name)
+    word = singularise(name)
     families = {"L": SIZE | LIKELY_SIZE, "T": CONTROL, "A": OBSERVABLE, "set": SET}
     usual = (role for role, family in families.items() if {word, stem(name)} & family)
     return next(usual, "dA" if is_error(name) else None)
@@ -174,7 +174,7 @@ def _letters(name: str) -> str:
     return re.sub(r"[^\w/]|_", "", unicodedata.normalize("NFKD", name))
 
 
-def short_names(paths: Sequence[Keys]) -> tuple[list[str], frozenset[int]]:
+def shorten_names(paths: Sequence[Keys]) -> tuple[list[str], frozenset[int]]:
     """The shortest distinct names, and the columns that only accompany others.
 
     ``results.U.mean`` becomes ``U``, and the ``error`` beside it ``U.error``.
@@ -210,16 +210,16 @@ def short_names(paths: Sequence[Keys]) -> tuple[list[str], frozenset[int]]:
     return names, frozenset(minor)
 
 
-def with_statistic_last(paths: Sequence[Keys]) -> list[Keys]:
+def move_statistic_last(paths: Sequence[Keys]) -> list[Keys]:
     """The levels of a header, with ("mean", "U") turned into ("U", "mean")."""
     deep = [path for path in paths if len(path) > 1]
-    firsts = {key(str(path[0])) for path in deep}
+    firsts = {normalise(str(path[0])) for path in deep}
     if firsts & VALUE and any(map(is_error_word, firsts)):
         return [(*path[1:], *path[:1]) for path in paths]
     return list(paths)
 
 
-def matching(paths: Sequence[Keys], wanted: str) -> list[int]:
+def find_matching_paths(paths: Sequence[Keys], wanted: str) -> list[int]:
     """The columns whose paths end as wanted, with dots or underscores between the keys."""
     text = re.sub(r"\[(\d+)\]", r".\1", wanted).casefold()
     # A list of one item is stored as that item.
@@ -241,7 +241,7 @@ def _joined(path: Keys) -> str:
 def _endings(path: Keys, without_value: bool) -> set[str]:
     if without_value:
         parent, leaf, items = _parts(path)
-        path = parent + items if key(leaf) in VALUE | {"name"} else ()
+        path = parent + items if normalise(leaf) in VALUE | {"name"} else ()
     starts = [start for start, key in enumerate(path) if isinstance(key, str)]
     # The last is the order before the statistic was moved.
     orders = [*(path[start:] for start in starts), path[-1:] + path[:-1]]
@@ -256,7 +256,7 @@ def _parts(path: Keys) -> tuple[Keys, str, Keys]:
 
 def _value_key(leaves: set[str]) -> str | None:
     """The key of the measured value, if these keys describe one measurement."""
-    usual = [leaf for leaf in leaves if key(leaf) in VALUE]
+    usual = [leaf for leaf in leaves if normalise(leaf) in VALUE]
     if len(usual) == 1:
         return usual[0]
     others = [leaf for leaf in leaves if not is_error_word(leaf)]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchscale.data.readers import vocabulary
-from torchscale.data.readers.cells import decimal_mark
+from torchscale.data.readers.cells import find_decimal_mark
 from torchscale.data.readers.formats.unnamed_axes import Dims, name_axes
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.sample_columns import names_samples
@@ -19,10 +19,10 @@ from torchscale.data.readers.table import (
     RawTable,
     UnfinishedError,
     check_limits,
+    make_text_cells,
     spread,
-    strings,
 )
-from torchscale.data.readers.vocabulary import role_of
+from torchscale.data.readers.vocabulary import suggest_role
 from torchscale.data.table_file import MeasuredTable
 from torchscale.errors import InputError, listing
 
@@ -63,7 +63,7 @@ def from_frame(frame: Any, source: str) -> RawTable:
         return from_columns(None, columns, source)
     levels = (label if isinstance(label, tuple) else (label,) for label in labels)
     paths = [tuple(str(part) for part in label if part != "") or ("",) for label in levels]
-    return from_nested(vocabulary.with_statistic_last(paths), columns, source)
+    return from_nested(vocabulary.move_statistic_last(paths), columns, source)
 
 
 def from_nested(
@@ -71,12 +71,14 @@ def from_nested(
 ) -> RawTable:
     """Columns under one key or several."""
     table = from_columns(None, columns, source)
-    return table.having(nested(paths, table.columns), has_header=True)
+    return table.having(name_nested_columns(paths, table.columns), has_header=True)
 
 
-def nested(paths: Sequence[vocabulary.Keys], columns: Sequence[Column]) -> list[Column]:
+def name_nested_columns(
+    paths: Sequence[vocabulary.Keys], columns: Sequence[Column]
+) -> list[Column]:
     """The columns with these paths, each under its shortest name."""
-    names, minor = vocabulary.short_names(paths)
+    names, minor = vocabulary.shorten_names(paths)
     return [
         replace(column, name=_tidy(names[i]), path=paths[i], is_minor=i in minor)
         for i, column in enumerate(columns)
@@ -119,10 +121,10 @@ def from_mapping(
     arrays, dims, how = name_axes(arrays, dims, source, options)
     shape = _shape(arrays, dims, options)
     axes = next((own for name, own in dims.items() if arrays[name].shape == shape), ())
-    sizes = [a for a in (*arrays, *axes) if a == options.columns.get("L") or role_of(a) == "L"]
+    sizes = [a for a in (*arrays, *axes) if a == options.columns.get("L") or suggest_role(a) == "L"]
     # The axis that L goes with, where the lengths do not tell.
     order = axes or options.axes or ("L", "T")
-    first = int(len(order) > 1 and (order[1] in (*sizes, "L") or role_of(order[0]) == "T"))
+    first = int(len(order) > 1 and (order[1] in (*sizes, "L") or suggest_role(order[0]) == "T"))
     placed = {
         name: _aligned(array, dims.get(name, (name,)), axes)
         if name in axes or (axes and name in dims)
@@ -137,7 +139,7 @@ def from_mapping(
     fitting = {name: array for name, array in placed.items() if array is not None}
     others = [name for name in arrays if name not in fitting]
     needed = ("L", "T") if "A" in options.columns else ("L", "T", "A", "dA", "set")
-    is_lacking = any(role_of(name) in needed or name in options.names for name in others)
+    is_lacking = any(suggest_role(name) in needed or name in options.names for name in others)
     is_too_deep = len(shape) > max(2 + options.raw, len(axes))
     if is_lacking or is_too_deep or len(fitting) < min(2, len(arrays)):
         shapes = listing(f"{name} {array.shape}" for name, array in arrays.items())
@@ -150,13 +152,17 @@ def from_mapping(
         fitting[name] = np.indices(shape, sparse=True)[axes.index(name)]
     check_limits(source, numbers=math.prod(shape) * sum(a.size > 1 for a in fitting.values()))
     columns = [np.broadcast_to(array, shape).reshape(-1) for array in fitting.values()]
-    table = from_columns(list(fitting), columns, source).noting(*how)
+    table = from_columns(list(fitting), columns, source).with_notes(*how)
     is_square = len(shape) > 1 and shape[0] == shape[1]
     if is_square and not axes and any(arrays[name].ndim == 1 for name in sizes):
         reason = "given" if options.axes else "the grid is square, and this is the usual order"
         table = replace(table, form={"axes": Decision(",".join(order), reason)})
-        table = table.noting(f"a square grid, read as A[{', '.join(order)}]; --axes sets the order")
-    return table.noting(f"skipped arrays of other shapes: {listing(others)}") if others else table
+        table = table.with_notes(
+            f"a square grid, read as A[{', '.join(order)}]; --axes sets the order"
+        )
+    return (
+        table.with_notes(f"skipped arrays of other shapes: {listing(others)}") if others else table
+    )
 
 
 def as_array(values: Any, source: str) -> np.ndarray:
@@ -178,13 +184,13 @@ def _shape(arrays: dict[str, np.ndarray], dims: Dims, options: ReadOptions) -> t
         return asked.shape
     shapes = [array.shape for array in arrays.values() if array.ndim]
     for name, array in arrays.items():
-        is_measured = role_of(name) in ("A", "dA")
+        is_measured = suggest_role(name) in ("A", "dA")
         if is_measured and array.ndim == 1 and shapes.count(array.shape) >= 3:
             return array.shape
     best = (2, 3) if options.raw else (2,)
-    owners = {owner for name in arrays for owner in vocabulary.error_owners(name)}
+    owners = {owner for name in arrays for owner in vocabulary.list_error_owners(name)}
     with_errors = [
-        a.shape for n, a in arrays.items() if n in dims and vocabulary.spellings(n) & owners
+        a.shape for n, a in arrays.items() if n in dims and vocabulary.list_spellings(n) & owners
     ]
     shapes = with_errors or shapes
     return max(shapes, key=lambda shape: (len(shape) in best, math.prod(shape)), default=(1,))
@@ -225,7 +231,9 @@ def from_columns(names: Sequence[str] | None, arrays: list[np.ndarray], source: 
         raise UnfinishedError(f"{source}: there are no rows")
     check_limits(source, columns=len(arrays), numbers=rows * sum(a.strides != (0,) for a in arrays))
     every = [_column(array) for array in arrays]
-    decimal = decimal_mark(cell for own in every if own.dtype == object for cell in spread(own))
+    decimal = find_decimal_mark(
+        cell for own in every if own.dtype == object for cell in spread(own)
+    )
     table = RawTable(source, np.arange(1, rows + 1), has_header=bool(names), unit="row")
     return table.having(
         Column(own, _tidy(names[i]) if names else "", i + 1, decimal) for i, own in enumerate(every)
@@ -241,4 +249,6 @@ def _column(array: np.ndarray) -> np.ndarray:
         return np.broadcast_to(_column(array[:1]), len(array))
     if array.dtype.kind in "biuf":
         return array.astype(float, copy=False)
-    return strings(v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in array)
+    return make_text_cells(
+        v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in array
+    )

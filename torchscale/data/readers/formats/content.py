@@ -12,7 +12,7 @@ import numpy as np
 
 from torchscale.data.readers.formats import arrays, groups, hdf5, matlab, nested_records, netcdf
 from torchscale.data.readers.formats.dialect import decode
-from torchscale.data.readers.formats.text import parse_text, read_long_text, without_brackets
+from torchscale.data.readers.formats.text import parse_text, read_long_text, unwrap_bracketed_rows
 from torchscale.data.readers.formats.workbook import read_workbook
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import LIMITS, RawTable, check_limits
@@ -48,7 +48,7 @@ def read_content(content: bytes, source: str, options: ReadOptions) -> list[RawT
             with _damage_reported(source, kind):
                 return adapter(content, source, options)
     text, form = decode(content, source, options.encoding)
-    text = without_brackets(text)
+    text = unwrap_bracketed_rows(text)
     table = nested_records.read_json(text, source, options)
     return [table or parse_text(text, RawTable(source, form=form), options)]
 

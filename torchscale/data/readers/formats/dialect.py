@@ -17,7 +17,7 @@ from torchscale.data.readers.cells import (
 )
 from torchscale.data.readers.read_options import SEPARATORS
 from torchscale.data.readers.table import Decision
-from torchscale.data.readers.vocabulary import Keys, with_statistic_last
+from torchscale.data.readers.vocabulary import Keys, move_statistic_last
 from torchscale.errors import InputError
 
 BLANKS = " "
@@ -109,7 +109,7 @@ def _code_page(content: bytes) -> str:
     return best.encoding if best else "cp1252"
 
 
-def split(line: str, delimiter: str) -> list[str]:
+def split_cells(line: str, delimiter: str) -> list[str]:
     """The cells of a line, without their quotes or a trailing comment."""
     if "#" in line or "!" in line or "%" in line or "//" in line:
         line = _without_remark(line)
@@ -131,7 +131,7 @@ def find_delimiter(lines: Sequence[str]) -> tuple[str, str]:
     """The delimiter that yields the most numbers; blanks only if no other does as well. And why."""
 
     def numbers(delimiter: str) -> int:
-        cells = (cell for line in lines for cell in split(line, delimiter)[:50])
+        cells = (cell for line in lines for cell in split_cells(line, delimiter)[:50])
         return sum(1 + bool(re.search(PLUS_MINUS, cell)) for cell in cells if is_number(cell))
 
     if lines and (stated := re.fullmatch(r'"?sep=(.)"?', lines[0])):
@@ -142,21 +142,27 @@ def find_delimiter(lines: Sequence[str]) -> tuple[str, str]:
         return BLANKS, "the tabs only align the columns"
     # A cell may hold a list with a separator of its own, and more numbers than the rest of its row.
     for rival in present:
-        cells, others = split(lines[-1], best), split(lines[-1], rival)
-        lists = [i for i, c in enumerate(cells) if sum(map(is_number, split(c, rival)[:50])) > 1]
-        if lists and not is_number(cells[lists[0]]) and len(split(lines[0], best)) != len(cells):
-            if len(split(lines[0], rival)) == len(others):
+        cells, others = split_cells(lines[-1], best), split_cells(lines[-1], rival)
+        lists = [
+            i for i, c in enumerate(cells) if sum(map(is_number, split_cells(c, rival)[:50])) > 1
+        ]
+        if (
+            lists
+            and not is_number(cells[lists[0]])
+            and len(split_cells(lines[0], best)) != len(cells)
+        ):
+            if len(split_cells(lines[0], rival)) == len(others):
                 return rival, "it splits the first line like the rows"
-        elif lists == [0] and rival != BLANKS and any(map(is_number, split(lines[0], rival))):
+        elif lists == [0] and rival != BLANKS and any(map(is_number, split_cells(lines[0], rival))):
             return rival, "the last cell is a list"
     return best, "it gives the most numbers"
 
 
-def with_quoted_labels(lines: list[str]) -> list[str]:
+def quote_labels(lines: list[str]) -> list[str]:
     """Lines between blanks, with the words that begin each, like (Binder ratio), as one cell."""
 
     def parts(line: str) -> tuple[str, list[str]]:
-        cells = split(line, BLANKS)
+        cells = split_cells(line, BLANKS)
         start = next((i for i, c in enumerate(cells) if is_number(c) or is_missing(c)), len(cells))
         return " ".join(cells[:start]), cells[start:]
 
@@ -174,7 +180,7 @@ def with_quoted_labels(lines: list[str]) -> list[str]:
 
 
 def _widths(lines: Sequence[str], delimiter: str) -> int:
-    rows = (split(line, delimiter) for line in lines)
+    rows = (split_cells(line, delimiter) for line in lines)
     return len({len(row) for row in rows if sum(map(is_number, row[:50])) > 1})
 
 
@@ -189,14 +195,14 @@ def _without_remark(line: str) -> str:
     return line
 
 
-def readings(text: str, delimiter: str) -> Iterator[list[str]]:
+def list_header_splits(text: str, delimiter: str) -> Iterator[list[str]]:
     """The ways to split a line into names. A header need not use the rows' delimiter."""
     if len(text) > _LONGEST:
         return
     text = _NUMBERING.sub("", _LEAD_IN.sub("", text))
     spaced = re.sub(r"(?<=\bL) ?= ?", "=", _UNIT.sub("", text.strip()))
-    ways = [split(text, mark) for mark in (delimiter, "\t", ",", ";", "|") if mark != BLANKS]
-    ways += [split(spaced, BLANKS), re.split(r"\s{2,}|\t", text.strip())]
+    ways = [split_cells(text, mark) for mark in (delimiter, "\t", ",", ";", "|") if mark != BLANKS]
+    ways += [split_cells(spaced, BLANKS), re.split(r"\s{2,}|\t", text.strip())]
     for way in ways:
         yield [" ".join(name.split()).strip("'\"“”") for name in way]
 
@@ -221,9 +227,9 @@ def fit_names(names: list[str], rows: Sequence[list[str]]) -> list[str] | None:
     return None
 
 
-def familiarity(names: Sequence[str], wanted: Collection[str] = ()) -> int:
+def count_familiar_names(names: Sequence[str], wanted: Collection[str] = ()) -> int:
     """How many of the names are usual ones, or were asked for."""
-    return sum(name in wanted or vocabulary.role_of(name) is not None for name in set(names))
+    return sum(name in wanted or vocabulary.suggest_role(name) is not None for name in set(names))
 
 
 def reads_as_names(names: Sequence[str], wanted: Collection[str]) -> bool:
@@ -231,22 +237,22 @@ def reads_as_names(names: Sequence[str], wanted: Collection[str]) -> bool:
     given = [name for name in names if name]
     if not given:
         return False
-    is_control = vocabulary.role_of(without_corner(given[0])) == "T"
+    is_control = vocabulary.suggest_role(strip_corner(given[0])) == "T"
     if len(given) > 2 and is_control and _carry_sizes(given[1:]):
         return True
     if any(_PROSE.fullmatch(name) or _is_setting(name) for name in given):
         return False
-    roles = {vocabulary.role_of(name) for name in given}
+    roles = {vocabulary.suggest_role(name) for name in given}
     if {"L", "T"} <= roles or any(name in wanted for name in given):
         return True
     if all(map(vocabulary.is_known, given)) and roles & {"A", "T"}:
         return True
-    owners = {owner for name in given for owner in vocabulary.error_owners(name)}
+    owners = {owner for name in given for owner in vocabulary.list_error_owners(name)}
     is_anchored = bool(roles & {"L", "T"} or owners & set(given))
     # The word "errors" alone does not make names of the phrases between the commas of a sentence.
     words = given if is_anchored else [re.sub(r"[ ,;.]", "", name) for name in given]
     symbols = sum(
-        bool(vocabulary.role_of(name)) or len(word) < 4 or not word.isalpha()
+        bool(vocabulary.suggest_role(name)) or len(word) < 4 or not word.isalpha()
         for name, word in zip(given, words, strict=True)
     )
     return (is_anchored or "dA" in roles) and 2 * symbols > len(given)
@@ -260,14 +266,14 @@ def is_numeric_header(cells: Sequence[str], below: Sequence[str]) -> bool:
     values = [cell for cell in rest if cell and not vocabulary.is_error(cell)]
     if len(values) < 2 or is_number(first) or not all(map(is_number, values)):
         return False
-    role = vocabulary.role_of(without_corner(first))
+    role = vocabulary.suggest_role(strip_corner(first))
     if all(map(_is_whole, values)):
         return role == "T" or not any(_is_whole(cell) for cell in below[1:])
     # Temperatures stand above sizes, or above the line that names the index.
     return role in ("L", "T") and (_is_whole(below[0]) or not any(map(is_number, below)))
 
 
-def without_corner(name: str) -> str:
+def strip_corner(name: str) -> str:
     """The name of the rows in a corner cell like ``T/L``, which also names the columns."""
     return re.sub(r"(?<=\w) ?[\\/] ?[LNT]$", "", name)
 
@@ -305,7 +311,7 @@ def _counts_rows(cells: Sequence[str]) -> bool:
     return numbers[0] <= 1 and numbers == sorted(set(numbers))
 
 
-def header_paths(
+def find_header_paths(
     lines: Sequence[list[str]], rows: Sequence[list[str]], is_certain: bool
 ) -> tuple[list[Keys], int]:
     """The names above each column, and how many of the last lines they take; 0 for a plain header.
@@ -334,18 +340,18 @@ def header_paths(
         first = next((i for i, cell in enumerate(keys) if cell), 0)
         above = [*above[:first], *keys[first:]]  # a merged cell is named only once
         paths.append(tuple(dict.fromkeys(filter(None, above))) or ("",))
-    return with_statistic_last(paths), count
+    return move_statistic_last(paths), count
 
 
 def _needs_all(levels: list[list[str]], filled: list[int]) -> bool:
     """Whether the lines are one header, rather than a header with a title or with units."""
     top, last = levels[0], levels[-1]
     has_statistics = any(map(vocabulary.is_error_word, last)) and any(
-        vocabulary.key(cell) in vocabulary.VALUE for cell in last
+        vocabulary.normalise(cell) in vocabulary.VALUE for cell in last
     )
     if any(_names_all(level, filled) for level in levels) and not has_statistics:
         return False
-    axes = [i for i, cell in enumerate(top) if vocabulary.role_of(cell) in ("L", "T")]
+    axes = [i for i, cell in enumerate(top) if vocabulary.suggest_role(cell) in ("L", "T")]
     has_units = _names_all(top, filled, distinct=False) and any(
         last[i] not in ("", top[i]) for i in axes
     )

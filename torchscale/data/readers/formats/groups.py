@@ -26,7 +26,7 @@ def tabulate_groups(
 ) -> list[RawTable]:
     """Make a table of each group that holds one. The keys are paths such as ``/L8/run1``."""
     groups = groups if "set" in options.columns else _with_statistics_lifted(groups)
-    every, groups = list(groups), with_shared_axes(groups, options)
+    every, groups = list(groups), share_axes(groups, options)
     for least in (2, 1, 0):  # a table or, failing that, a series or the numbers of one point
         if chosen := [path for path, named in groups.items() if count_axes(named) >= least]:
             break
@@ -35,7 +35,7 @@ def tabulate_groups(
         raise kind(f"{source}: there are no rows: no group holds the arrays of a table")
     skipped = listing(f"{path}/" for path in every if path not in chosen)
     return [
-        table.noting(f"skipped groups that hold no table: {skipped}") if skipped else table
+        table.with_notes(f"skipped groups that hold no table: {skipped}") if skipped else table
         for path in chosen
         for inner in [path.strip("/") if len(chosen) > 1 else ""]
         for table in from_group(groups[path], source, inner, options, dims.get(path))
@@ -48,9 +48,11 @@ def _with_statistics_lifted(groups: dict[str, Group]) -> dict[str, Group]:
     for path, named in groups.items():
         above, _, name = path.removesuffix("/mean").rpartition("/")
         errors = [key for key in named if vocabulary.is_error_word(key)]
-        values = [key for key in named if vocabulary.key(key) in vocabulary.VALUE]
-        has_axis = any(vocabulary.role_of(key) in ("L", "T") and named[key].ndim for key in named)
-        is_observable = vocabulary.role_of(name) == "A" or not re.search(r"\d", name)
+        values = [key for key in named if vocabulary.normalise(key) in vocabulary.VALUE]
+        has_axis = any(
+            vocabulary.suggest_role(key) in ("L", "T") and named[key].ndim for key in named
+        )
+        is_observable = vocabulary.suggest_role(name) == "A" or not re.search(r"\d", name)
         if len(errors) == len(values) == 1 and is_observable and not has_axis:
             own = {name: values[0], f"{name}_{errors[0]}": errors[0]}
             single = {key: named[key] for key in named.keys() - own.values() if not named[key].ndim}
@@ -77,7 +79,7 @@ def count_axes(named: Group) -> int:
     return sum(array.ndim + bool(array.dtype.names) for array in named.values())
 
 
-def with_shared_axes(groups: dict[str, Group], options: ReadOptions) -> dict[str, Group]:
+def share_axes(groups: dict[str, Group], options: ReadOptions) -> dict[str, Group]:
     """Hand the values of L and T from groups that hold nothing else to those that lack them."""
 
     def role(name: str) -> str:
@@ -85,7 +87,9 @@ def with_shared_axes(groups: dict[str, Group], options: ReadOptions) -> dict[str
 
     def measured(path: str) -> list[np.ndarray]:
         named = {} if _OF_AXES.fullmatch(path) else groups[path]
-        kept = (name for name in named if vocabulary.singular(name) not in vocabulary.BOOKKEEPING)
+        kept = (
+            name for name in named if vocabulary.singularise(name) not in vocabulary.BOOKKEEPING
+        )
         kept = (name for name in kept if named[name].ndim or role(name) == "dA")
         return [named[name] for name in kept if role(name) not in ("L", "T")]
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from torchscale.data.readers import vocabulary
 from torchscale.data.readers.formats import arrays
-from torchscale.data.readers.formats.programs import tempered_tasks, with_panqec_counts
+from torchscale.data.readers.formats.programs import count_panqec_outcomes, split_tempered_task
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import RawTable, UnfinishedError, check_limits
 from torchscale.data.readers.vocabulary import Keys
@@ -145,7 +145,7 @@ def from_records(root: Any, source: str, options: ReadOptions) -> RawTable:
             columns[path] = _column(cells)
     table = arrays.from_nested(list(columns), list(columns.values()), source)
     marked = (replace(c, is_setting=not _SETTINGS.isdisjoint(c.path[:-1])) for c in table.columns)
-    return table.having(marked, unit="record").noting(*walker.notes)
+    return table.having(marked, unit="record").with_notes(*walker.notes)
 
 
 class _Walker:
@@ -169,10 +169,10 @@ class _Walker:
                 raise InputError(f"{self.source}: {str(node)[:40]!r} stands among the records")
         elif _is_keyed(node) or (is_whole and _are_alike(node)):
             yield from self._keyed(node, "", above)
-        elif tasks := tempered_tasks(node, self.indexed):
+        elif tasks := split_tempered_task(node, self.indexed):
             yield from self.blocks(tasks, above, is_whole=False)
         else:
-            yield from self._record(_leaves(with_panqec_counts(node), ()), above, is_whole)
+            yield from self._record(_leaves(count_panqec_outcomes(node), ()), above, is_whole)
 
     def _record(self, own: Leaves, above: Leaves, is_whole: bool) -> Iterator[tuple[Leaves, int]]:
         inner = [p for p, value in own.items() if _holds_records(value, is_whole)]
@@ -193,7 +193,7 @@ class _Walker:
         matches = [_KEY.fullmatch(str(key)) for key in node]
         values = [float(match[2]) for match in matches if match]
         name = matches[0][1] if matches[0] and len(values) == len(node) else "name"
-        if not name and vocabulary.role_of(parent) in ("L", "T"):
+        if not name and vocabulary.suggest_role(parent) in ("L", "T"):
             name = parent
         elif not name and all(value % 1 == 0 for value in values):
             name = "index" if min(values) < 2 else "key" if ("N",) in above else "N"
@@ -246,7 +246,7 @@ class _Walker:
 
     def _role(self, path: Keys) -> str:
         name = str(path[-1])
-        return "T" if name == self.control else vocabulary.role_of(name) or ""
+        return "T" if name == self.control else vocabulary.suggest_role(name) or ""
 
     def _add_items(self, block: Leaves, path: Keys, value: Any) -> None:
         """Of a long list or a matrix, only the first item and those that may be asked for."""
@@ -286,7 +286,7 @@ def _is_keyed(node: dict) -> bool:
         if not match:
             return False
         stem = vocabulary.stem(match[1])
-        is_parameter = vocabulary.role_of(stem) in ("L", "T") or stem in vocabulary.BOOKKEEPING
+        is_parameter = vocabulary.suggest_role(stem) in ("L", "T") or stem in vocabulary.BOOKKEEPING
         if stem and not is_parameter:
             return False
         # Bare numbers under keys such as "2.27" are measurements, and under "h1" settings.
@@ -320,7 +320,9 @@ def _holds_records(value: Any, is_whole: bool) -> bool:
         value = value[0]
     if not isinstance(value, dict):
         return False
-    return is_whole or any(vocabulary.role_of(str(p[-1])) in ("L", "T") for p in _leaves(value, ()))
+    return is_whole or any(
+        vocabulary.suggest_role(str(p[-1])) in ("L", "T") for p in _leaves(value, ())
+    )
 
 
 def _from_pandas(root: Any) -> Any:

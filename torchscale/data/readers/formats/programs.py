@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from torchscale.data.readers.table import Column, RawTable, check_limits, strings
+from torchscale.data.readers.table import Column, RawTable, check_limits, make_text_cells
 
 _QECSIM_SETTINGS = (
     "code n_k_d.2 decoder error_model error_probability measurement_error_probability time_steps"
 )
 
 
-def with_conventions(table: RawTable) -> RawTable:
+def apply_conventions(table: RawTable) -> RawTable:
     """The table with the roles and settings of the program that wrote it, if that is known."""
     names = set(table.names)
     if {"shots", "errors", "json_metadata"} <= names:
@@ -33,7 +33,7 @@ def with_conventions(table: RawTable) -> RawTable:
     )
 
 
-def tempered_tasks(task: dict[str, Any], indexed: Collection[str]) -> list[dict[str, Any]]:
+def split_tempered_task(task: dict[str, Any], indexed: Collection[str]) -> list[dict[str, Any]]:
     """Make a task for each value of Carlo.jl's parallel tempering, along which all results run.
 
     ``indexed`` has the names of which the user wants an item. An item of a vector is one of its
@@ -64,7 +64,7 @@ def tempered_tasks(task: dict[str, Any], indexed: Collection[str]) -> list[dict[
     return tasks
 
 
-def with_panqec_counts(record: dict[str, Any]) -> dict[str, Any]:
+def count_panqec_outcomes(record: dict[str, Any]) -> dict[str, Any]:
     """panqec lists the outcome of every run. Count them; leave any other record as it is."""
     results = record.get("results") if "inputs" in record else None
     outcomes = results.get("success") if isinstance(results, dict) else None
@@ -95,11 +95,11 @@ def _sinter(table: RawTable) -> RawTable:
         for c in table.columns
     ]
     for key in keys:
-        cells = strings(str(record.get(key, "")) for record in records)
+        cells = make_text_cells(str(record.get(key, "")) for record in records)
         name = f"json_metadata.{key}" if key in (*named, "trials") else key
         columns.append(Column(cells, name, is_setting=True))
-    discards = table.numbers(named["discards"]) if "discards" in named else 0
-    columns.append(Column(table.numbers(named["shots"]) - discards, "trials"))
+    discards = table.require_numbers(named["discards"]) if "discards" in named else 0
+    columns.append(Column(table.require_numbers(named["shots"]) - discards, "trials"))
     # A changed circuit, run again with the same metadata, is another task. Number such tasks.
     ids: dict[tuple[str, ...], dict[str, int]] = {}
     keyed = [named[key].cells for key in ("decoder", "json_metadata", "strong_id") if key in named]
@@ -109,7 +109,7 @@ def _sinter(table: RawTable) -> RawTable:
         variants.append(seen.setdefault(str(strong_id).strip(), len(seen) + 1))
     if max(variants, default=1) > 1:
         columns.append(Column(np.array(variants, float), "nth_strong_id"))
-    return table.having(columns).noting("sinter's format: trials are shots less discards")
+    return table.having(columns).with_notes("sinter's format: trials are shots less discards")
 
 
 def _metadata(table: RawTable, column: Column, row: int) -> dict[str, Any]:

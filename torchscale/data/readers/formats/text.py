@@ -12,14 +12,14 @@ import numpy as np
 from torchscale.data.readers.cells import (
     ERROR_CELL,
     PLUS_MINUS,
-    decimal_mark,
+    find_decimal_mark,
     is_missing,
     is_number,
     is_plus_minus,
 )
 from torchscale.data.readers.formats import dialect
-from torchscale.data.readers.formats.arrays import nested
-from torchscale.data.readers.formats.dialect import BLANKS, split
+from torchscale.data.readers.formats.arrays import name_nested_columns
+from torchscale.data.readers.formats.dialect import BLANKS, split_cells
 from torchscale.data.readers.formats.nested_records import from_records
 from torchscale.data.readers.read_options import DECIMAL_MARKS, SEPARATORS, ReadOptions
 from torchscale.data.readers.table import (
@@ -29,10 +29,10 @@ from torchscale.data.readers.table import (
     RawTable,
     UnfinishedError,
     check_limits,
+    make_text_cells,
     spread,
-    strings,
 )
-from torchscale.data.readers.vocabulary import role_of
+from torchscale.data.readers.vocabulary import suggest_role
 from torchscale.errors import InputError, listing
 
 _COMMENT = re.compile(rf'[\s,;]*("?)(?:(?!{ERROR_CELL})#|[%!@&]|//)[#%!]*')
@@ -108,10 +108,10 @@ def _sort_marked_rows(form: _Form, lines: _Lines) -> tuple[_Form, _Lines]:
     table, delimiter, _, (typical, *_) = form
     if is_number(typical[0]) or is_missing(typical[0]) or not lines.marked:
         return form, lines
-    known = {split(line, delimiter)[0].strip() for line in lines.texts}
+    known = {split_cells(line, delimiter)[0].strip() for line in lines.texts}
     rows, comments = set(), []
     for number, line in lines.marked.items():
-        cells = split(line, delimiter)
+        cells = split_cells(line, delimiter)
         cells = cells[1:] if len(cells) > len(typical) and delimiter == BLANKS else cells
         if list(map(is_number, cells)) == list(map(is_number, typical)):
             is_cell = line.lstrip()[0] == '"' or table.unit == "row"
@@ -120,7 +120,7 @@ def _sort_marked_rows(form: _Form, lines: _Lines) -> tuple[_Form, _Lines]:
             else:
                 comments.append(str(number))
     if comments:
-        table = table.noting(
+        table = table.with_notes(
             f"skipped as comments, although they have the shape of rows: {table.unit} "
             f"{listing(comments, 5)}. Put a label in quotes if it begins with a comment's mark"
         )
@@ -162,7 +162,7 @@ def read_long_text(file: IO[bytes], source: str, options: ReadOptions) -> RawTab
             if column.parsed.bad.any() or column.parsed.errors is not None:
                 # Too many rows to read as text would only get "too large", so name the faulty cell.
                 if done > 10**6:
-                    piece.numbers(column)
+                    piece.require_numbers(column)
                 return None
             part.append(column.parsed.values.copy())
         numbers.append(piece.lines)
@@ -221,7 +221,7 @@ def _records(lines: list[str]) -> Iterator[tuple[int, str]]:
         yield start, " ".join(lines[start:end])
 
 
-def without_brackets(text: str) -> str:
+def unwrap_bracketed_rows(text: str) -> str:
     """Rows like {8, 2.2, 0.6}, as Mathematica, Python and NumPy print them, each on a line."""
     if not _BRACKETED_ROWS.match(text) or re.search(r"\w", _INNERMOST.sub("", text)):
         return text
@@ -278,26 +278,26 @@ def _find_form(whole: _Lines, table: RawTable, options: ReadOptions) -> tuple[_F
     )
     end = _end_of_rows(texts, delimiter)
     if footer := listing(map(str, numbers[end:])):
-        table = table.noting(f"skipped as a footer: {table.unit} {footer}")
+        table = table.with_notes(f"skipped as a footer: {table.unit} {footer}")
     texts, numbers, has_sets = texts[:end], numbers[:end], False
     if delimiter == BLANKS and texts:
         has_sets, texts = (
             bool(dialect.BRACKETED.match(texts[-1])),
-            dialect.with_quoted_labels(texts),
+            dialect.quote_labels(texts),
         )
     start = bisect(numbers, max(options.header or [0]))
     start += _first_row(texts[start:], delimiter, source, options.header is None)
     titles = dict(zip(numbers[:start], texts[:start], strict=True))
     lines = _Lines(texts[start:], numbers[start:], sorted([*titles.items(), *comments]), marked)
     lines = _without_repeated(lines, texts[:start])
-    rows = [split(line, delimiter) for line in spread(lines.texts)]
+    rows = [split_cells(line, delimiter) for line in spread(lines.texts)]
     width = Counter(map(len, rows)).most_common(1)[0][0]
     rows = [row for row in rows if len(row) == width]
     check_limits(source, columns=width, cells=len(lines.texts) * width)
     above = [(line, text) for line, text in lines.comments if line < lines.numbers[0]]
     form = _Form(table, delimiter, texts[:start], rows)
     table = _with_header(form, dict(above[-_MOST_TITLES:]), titles, options)
-    decimal = options.decimal or decimal_mark(cell for row in rows for cell in row[:50])
+    decimal = options.decimal or find_decimal_mark(cell for row in rows for cell in row[:50])
     columns = [replace(column, decimal=decimal) for column in table.columns]
     if has_sets and not is_number(rows[0][0]):
         columns[0] = replace(columns[0], usual="set")
@@ -316,10 +316,10 @@ def _rough_width(line: str, mark: str) -> int:
 
 def _first_row(texts: list[str], delimiter: str, source: str, seeks_header: bool) -> int:
     """Skip titles and headers, but never a row that merely has a typo."""
-    sample = [split(line, delimiter) for line in spread(texts)]
+    sample = [split_cells(line, delimiter) for line in spread(texts)]
     typical = sorted(sum(map(is_number, row)) for row in sample)[len(sample) // 2] if sample else 0
     for index, line in enumerate(texts[:_MOST_TITLES]):
-        cells = split(line, delimiter)
+        cells = split_cells(line, delimiter)
         if len(cells) == 1 and _is_row_of_another_dialect(line):
             return index
         numbers = sum(map(is_number, cells))
@@ -328,7 +328,7 @@ def _first_row(texts: list[str], delimiter: str, source: str, seeks_header: bool
         gaps = sum(bool(cell.strip()) and is_missing(cell) for cell in cells)
         if numbers == 0 and (words or near < 2):
             continue
-        below = split(texts[min(index + 1, len(texts) - 1)], delimiter)
+        below = split_cells(texts[min(index + 1, len(texts) - 1)], delimiter)
         is_filled = is_number(cells[0]) or 2 * (near + gaps) > typical
         is_row = near > words or (is_filled and len(cells) == len(below))
         if is_row and not (seeks_header and dialect.is_numeric_header(cells, below)):
@@ -344,14 +344,14 @@ def _end_of_rows(texts: list[str], delimiter: str) -> int:
     end = len(texts)
     while end > max(1, len(texts) - 10) and _WORD_FIRST.match(texts[end - 1]):
         end -= 1
-    last, *rest = [split(text, delimiter) for text in texts[end - 1 :]] or [[]]
+    last, *rest = [split_cells(text, delimiter) for text in texts[end - 1 :]] or [[]]
     is_footer = all(len(row) != len(last) or _TOTALS.match(" ".join(row)) for row in rest)
     filled = [cell for cell in last if cell.strip()]
     return end if is_footer and len(filled) > 1 and all(map(is_number, filled)) else len(texts)
 
 
 def _is_row_of_another_dialect(line: str) -> bool:
-    rows = (split(line, mark) for mark in SEPARATORS)
+    rows = (split_cells(line, mark) for mark in SEPARATORS)
     return any(len(cells) > 1 and all(map(is_number, cells)) for cells in rows)
 
 
@@ -376,11 +376,11 @@ def _with_header(
     table, delimiter, _, rows = form
     given, blank = options.header, Column(np.zeros(0))
     lines = list(titles)[-_MOST_LEVELS:] if given is None else [n for n in given if n in above]
-    levels = [split(above[line], delimiter) for line in lines if given or delimiter != BLANKS]
-    paths, count = dialect.header_paths(levels, rows, is_certain=bool(given))
+    levels = [split_cells(above[line], delimiter) for line in lines if given or delimiter != BLANKS]
+    paths, count = dialect.find_header_paths(levels, rows, is_certain=bool(given))
     if count:
-        chosen, columns = lines[-count:], nested(paths, [blank] * len(paths))
-        table = table.noting(f"a header of {count} rows")
+        chosen, columns = lines[-count:], name_nested_columns(paths, [blank] * len(paths))
+        table = table.with_notes(f"a header of {count} rows")
     else:
         candidates = above if given is None else {line: above[line] for line in lines}
         line, names, hint = _header_line(form, candidates, titles, options)
@@ -392,13 +392,13 @@ def _with_header(
             "columns of the rows below it"
         )
     for line, text in titles.items():
-        if chosen and chosen[-1] < line and not dialect.is_units(split(text, delimiter)):
+        if chosen and chosen[-1] < line and not dialect.is_units(split_cells(text, delimiter)):
             raise InputError(
                 f"{table.source}, {table.unit} {line}: {text.strip()[:60]!r} is below the header, "
                 "but is no row of numbers. Correct it, or begin it with # to leave it out"
             )
     if skipped := [str(line) for line in titles if line not in chosen]:
-        table = table.noting(f"skipped as a title: {table.unit} {listing(skipped)}")
+        table = table.with_notes(f"skipped as a title: {table.unit} {listing(skipped)}")
     reason = "its words fit the columns" if chosen else "no line reads as their names"
     decision = Decision(",".join(map(str, chosen)) or "none", reason if given is None else "given")
     return table.having(columns, has_header=bool(chosen), form=table.form | {"header": decision})
@@ -411,18 +411,18 @@ def _header_line(
     found = [(-1, False, 0, [""] * len(form.rows[0]))]
     hint: tuple[str, ...] = ()
     for line, text in candidates.items():
-        for attempt, words in enumerate(dialect.readings(text, form.delimiter)):
+        for attempt, words in enumerate(dialect.list_header_splits(text, form.delimiter)):
             # Only a header is delimited like the rows and not commented out.
             certain = line in titles and form.delimiter != BLANKS and attempt == 0
             names = _fitted(words, form.rows, certain)
             if names and (
                 certain or options.header or dialect.reads_as_names(names, options.names)
             ):
-                familiarity = dialect.familiarity(names, options.names)
+                familiarity = dialect.count_familiar_names(names, options.names)
                 found.append((familiarity, line in titles, line, names))
                 break
-            has_axis = {"L", "T"}.intersection(map(role_of, words[:2]))
-            if names is None and has_axis and dialect.familiarity(words[:2]) == 2:
+            has_axis = {"L", "T"}.intersection(map(suggest_role, words[:2]))
+            if names is None and has_axis and dialect.count_familiar_names(words[:2]) == 2:
                 hint = tuple(words)
     return *max(found)[2:], hint
 
@@ -448,7 +448,7 @@ def _split_lines(lines: _Lines, form: _Form) -> RawTable:
     needed = 1 + max((i for row in rows for i, c in enumerate(row) if is_number(c)), default=0)
     flat: list[str] = []
     for number, line in zip(numbers, texts, strict=True):
-        cells = split(line, delimiter)
+        cells = split_cells(line, delimiter)
         if len(cells) != width:
             if delimiter == BLANKS or len(cells) < needed or "".join(cells[width:]).strip():
                 raise InputError(
@@ -459,7 +459,7 @@ def _split_lines(lines: _Lines, form: _Form) -> RawTable:
                 )
             cells = (cells + [""] * width)[:width]
         flat += cells
-    return _filled(form, strings(flat).reshape(-1, width), np.array(numbers), comments)
+    return _filled(form, make_text_cells(flat).reshape(-1, width), np.array(numbers), comments)
 
 
 def _plain_matrix(texts: list[str], form: _Form) -> np.ndarray | None:
@@ -487,7 +487,7 @@ def _finished(table: RawTable, form: _Form) -> RawTable:
     later = {text: line for line, text in reversed(table.comments) if line > table.lines[0]}
     is_checked = table.has_header and not table[1].path
     for text, line in list(later.items())[-_MOST_TITLES:] if is_checked else ():
-        for words in dialect.readings(text, form.delimiter):
+        for words in dialect.list_header_splits(text, form.delimiter):
             names = dialect.fit_names(words, form.rows)
             if names and line < table.lines[-1] and dialect.reads_as_names(names, ()):
                 if names == table.names:
@@ -498,6 +498,6 @@ def _finished(table: RawTable, form: _Form) -> RawTable:
                 )
     if not dialect.is_default_header(table.names):
         return table
-    index = Column(strings([""] * len(table)))
+    index = Column(make_text_cells([""] * len(table)))
     columns = (replace(column, name="") if column.name else index for column in table.columns)
     return table.having(columns, has_header=False)

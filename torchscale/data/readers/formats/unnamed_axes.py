@@ -5,7 +5,7 @@ from itertools import permutations
 import numpy as np
 
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.vocabulary import role_of
+from torchscale.data.readers.vocabulary import suggest_role
 from torchscale.errors import InputError, listing
 
 Arrays = dict[str, np.ndarray]
@@ -82,7 +82,9 @@ def name_axes(
 
 def find_role(name: str, options: ReadOptions) -> str | None:
     """Give the role of L or T that the user gave a name, or else the one that it suggests."""
-    return next((role for role in ("L", "T") if options.columns.get(role) == name), role_of(name))
+    return next(
+        (role for role in ("L", "T") if options.columns.get(role) == name), suggest_role(name)
+    )
 
 
 def _name_further_axes(

@@ -31,7 +31,7 @@ def read_workbook(content: bytes, source: str, options: ReadOptions) -> list[Raw
                 del table.form["separator"]
             read = [str(row) for row in table.lines if row in hidden]
             note = f"hidden rows are read too: {listing(read, 5)}. Delete any that should not count"
-            tables[title] = table.noting(note) if read else table
+            tables[title] = table.with_notes(note) if read else table
         else:
             skipped.append(title)
     if not tables:
@@ -41,7 +41,9 @@ def read_workbook(content: bytes, source: str, options: ReadOptions) -> list[Raw
         )
     first, *rest = tables.values()
     if skipped:
-        first = first.noting(f"skipped sheets that are hidden or hold no table: {listing(skipped)}")
+        first = first.with_notes(
+            f"skipped sheets that are hidden or hold no table: {listing(skipped)}"
+        )
     return [first, *rest]
 
 
