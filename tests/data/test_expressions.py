@@ -37,7 +37,10 @@ def test_values_and_errors_agree_with_autograd(text):
     expected = eval(text.replace("^", "**"), vars(torch) | {"x": x, "y": y}) + 0 * (x + y)
     slopes = torch.autograd.grad(expected.sum(), (x, y))
     formula, values = Formula.parse(text), {"x": X, "y": Y}
-    value, error = formula.evaluate(values.get), formula.error(values, {"x": DX, "y": DY})
+    value, error = (
+        formula.evaluate(values.get),
+        formula.propagate_errors(values, {"x": DX, "y": DY}),
+    )
     if np.isfinite(error).all() and expected.isfinite().all():
         np.testing.assert_allclose(value, expected.detach(), atol=1e-12)
         if "abs" not in text or "-" not in text:  # abs has no slope at x - x

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchscale import InputError, read
-from torchscale.data.readers.table import LIMITS
+from torchscale.data.readers.limits import LIMITS
 from torchscale.warnings import RowsDroppedWarning
 
 SIZES = (8, 16, 32)

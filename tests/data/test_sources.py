@@ -14,7 +14,7 @@ import pytest
 import torch
 
 from torchscale import InputError, read
-from torchscale.data.readers.table import LIMITS
+from torchscale.data.readers.limits import LIMITS
 from torchscale.results.folder import replace_contents
 from torchscale.warnings import RowsDroppedWarning
 

@@ -1,1 +1,1 @@
-"""Tables of measurements: the validated container, its readers and artificial sets."""
+"""This package holds tables of measurements: ``ScalingData``, its readers and artificial sets."""

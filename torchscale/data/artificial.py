@@ -1,4 +1,4 @@
-"""The three artificial data sets of Harada, Phys. Rev. E 92, 012106 (2015)."""
+"""This module makes the three artificial data sets of Harada, Phys. Rev. E 92, 012106 (2015)."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ _TC, _C1, _C3, _L0 = 0.0, 1.5, 0.8, 48.0
 
 
 def artificial_truth(kind: int) -> dict[str, float]:
-    """Give the true tc, c1, c2 and c3 of a table from ``artificial_data``, by their names.
+    """Return the true tc, c1, c2 and c3 of a table from ``artificial_data``, by their names.
 
     Args:
         kind: The number of the artificial set: 1, 2 or 3.
@@ -24,7 +24,16 @@ def artificial_truth(kind: int) -> dict[str, float]:
 def artificial_curve(
     kind: int, L: np.ndarray, T: np.ndarray, correction: float = 0.01
 ) -> np.ndarray:
-    """The noiseless values of an artificial set at any sizes and temperatures."""
+    """Return the noiseless values of an artificial set at any sizes and temperatures.
+
+    ``artificial_data`` gives the formulas.
+
+    Args:
+        kind: The number of the artificial set: 1, 2 or 3.
+        L: The sizes.
+        T: The temperatures, in a shape that broadcasts with that of ``L``.
+        correction: The amplitude of the correction to scaling.
+    """
     c2 = artificial_truth(kind)["c2"]
     x = (T - _TC) * (L / _L0) ** _C1
     term = correction * (L / _L0) ** -_C3
@@ -43,18 +52,18 @@ def artificial_data(
     points: int = 17,
     correction: float = 0.01,
 ) -> ScalingData:
-    """One of the paper's artificial sets, with Gaussian noise.
+    """Make one of the paper's artificial sets, with Gaussian noise.
 
     With x = T (L/48)^1.5, u = ``correction`` (L/48)^-0.8 and f = (tanh x + 1)/2, set 1 is f + u,
     set 2 is f (1 + 2u), and set 3 is (48/L) (exp(-x/1.5) + u). Each size covers x from -2 to 2,
     or to 0 for set 3.
 
     Args:
-        kind: 1, 2 or 3.
+        kind: The number of the artificial set: 1, 2 or 3.
         precision: The standard deviation of the noise, and the quoted error.
-        seed: Of the noise.
+        seed: The seed of the random noise.
         sizes: The system sizes.
-        points: Temperatures for each size.
+        points: The number of temperatures for each size.
         correction: The amplitude of the correction to scaling.
     """
     if not precision >= 0:

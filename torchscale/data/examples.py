@@ -1,4 +1,4 @@
-"""The example tables that ship with the package."""
+"""This module finds the example tables that ship with the package."""
 
 from pathlib import Path
 
@@ -9,24 +9,24 @@ _PACKAGE = Path(__file__).parents[1]
 _FOLDERS = (_PACKAGE / "example_data", _PACKAGE.parent / "examples" / "data")
 
 
-def _tables() -> dict[str, Path]:
+def _find_tables() -> dict[str, Path]:
     folder = next((folder for folder in _FOLDERS if folder.is_dir()), _FOLDERS[0])
     return {path.stem: path for path in sorted([*folder.glob("*.dat"), *folder.glob("*.npz")])}
 
 
 def example_names() -> list[str]:
-    """The names of the shipped tables."""
-    return list(_tables())
+    """Return the names of the tables that ship with the package."""
+    return list(_find_tables())
 
 
 def example_path(name: str = "ising3d-binder") -> Path:
-    """Give the path of a table that comes with the package, for ``read``.
+    """Return the path of a table that comes with the package, for ``read``.
 
     Args:
         name: ``"ising3d-binder"``, ``"ising3d-susceptibility"`` or ``"ising3d-reweighted"``. All
             are Monte Carlo data of the 3D Ising model, and the last has three observables.
     """
-    tables = _tables()
+    tables = _find_tables()
     if name not in tables:
         raise InputError(unknown_name("example", name, tables))
     return tables[name]

@@ -1,6 +1,7 @@
-"""The one grammar of formulas: ``m4/m2^2``, ``<m^2> - <|m|>^2``, ``[<q^2>]``.
+"""This module parses and evaluates formulas such as ``m4/m2^2``, ``<m^2> - <|m|>^2``, ``[<q^2>]``.
 
-They are never run as code.
+``read`` and ``measure`` share this grammar. A formula is translated into Python's syntax and parsed
+into a tree, but it is never run as code: only the operators and functions listed here are applied.
 """
 
 import ast
@@ -16,35 +17,45 @@ from torchscale.errors import InputError, unknown_name
 
 NAME = r"[^\W\d]\w*(?:\.\w+|\[\d+\])*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_SPELT = {"^": "**", "<": "mean(", ">": ")", "[": "over_samples(", "]": ")"}
+_IN_PYTHON = {"^": "**", "<": "mean(", ">": ")", "[": "over_samples(", "]": ")"}
 _CLOSING = {"(": ")", "[": "]"}
 _MISFIT = "its operators, operands and brackets do not fit together"
-_STEP = 2.0**-100
+_IMAGINARY_STEP = 2.0**-100
 Lookup = Callable[[str], Any]
 
 
-def _power(base: Any, exponent: Any) -> Any:
-    """NumPy squares quickly, but takes the general route to a fourth power."""
+def _raise_to_power(base: Any, exponent: Any) -> Any:
+    """Return ``base**exponent``. A fourth power is two squares, which NumPy takes much faster."""
     return np.square(base * base) if np.ndim(exponent) == 0 and exponent == 4 else base**exponent
 
 
-def _abs(x: Any) -> Any:
-    """Unlike NumPy's, it keeps the imaginary part, which carries the slope."""
+def _take_abs(x: Any) -> Any:
+    """Return |x|. Unlike NumPy's, it keeps the imaginary part, which carries the derivative."""
     return np.where(x.real < 0, -x, x) if np.iscomplexobj(x) else np.abs(x)
 
 
-_FUNCTIONS = {"abs": _abs} | {
+_FUNCTIONS = {"abs": _take_abs} | {
     name: getattr(np, name) for name in ("sqrt", "exp", "log", "log10", "sin", "cos", "tanh")
 }
 _OPERATORS: dict[type, Callable[..., Any]] = {
-    **{ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide},
-    **{ast.Pow: _power, ast.USub: np.negative, ast.UAdd: np.positive},
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: _raise_to_power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
 }
 
 
 @dataclass(frozen=True)
 class Formula:
-    """Arithmetic on the quantities called ``names``; ``$3`` is the third column."""
+    """A Formula is a parsed arithmetic expression of named quantities.
+
+    Attributes:
+        text: The formula as the user wrote it.
+        names: The quantities that it uses. A name such as ``$3`` means the third column.
+    """
 
     text: str
     names: tuple[str, ...]
@@ -52,42 +63,19 @@ class Formula:
 
     @classmethod
     def parse(cls, text: str, known: Collection[str] = ()) -> "Formula":
-        """Parse a formula. Known names may hold any characters, as a column ``<m^2>`` does."""
-        odd = [name for name in known if re.search(r"[^\W\d]", name) and not name.isidentifier()]
-        literal = [rf"{re.escape(name)}(?![\w.])" for name in sorted(odd, key=len, reverse=True)]
-        name = "|".join([*literal, rf"{NAME}(?![\w.]|\s*\()", r"\$[0-9]+"])
-        token = rf"(?P<name>{name})|(?P<call>\w+(?=\s*\())|{_NUMBER}|\*\*|[-+*/^()<>|[\]]"
-        token += r"|(?P<odd>\S)"
-        names: dict[str, str] = {}
-        words, awaited = ["("], []
-        for match in re.finditer(token, text):
-            word = match[0]
-            if match["odd"]:
-                raise InputError(f"{word!r} has no meaning in a formula")
-            if match["call"] and word not in (*_FUNCTIONS, "mean", "over_samples"):
-                raise InputError(unknown_name("function", word, _FUNCTIONS))
-            if word in _CLOSING:
-                awaited.append(_CLOSING[word])
-            elif word in _CLOSING.values() and awaited and awaited.pop() != word:
-                raise InputError(_MISFIT)
-            if word == "pi" and word not in known:
-                word = repr(np.pi)
-            elif match["name"]:
-                word = names.setdefault(word, f"x{len(names)}")
-            elif word == "|":
-                word = "abs(" if words[-1][-1] in "(+-*/" else ")"
-            words.append(_SPELT.get(word, word))
+        """Parse a formula. ``known`` names may hold any characters, as a column ``<m^2>`` does."""
+        python_text, stand_ins = _translate_to_python(text, known)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SyntaxWarning)
-                tree = ast.parse(" ".join(words[1:]), mode="eval").body
+                tree = ast.parse(python_text, mode="eval").body
         except (SyntaxError, MemoryError, RecursionError):  # the last two refuse deep nesting
             raise InputError(_MISFIT) from None
-        own = {stand_in: name for name, stand_in in names.items()}
+        true_names = {stand_in: name for name, stand_in in stand_ins.items()}
         for node in ast.walk(tree):
             if isinstance(node, ast.Name):
-                node.id = own.get(node.id, node.id)
-        return cls(text, tuple(names), tree)
+                node.id = true_names.get(node.id, node.id)
+        return cls(text, tuple(stand_ins), tree)
 
     def evaluate(
         self, value_of: Lookup, mean_of: Lookup | None = None, average_of: Lookup | None = None
@@ -129,12 +117,57 @@ class Formula:
             return walk(self._tree)
 
     def divides_by(self, names: Collection[str]) -> bool:
-        """Tell whether one of these names stands in a denominator."""
-        operations = (node for node in ast.walk(self._tree) if isinstance(node, ast.BinOp))
-        below = (ast.walk(node.right) for node in operations if isinstance(node.op, ast.Div))
-        return any(isinstance(n, ast.Name) and n.id in names for nodes in below for n in nodes)
+        """Return whether one of these names stands in a denominator."""
+        for node in ast.walk(self._tree):
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
+                denominator = ast.walk(node.right)
+                if any(isinstance(item, ast.Name) and item.id in names for item in denominator):
+                    return True
+        return False
 
-    def error(self, values: Mapping[str, Any], errors: Mapping[str, Any]) -> np.ndarray:
-        """To first order in independent errors. An imaginary step gives each slope to rounding."""
-        moved = ({**values, name: values[name] + 1j * _STEP * errors[name]} for name in errors)
-        return np.sqrt(sum((self.evaluate(own.__getitem__).imag / _STEP) ** 2 for own in moved))
+    def propagate_errors(self, values: Mapping[str, Any], errors: Mapping[str, Any]) -> np.ndarray:
+        """Return the error of the formula, to first order in the independent errors of its inputs.
+
+        Each derivative comes from a tiny imaginary step, which makes it exact but for rounding.
+        """
+        variance = 0
+        for name, error in errors.items():
+            stepped = {**values, name: values[name] + 1j * _IMAGINARY_STEP * error}
+            variance = variance + (self.evaluate(stepped.__getitem__).imag / _IMAGINARY_STEP) ** 2
+        return np.sqrt(variance)
+
+
+def _translate_to_python(text: str, known: Collection[str]) -> tuple[str, dict[str, str]]:
+    """Return a formula in Python's syntax, and the identifier that stands in for each name."""
+    stand_ins: dict[str, str] = {}
+    words: list[str] = []
+    awaited_brackets = []
+    for match in re.finditer(_make_token_pattern(known), text):
+        word = match[0]
+        if match["stray"]:
+            raise InputError(f"{word!r} has no meaning in a formula")
+        if match["call"] and word not in (*_FUNCTIONS, "mean", "over_samples"):
+            raise InputError(unknown_name("function", word, _FUNCTIONS))
+        if word in _CLOSING:
+            awaited_brackets.append(_CLOSING[word])
+        elif word in _CLOSING.values() and awaited_brackets and awaited_brackets.pop() != word:
+            raise InputError(_MISFIT)
+        if word == "pi" and word not in known:
+            word = repr(np.pi)
+        elif match["name"]:
+            word = stand_ins.setdefault(word, f"x{len(stand_ins)}")
+        elif word == "|":
+            expects_operand = not words or words[-1][-1] in "(+-*/"
+            word = "abs(" if expects_operand else ")"
+        words.append(_IN_PYTHON.get(word, word))
+    return " ".join(words), stand_ins
+
+
+def _make_token_pattern(known: Collection[str]) -> str:
+    """Return a pattern that matches a name, a function, a number, a sign or a stray character."""
+    unusual = [name for name in known if re.search(r"[^\W\d]", name) and not name.isidentifier()]
+    unusual.sort(key=len, reverse=True)
+    literal = [rf"{re.escape(name)}(?![\w.])" for name in unusual]
+    name = "|".join([*literal, rf"{NAME}(?![\w.]|\s*\()", r"\$[0-9]+"])
+    signs = r"\*\*|[-+*/^()<>|[\]]"
+    return rf"(?P<name>{name})|(?P<call>\w+(?=\s*\())|{_NUMBER}|{signs}|(?P<stray>\S)"

@@ -1,4 +1,8 @@
-"""Turning a table of how often each size s occurred into a density, and saying what it was."""
+"""This module turns a table of how often each value s occurred into a probability density.
+
+A distribution, such as that of avalanches or clusters, is fitted with s as T and P(s) as A. The
+user may give counts or a density, and a note says which of the two the table was taken to hold.
+"""
 
 from dataclasses import replace
 
@@ -10,17 +14,18 @@ from torchscale.data.ordering import MeasuredCurve, split_into_curves
 from torchscale.data.scaling_data import Provenance, ScalingData
 from torchscale.errors import InputError
 
-_ROUNDING = 0.02  # of printed numbers, relative
+_ROUNDING = 0.02  # the relative error that printing may have given a number
 
 
 def convert_to_density(data: ScalingData, given_as: str | None) -> ScalingData:
-    """Give a table of counts as a density, and one of a density as it is. A note says which.
+    """Convert a table of counts to a density, or keep a density as it is. A note says which.
 
     Args:
         data: The table, with s as T.
         given_as: ``"counts"`` or ``"density"``; ``None`` has it guessed.
     """
-    curves, (_, s, P) = list(split_into_curves(data)), data.provenance.names
+    curves = split_into_curves(data)
+    _, s, P = data.provenance.names
     kind, reason = (given_as, "as given") if given_as else _guess_kind(curves)
     if kind == "density" or data.blocks is not None:
         if given_as == "counts":
@@ -28,15 +33,18 @@ def convert_to_density(data: ScalingData, given_as: str | None) -> ScalingData:
         note = f"{P} is taken as a density in {s}"
         if given_as is None:
             note += ". If it counts the events in each bin, add --given-as counts"
-        return data.subset(data.L > 0, _add_note(data, f"{note}."))
+        every_row = torch.ones(len(data), dtype=torch.bool, device=data.device)
+        return data.subset(every_row, _add_note(data, f"{note}."))
 
     rows = [(curve.part, curve.L, *row) for curve in curves for row in _find_density(curve).T]
     index, L, T, A, dA = np.array(rows).T
     note = (
-        f"{P} is taken as counts, {reason}, and divided by each bin's width and each size's total"
-        + (f". The {len(data)} rows give {len(A)} logarithmic bins" if len(A) != len(data) else "")
-        + ("." if given_as else ". If it is a density already, add --given-as density.")
+        f"{P} is taken as counts, {reason}, and divided by each bin's width and each size's total."
     )
+    if len(A) != len(data):
+        note += f" The {len(data)} rows give {len(A)} logarithmic bins."
+    if not given_as:
+        note += " If it is a density already, add --given-as density."
     return ScalingData(
         L,
         T,
@@ -48,7 +56,10 @@ def convert_to_density(data: ScalingData, given_as: str | None) -> ScalingData:
 
 
 def is_normalised(data: ScalingData) -> bool:
-    """Say whether each size's density holds all its events, but for a few zeros or a thin tail."""
+    """Return whether each size's density integrates to about 1.
+
+    It need not do so exactly, since the table may lack the events at zero or a thin tail.
+    """
     areas = np.array([curve.A @ _measure_widths(curve.T) for curve in split_into_curves(data)])
     return bool(((areas > 0.8) & (areas < 1.2)).all())
 
@@ -58,11 +69,13 @@ def _add_note(data: ScalingData, note: str) -> Provenance:
 
 
 def _guess_kind(curves: list[MeasuredCurve]) -> tuple[str, str]:
+    """Return "counts" or "density", and for counts the reason in words."""
     if all((curve.A.round() == curve.A).all() and curve.A.min() >= 0 for curve in curves):
         return "counts", "since it holds whole numbers"
     if any(map(_skips_absent_values, curves)):
         return "counts", "since its tail lists single events"
-    sums, areas = np.array([(c.A.sum(), c.A @ _measure_widths(c.T)) for c in curves]).T
+    sums = np.array([curve.A.sum() for curve in curves])
+    areas = np.array([curve.A @ _measure_widths(curve.T) for curve in curves])
     # Unit steps give the same sum as area, and then it makes no difference.
     if (abs(sums - 1) < _ROUNDING).all() and (abs(areas - 1) > 0.2).all():
         return "counts", "since it adds up to 1 for each size"
@@ -70,7 +83,7 @@ def _guess_kind(curves: list[MeasuredCurve]) -> tuple[str, str]:
 
 
 def _skips_absent_values(curve: MeasuredCurve) -> bool:
-    """Say whether a curve lists every value that occurred, and no other.
+    """Return whether a curve lists every value that occurred, and no other.
 
     Its gaps then open where values occur once or twice. A density in ever wider bins has gaps too,
     but it falls on across them.
@@ -86,7 +99,10 @@ def _skips_absent_values(curve: MeasuredCurve) -> bool:
 
 
 def _find_density(curve: MeasuredCurve) -> np.ndarray:
-    """Give the rows s, P and dP from one size's counts. Whole counts have Poisson's errors."""
+    """Return s, P and dP, in shape (3, bins), from one size's counts.
+
+    Whole counts without errors get Poisson's.
+    """
     T, A, dA = curve.T, curve.A, curve.dA
     if not dA.any() and (A.round() == A).all():
         dA = np.sqrt(A)
@@ -102,7 +118,7 @@ def _find_density(curve: MeasuredCurve) -> np.ndarray:
 
 
 def _measure_widths(T: np.ndarray) -> np.ndarray:
-    """Give the width of each bin from its neighbours' centres, by rising T."""
+    """Return the width of each bin, judged from the centres T of the bins in ascending order."""
     if len(T) < 3:
         return np.full(len(T), np.ptp(T))
     # A bin at an end is as much wider or narrower as the gaps beside it grow.

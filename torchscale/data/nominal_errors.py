@@ -1,4 +1,4 @@
-"""Errors for exact data, as DMRG and exact diagonalisation give them."""
+"""This module gives errors to exact data, such as those of DMRG and exact diagonalisation."""
 
 from collections.abc import Sequence
 
@@ -13,16 +13,20 @@ def give_nominal_errors(data: ScalingData, share: float, logged: Sequence[bool])
 
     Args:
         data: The table. One with a covariance is left as it is.
-        share: That share.
+        share: The smallest error, as a fraction of half the range of a curve.
         logged: For each part, whether it is the range of log A that counts.
     """
     if data.blocks is not None:
         return data
-    curves, dA = split_into_curves(data), data.dA.cpu().numpy()
-    spans = np.array([np.ptp(np.log(c.A) if logged[c.part] else c.A) for c in curves])
+    curves = split_into_curves(data)
+    dA = data.dA.cpu().numpy()
+    spans = np.array(
+        [np.ptp(np.log(curve.A) if logged[curve.part] else curve.A) for curve in curves]
+    )
     parts = np.array([curve.part for curve in curves])
     for curve, span in zip(curves, spans, strict=True):
-        span = span or spans[parts == curve.part].max()  # a size with one point
+        if span == 0:  # a size with one point takes the widest range of its part
+            span = spans[parts == curve.part].max()
         least = share * span / 2 * (curve.A if logged[curve.part] else 1.0)
         dA[curve.rows] = np.maximum(curve.dA, least)
     return ScalingData(

@@ -1,4 +1,4 @@
-"""The one order of a table's rows, and its curves: the rows of one part at one size."""
+"""This module sorts the rows of a table, and splits them into a curve for each part and size."""
 
 from typing import NamedTuple
 
@@ -10,9 +10,9 @@ from torchscale.data.scaling_data import ScalingData
 
 
 class MeasuredCurve(NamedTuple):
-    """The measurements of one observable of one system at one size, by rising T.
+    """A MeasuredCurve holds the rows of one observable of one system at one size, by rising T.
 
-    In a table with a second variable, they are those at every h.
+    In a table with a second variable, it holds the rows at every h.
 
     Attributes:
         part: The index of that observable and system in ``data.parts``.
@@ -29,7 +29,10 @@ class MeasuredCurve(NamedTuple):
 
 
 def canonical_order(data: ScalingData) -> Tensor:
-    """Sort the rows by part, L, T and h, so that not even round-off depends on their order."""
+    """Return the indices that sort the rows by part, L, T and h, and then by A and dA.
+
+    With the rows in this order, not even round-off depends on the order in which they were given.
+    """
     keys = (data.dA, data.A, data.h, data.T, data.L, data.part)
     order = np.lexsort([key.detach().cpu().numpy() for key in keys if key is not None])
     return torch.from_numpy(order).to(data.device)
@@ -38,12 +41,21 @@ def canonical_order(data: ScalingData) -> Tensor:
 def split_into_curves(data: ScalingData, mask: Tensor | None = None) -> list[MeasuredCurve]:
     """Split a table, or its masked rows, into curves, by part and then by rising size."""
     order = canonical_order(data)
-    rows = (order if mask is None else order[mask[order]]).cpu().numpy()
+    if mask is not None:
+        order = order[mask[order]]
+    rows = order.cpu().numpy()
     columns = (data.part, data.L, data.T, data.A, data.dA)
     part, L, T, A, dA = (column.detach().cpu().numpy() for column in columns)
     ends = np.flatnonzero((np.diff(L[rows]) != 0) | (np.diff(part[rows]) != 0)) + 1
     return [
-        MeasuredCurve(int(part[at[0]]), float(L[at[0]]), at, T[at], A[at], dA[at])
-        for at in np.split(rows, ends)
-        if len(at)
+        MeasuredCurve(
+            int(part[of_curve[0]]),
+            float(L[of_curve[0]]),
+            of_curve,
+            T[of_curve],
+            A[of_curve],
+            dA[of_curve],
+        )
+        for of_curve in np.split(rows, ends)
+        if len(of_curve)
     ]

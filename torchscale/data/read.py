@@ -1,4 +1,7 @@
-"""From files and objects, as people have them, to ScalingData."""
+"""This module defines ``read``, which turns files and objects into a ``ScalingData``.
+
+The package ``readers`` does the work without torch. This module only makes the tensors.
+"""
 
 import warnings
 from typing import Any
@@ -54,15 +57,15 @@ def read(
             error at each (L, T).
         sizes: The inclusive range of L to keep: ``(low, high)`` with ``None`` for an open end,
             or ``"LO:HI"``.
-        t_range: The same for T.
-        a_range: The same for A, after any averaging.
+        t_range: The inclusive range of T to keep, in the same form.
+        a_range: The inclusive range of A to keep, which applies after any averaging.
         covariance: The covariance of A in place of dA, as an array or a text or .npy file. Its
             shape is (N, N) for the N rows as read, before any is selected or left out.
-        separator: What parts the cells of text: a character, or its name as in ``"tab"``.
+        separator: The character between the cells of a text file, or its name, as in ``"tab"``.
         decimal: The decimal mark, ``"."`` or ``","``.
         header: The line of the header, counted from 1; a list of lines; or ``"none"``.
         skip: The number of lines to pass over at the top of each text or sheet.
-        encoding: That of text, such as ``"cp1252"``.
+        encoding: The encoding of text files, such as ``"cp1252"``.
         axes: ``"T,L"`` if a square grid without named axes has a row for each T.
 
     Raises:
@@ -73,19 +76,21 @@ def read(
         ZeroErrorsWarning: If errors of zero stood among positive ones, and were replaced.
     """
     keywords = {key: value for key, value in locals().items() if key in KEYWORDS}
-    _, found = read_sources([source, *more_sources], keywords)
-    if found.shortage:
-        raise InputError(found.shortage)
-    with about(listing(found.sources, most=3)):
-        data = _as_data(found)
-    for warning in found.warnings:
+    _, reading = read_sources([source, *more_sources], keywords)
+    if reading.shortage:
+        raise InputError(reading.shortage)
+    with about(listing(reading.sources, most=3)):
+        data = _build_table(reading)
+    for warning in reading.warnings:
         warnings.warn(warning, stacklevel=2)
     return data
 
 
-def _as_data(found: Reading) -> ScalingData:
-    values = found.values
-    covariance = BlockCovariance.from_blocks(found.blocks) if found.blocks else found.covariance
+def _build_table(reading: Reading) -> ScalingData:
+    values = reading.values
+    covariance = (
+        BlockCovariance.from_blocks(reading.blocks) if reading.blocks else reading.covariance
+    )
     return ScalingData(
         values["L"],
         values["T"],
@@ -96,12 +101,12 @@ def _as_data(found: Reading) -> ScalingData:
         system=values["system"] if len(set(values.get("system", ()))) > 1 else None,
         covariance=covariance,
         provenance=Provenance(
-            found.sources,
-            found.names,
-            tuple(found.notes),
-            tuple(found.warnings),
-            found.places,
-            found.system_name,
-            found.h_name,
+            reading.sources,
+            reading.names,
+            tuple(reading.notes),
+            tuple(reading.warnings),
+            reading.places,
+            reading.system_name,
+            reading.h_name,
         ),
     )

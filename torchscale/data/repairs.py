@@ -1,4 +1,9 @@
-"""Two habits of result files that would mislead a fit: errors of zero, and copies of rows."""
+"""This module repairs two faults of result files that would mislead a fit.
+
+An error of zero among positive ones is replaced by the error of the nearest point. Copies of rows
+are dropped if there are more of them than chance explains. ``read`` repairs the columns before it
+builds a table, and ``fit`` and ``crossings`` repair a table that the user built.
+"""
 
 from __future__ import annotations
 
@@ -18,10 +23,12 @@ if TYPE_CHECKING:
 _SIGNIFICANCE = 0.01
 # A row that would repeat this often by chance is no evidence of copying.
 _COMMON = 0.25
+# Values must change so often from row to row before an equal table counts as a copy.
+_FEWEST_CHANGES = 10
 
 
 class Repairs(NamedTuple):
-    """What to do with a table.
+    """Repairs say which rows of a table to keep, and which errors to give them.
 
     Attributes:
         rows: The rows to keep.
@@ -37,9 +44,10 @@ class Repairs(NamedTuple):
 
 
 def repaired(data: ScalingData) -> ScalingData:
-    """The table without copies of rows or stray errors of zero; itself if it has neither.
+    """Return a table without copies of rows or stray errors of zero.
 
-    Its provenance says what was changed. A table with a covariance is left alone.
+    The provenance of the new table says what was changed. A table that has neither fault, or that
+    has a covariance, is returned itself.
     """
     from torchscale.data.scaling_data import ScalingData
 
@@ -73,18 +81,26 @@ def find_repairs(
     dA: np.ndarray | None,
     h: np.ndarray | None = None,
 ) -> Repairs:
-    """The repairs for these columns. Rows of different ``series`` have nothing in common."""
+    """Find the repairs that these columns need. Each has the shape (N,).
+
+    ``series`` gives each row a number, and rows with different numbers are never compared.
+    """
     h = np.zeros(len(A)) if h is None else h
-    donors = np.arange(len(A)) if dA is None else _error_donors(series, L, T, h, A, dA)
+    donors = np.arange(len(A)) if dA is None else _find_error_donors(series, L, T, h, A, dA)
     point = codes(series, L, T, h)
     rows = np.arange(len(A))
-    while (copies := _copies(point[rows], A[rows], None if dA is None else dA[donors[rows]])).any():
-        rows = rows[~copies]
+    while True:  # dropping some copies may reveal others
+        errors = None if dA is None else dA[donors[rows]]
+        is_copy = _mark_copies(point[rows], A[rows], errors)
+        if not is_copy.any():
+            break
+        rows = rows[~is_copy]
     notes, warnings = [], []
     if dropped := len(A) - len(rows):
         first = np.setdiff1d(np.arange(len(A)), rows)[0]
+        noun = "rows" if dropped > 1 else "row"
         notes.append(
-            f"dropped {dropped} duplicate row{'s' * (dropped > 1)}: exact copies of others, more "
+            f"dropped {dropped} duplicate {noun}: exact copies of others, more "
             f"than chance explains (the first at L = {L[first]:g}, T = {T[first]:g})"
         )
     if zeros := int((donors[rows] != rows).sum()):
@@ -98,43 +114,58 @@ def find_repairs(
 
 
 class Copies(dict[int, str]):
-    """Knows a whole table or run again. Even samples and small counts do not repeat throughout."""
+    """Copies remembers whole tables or runs, so that a copy of one is recognised.
+
+    It maps a hash of the values to their first source. This test is safe for raw samples and small
+    counts too: single values of those repeat by chance, but a whole series does not.
+    """
 
     def original(self, source: str, values: np.ndarray, *axes: np.ndarray) -> str:
-        """The earlier source with these values at these points; empty if there is none."""
+        """Return the earlier source with these values at these points, or "" if there is none.
+
+        ``axes`` are the arrays that locate the values, such as L and T. New values are remembered.
+        """
         key = hash(tuple(hash(array.tobytes()) for array in (values, *axes)))
-        if key in self and np.count_nonzero(np.diff(values)) >= 10:
+        if key in self and np.count_nonzero(np.diff(values)) >= _FEWEST_CHANGES:
             return self[key]
         self.setdefault(key, source)
         return ""
 
 
-def _error_donors(
+def _find_error_donors(
     series: np.ndarray, L: np.ndarray, T: np.ndarray, h: np.ndarray, A: np.ndarray, dA: np.ndarray
 ) -> np.ndarray:
-    """For a row without an error, the nearest that has one; for any other, the row itself."""
+    """Return for each row the index of the row whose error it should take.
+
+    A row with an error keeps it. Any other takes that of the nearest row of its series that has
+    one: the nearest in L, among those the nearest in h, and among those the nearest in T.
+    """
     donors = np.arange(len(A))
     # The spread of equal samples may come out as rounding noise instead of zero.
-    zero = (dA == 0) | ((dA < 1e-14 * np.abs(A)) & (dA < 1e-6 * dA.max()))
-    if h.any():  # and so may a magnetisation at zero field, with an error in proportion to it
-        zero |= (h == 0) & (dA < 1e-14 * np.abs(A).max())
+    is_zero = (dA == 0) | ((dA < 1e-14 * np.abs(A)) & (dA < 1e-6 * dA.max()))
+    # A magnetisation at zero field may itself be rounding noise, with an error in proportion to it.
+    if h.any():
+        is_zero |= (h == 0) & (dA < 1e-14 * np.abs(A).max())
     curve = codes(series, L, h)
-    for code in np.unique(curve[zero]):
-        lacking = np.flatnonzero(zero & (curve == code))
-        having = np.flatnonzero(~zero & (series == series[lacking[0]]))
-        if len(having):  # otherwise the observable is exact throughout
-            distance = np.abs(np.log(L[having] / L[lacking[0]]))
-            having = having[distance == distance.min()]
-            distance = np.abs(h[having] - h[lacking[0]])
-            having = having[distance == distance.min()]
-            having = having[np.lexsort((dA[having], T[having]))]
-            nearest = np.searchsorted((T[having][1:] + T[having][:-1]) / 2, T[lacking])
-            donors[lacking] = having[nearest]
+    for code in np.unique(curve[is_zero]):
+        lacking = np.flatnonzero(is_zero & (curve == code))
+        candidates = np.flatnonzero(~is_zero & (series == series[lacking[0]]))
+        if len(candidates):  # otherwise the observable is exact throughout
+            distance = np.abs(np.log(L[candidates] / L[lacking[0]]))
+            candidates = candidates[distance == distance.min()]
+            distance = np.abs(h[candidates] - h[lacking[0]])
+            candidates = candidates[distance == distance.min()]
+            candidates = candidates[np.lexsort((dA[candidates], T[candidates]))]
+            nearest = np.searchsorted((T[candidates][1:] + T[candidates][:-1]) / 2, T[lacking])
+            donors[lacking] = candidates[nearest]
     return donors
 
 
-def _copies(point: np.ndarray, A: np.ndarray, dA: np.ndarray | None) -> np.ndarray:
-    """Which rows repeat an earlier one, if more do so than independent measurements would."""
+def _mark_copies(point: np.ndarray, A: np.ndarray, dA: np.ndarray | None) -> np.ndarray:
+    """Mark the rows that repeat an earlier one, if more do so than independent measurements would.
+
+    ``point`` numbers the distinct combinations of series, L, T and h.
+    """
     value = codes(point, A) if dA is None else codes(point, A, dA)
     _, first, count = np.unique(value, return_index=True, return_counts=True)
     repeats = np.ones(len(A), bool)
@@ -145,10 +176,10 @@ def _copies(point: np.ndarray, A: np.ndarray, dA: np.ndarray | None) -> np.ndarr
     if dA is None:
         # Raw samples scatter at some points, unless they take only a few values.
         are_samples = len(first) > len(np.unique(point)) or 2 * len(np.unique(A)) <= len(first)
-        return repeats & (not are_samples)
-    chance = _chance_of_a_tie(A, dA) * peers / 2
-    telling = chance < _COMMON
-    if not _is_beyond_chance(int((repeats & telling).sum()), chance[telling].sum()):
+        return np.zeros(len(A), bool) if are_samples else repeats
+    chance = _estimate_chance_of_tie(A, dA) * peers / 2
+    is_evidence = chance < _COMMON
+    if not _is_beyond_chance(int((repeats & is_evidence).sum()), chance[is_evidence].sum()):
         return np.zeros(len(A), bool)
     # Where ties are common, only a factor by which all values of a point repeat is copying.
     factor = np.zeros(point.max() + 1, int)
@@ -156,19 +187,26 @@ def _copies(point: np.ndarray, A: np.ndarray, dA: np.ndarray | None) -> np.ndarr
     order = np.argsort(value, kind="stable")
     occurrence = np.empty(len(A), int)
     occurrence[order] = np.arange(len(A)) - np.repeat(np.cumsum(count) - count, count)
-    return np.where(telling, repeats, occurrence >= count[value] // factor[point])
+    return np.where(is_evidence, repeats, occurrence >= count[value] // factor[point])
 
 
-def _chance_of_a_tie(A: np.ndarray, dA: np.ndarray) -> np.ndarray:
-    """How often two independent measurements agree: their step over 2 sqrt(pi) errors."""
+def _estimate_chance_of_tie(A: np.ndarray, dA: np.ndarray) -> np.ndarray:
+    """Estimate for each row the probability that an independent measurement gives the same value.
+
+    It is the step between possible values, divided by 2 sqrt(pi) times the error.
+    """
     with np.errstate(all="ignore"):
         # A rate out of n trials moves in steps of 1/n, however many digits it is written with.
-        step = np.fmax(_step(A), np.where((A >= 0) & (A <= 1), dA**2 / (A * (1 - A)), 0))
+        step = np.fmax(_find_grid_step(A), np.where((A >= 0) & (A <= 1), dA**2 / (A * (1 - A)), 0))
         return np.where(dA > 0, np.fmin(step / (2 * math.sqrt(math.pi) * dA), 1), 0)
 
 
-def _step(A: np.ndarray) -> float:
-    """The spacing of a grid on which all values lie, from their digits or from their gaps."""
+def _find_grid_step(A: np.ndarray) -> float:
+    """Return the spacing of a grid on which all values lie, or 0 if there is none.
+
+    The candidates are the smallest gap between the values, and the powers of ten that rounding to
+    some digits would give.
+    """
     distinct = np.unique(A)
     gap = np.diff(distinct).min() if len(distinct) > 2 else 0.0
     for step in sorted([gap, *10.0 ** -np.arange(13)], reverse=True):
@@ -179,7 +217,10 @@ def _step(A: np.ndarray) -> float:
 
 
 def _is_beyond_chance(seen: int, expected: float) -> bool:
-    """Poisson's test. The expectation is rough, so a slight excess never counts."""
+    """Return whether a count is significantly above the mean of a Poisson distribution.
+
+    The expectation is rough, so a count of up to twice that mean is never significant.
+    """
     if seen <= 2 * expected or expected == 0:
         return seen > 2 * expected
     # A geometric series bounds the tail.

@@ -1,4 +1,4 @@
-"""Where the rows of a table stand in their files."""
+"""This module records where the rows of a table stand in their files, for messages."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class RowPlaces:
-    """The file and the line of each row that was read.
+    """RowPlaces holds the file and the line of each row that was read.
 
     A row is looked up by its numbers, so any selection or order of the rows can use this.
 
@@ -24,6 +24,11 @@ class RowPlaces:
     lines: np.ndarray
 
     def find(self, L: float, T: float, A: float) -> str:
-        """Name the place of a row. One that was not read as it is, like a mean, has none."""
+        """Return the place of the row with these values, such as "a.dat, line 7".
+
+        The result is "" for a row that was not read as it is, such as a mean of several.
+        """
         rows = np.flatnonzero((self.points == (L, T, A)).all(1))
-        return f"{self.sources[self.source[rows[0]]]} {self.lines[rows[0]]}" if len(rows) else ""
+        if not len(rows):
+            return ""
+        return f"{self.sources[self.source[rows[0]]]} {self.lines[rows[0]]}"

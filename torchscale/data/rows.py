@@ -1,4 +1,7 @@
-"""Choosing and grouping rows, and the least that must be left for a fit. It needs no torch."""
+"""This module chooses and groups the rows of a table, and checks that enough are left for a fit.
+
+It works on NumPy arrays and needs no torch, so the readers and ``ScalingData`` can share it.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,18 +13,15 @@ from torchscale.errors import InputError
 
 MIN_POINTS = 4
 MIN_SIZES_AT_ONE_T = 3
-RANGES = {
-    "sizes": "L",
-    "t_range": "T",
-    "a_range": "A",
-}  # each option, and the column that it bounds
+# These are the options that select a range, each with the column that it bounds.
+RANGES = {"sizes": "L", "t_range": "T", "a_range": "A"}
 Bounds = tuple[float, float]
 Values = dict[str, np.ndarray]  # columns by their roles
 LABELS = ("system", "set")  # the roles whose values are labels, and not numbers
 
 
 class Part(NamedTuple):
-    """The labels of one observable of one system, which has a scaling function of its own.
+    """A Part names one observable of one system, which has a scaling function of its own.
 
     A label is empty if the table has only one observable, or only one system.
     """
@@ -31,20 +31,25 @@ class Part(NamedTuple):
 
     @property
     def label(self) -> str:
-        """Both labels as one, which ends the names of the part's own parameters."""
+        """Return both labels joined by "_", as they end the names of the part's parameters."""
         return "_".join(filter(None, self))
 
     def describe(self) -> str:
-        """Name the part as a sentence would. A table with a single part needs no words."""
+        """Return words for the part, such as "observable 'U'", or "" if a table has no other."""
         named = zip(("observable", "system"), self, strict=True)
         return " of ".join(f"{kind} {label!r}" for kind, label in named if label)
 
 
 def parse_range(given: Any, flag: str) -> Bounds:
-    """Bounds from ``(low, high)`` or ``"LO:HI"``; an open end becomes infinite."""
+    """Parse a range that is given as ``(low, high)`` or ``"LO:HI"``. An open end becomes infinite.
+
+    ``flag`` is the name of the option, for error messages.
+    """
     try:
-        ends = [end.strip() or None for end in given.split(":")] if type(given) is str else given
-        first, second = ends
+        if type(given) is str:
+            first, second = (end.strip() or None for end in given.split(":"))
+        else:
+            first, second = given
         low = -math.inf if first is None else float(first)
         high = math.inf if second is None else float(second)
     except (TypeError, ValueError):
@@ -57,13 +62,13 @@ def parse_range(given: Any, flag: str) -> Bounds:
 
 
 def parse_ranges(keywords: Mapping[str, Any]) -> dict[str, Bounds]:
-    """The bounds that are among some keywords."""
-    given = (key for key in RANGES if keywords.get(key) is not None)
-    return {key: parse_range(keywords[key], "--" + key.replace("_", "-")) for key in given}
+    """Parse the options of ``RANGES`` that are among some keywords, and return them by name."""
+    keys = (key for key in RANGES if keywords.get(key) is not None)
+    return {key: parse_range(keywords[key], "--" + key.replace("_", "-")) for key in keys}
 
 
 def within(values: Values, ranges: Mapping[str, Bounds]) -> np.ndarray:
-    """Which rows no range leaves out. A missing value is outside of none."""
+    """Mark the rows that lie within all the ranges. A missing value lies within every range."""
     keep = np.ones(np.shape(values["L"]), bool)
     for key, (low, high) in ranges.items():
         if (column := values.get(RANGES[key])) is not None:
@@ -72,7 +77,7 @@ def within(values: Values, ranges: Mapping[str, Bounds]) -> np.ndarray:
 
 
 def mark_selected_rows(values: Values, ranges: Mapping[str, Bounds]) -> np.ndarray:
-    """The same, but a range that leaves no row is an error."""
+    """Mark the rows that lie within all the ranges, and refuse a range that leaves no row."""
     keep = np.ones(len(values["L"]), bool)
     for key, bounds in ranges.items():
         keep &= within(values, {key: bounds})
@@ -86,12 +91,15 @@ def mark_selected_rows(values: Values, ranges: Mapping[str, Bounds]) -> np.ndarr
 
 
 def take_rows(values: Values, rows: np.ndarray) -> Values:
-    """The rows picked by a mask or by indices, in every column."""
+    """Return every column at the rows that a mask or some indices pick."""
     return {role: column[rows] for role, column in values.items()}
 
 
 def codes(*columns: np.ndarray) -> np.ndarray:
-    """A number from 0 for each distinct combination of values, in their sorted order."""
+    """Give each row a number from 0, so that rows get the same one if they agree in every column.
+
+    The numbers have no gaps, and follow the sorted order of the values, first column first.
+    """
     code = np.zeros(len(columns[0]), np.int64)
     for column in columns:
         distinct, inverse = np.unique(column, return_inverse=True)
@@ -107,9 +115,10 @@ def number_parts(values: Values) -> np.ndarray:
 
 
 def scans_h(values: Values, *curves: np.ndarray) -> bool:
-    """Say whether some size has several values of h, in rows that agree in any further columns.
+    """Return whether some size has several values of h, in rows that also agree in ``curves``.
 
-    With one h for each size, as in beta = L, a table has only one variable.
+    ``curves`` are any further columns that tell curves apart. With one h for each size, as in
+    beta = L, a table has only one variable.
     """
     if "h" not in values:
         return False
@@ -122,19 +131,23 @@ def check_coverage(values: Values, index: np.ndarray, parts: Sequence[Part]) -> 
     if len(index) == 0:
         raise InputError("there are no rows")
     for number, part in enumerate(parts):
-        own = take_rows(values, index == number)
-        _check_one(own, f" of {part.describe()}" if part.label else "")
+        of_part = take_rows(values, index == number)
+        _check_part(of_part, f" of {part.describe()}" if part.label else "")
 
 
 def list_parts(observable: np.ndarray, system: np.ndarray, index: np.ndarray) -> tuple[Part, ...]:
     """List the parts of a table, from each row's two labels and the number of its part."""
-    first = np.unique(index, return_index=True)[1]
-    columns = (observable[first].astype(str), system[first].astype(str))
-    shown = [column.tolist() if len(set(column)) > 1 else [""] * len(first) for column in columns]
-    return tuple(map(Part, *shown))
+    first_rows = np.unique(index, return_index=True)[1]
+
+    def list_labels(column: np.ndarray) -> list[str]:
+        labels = column[first_rows].astype(str).tolist()
+        return labels if len(set(labels)) > 1 else [""] * len(labels)
+
+    return tuple(map(Part, list_labels(observable), list_labels(system)))
 
 
-def _check_one(values: Values, whose: str) -> None:
+def _check_part(values: Values, whose: str) -> None:
+    """Refuse a part whose rows cannot be fitted. ``whose`` names the part in the message."""
     L, T, A = (values[role] for role in "LTA")
     if L.min() == L.max():
         raise InputError(f"all rows{whose} have one size, L = {L[0]:g}; at least two are needed")

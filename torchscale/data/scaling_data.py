@@ -1,4 +1,4 @@
-"""The validated, immutable table that everything else works on."""
+"""This module defines ``ScalingData``, the checked and immutable table that every fit works on."""
 
 import math
 from dataclasses import dataclass, field
@@ -29,7 +29,7 @@ Range = tuple[float | None, float | None] | str  # the text is "LO:HI"
 
 @dataclass(frozen=True)
 class Provenance:
-    """Where a table came from.
+    """A Provenance records where a table came from and how it was read.
 
     Attributes:
         sources: Names of the files that were read.
@@ -51,7 +51,7 @@ class Provenance:
 
 
 class ScalingData:
-    """Measurements A +- dA at sizes L and temperatures T, one row for each point.
+    """A ScalingData holds measurements A +- dA at sizes L and temperatures T, one in each row.
 
     Columns are copied to float64 tensors on the device of ``A``. Tensors keep their autograd
     graph, so gradients flow back to whatever produced ``A`` and ``dA``. Sizes need not share
@@ -77,18 +77,19 @@ class ScalingData:
             exponents.
         covariance: Covariance of A, in place of ``dA``: a matrix of shape (N, N), a list of square
             matrices for consecutive rows, or a ``BlockCovariance``.
-        provenance: Set by ``read``.
+        provenance: The sources, names and notes of the table. ``read`` sets it.
 
     Attributes:
         blocks: The covariance as its independent blocks, if one was given.
         observables: The distinct labels of the observables, sorted.
-        systems: Those of the systems. Labels that are all numbers are sorted by their values.
+        systems: The distinct labels of the systems, sorted by value if they are all numbers.
+        has_errors: Whether ``dA`` or a covariance was given.
         parts: Each observable of each system, system by system.
         scans_h: Whether some size was measured at several values of h.
     """
 
     _columns: dict[str, Tensor]
-    _labels: dict[str, np.ndarray]  # of each part
+    _labels: dict[str, np.ndarray]  # the observable and the system of each part
     blocks: BlockCovariance | None
     has_errors: bool
     observables: tuple[str, ...]
@@ -127,13 +128,15 @@ class ScalingData:
         observables, columns["observable"] = _index_labels(observable, values)
         systems, columns["system"] = _index_systems(system, values)
         _check_columns(columns)
-        plain = {name: column.detach().cpu().numpy() for name, column in columns.items()}
-        index = codes(plain["system"], plain["observable"])
-        labels = np.array(observables)[plain["observable"]], np.array(systems)[plain["system"]]
-        parts = list_parts(*labels, index)
-        check_coverage(plain, index, parts)
+        arrays = {name: column.detach().cpu().numpy() for name, column in columns.items()}
+        index = codes(arrays["system"], arrays["observable"])
+        row_observables = np.array(observables)[arrays["observable"]]
+        row_systems = np.array(systems)[arrays["system"]]
+        parts = list_parts(row_observables, row_systems, index)
+        check_coverage(arrays, index, parts)
         columns["part"] = torch.as_tensor(index, device=device)
-        first = np.unique(index, return_index=True)[1]
+        first_rows = np.unique(index, return_index=True)[1]
+        # __setattr__ refuses every assignment, so the attributes are written past it.
         vars(self).update(
             _columns=columns,
             blocks=blocks,
@@ -141,8 +144,8 @@ class ScalingData:
             observables=observables,
             systems=systems,
             parts=parts,
-            scans_h=scans_h(plain, index),
-            _labels={"observable": labels[0][first], "system": labels[1][first]},
+            scans_h=scans_h(arrays, index),
+            _labels={"observable": row_observables[first_rows], "system": row_systems[first_rows]},
             provenance=provenance or Provenance(),
         )
 
@@ -160,65 +163,70 @@ class ScalingData:
     # Columns are handed out as copies, so that no caller can change the table in place.
     @property
     def L(self) -> Tensor:
-        """System sizes, shape (N,)."""
+        """Return the system sizes, of shape (N,)."""
         return self._columns["L"].clone()
 
     @property
     def T(self) -> Tensor:
-        """Temperatures, shape (N,)."""
+        """Return the temperatures, of shape (N,)."""
         return self._columns["T"].clone()
 
     @property
     def h(self) -> Tensor | None:
-        """The second scaling variable, shape (N,), if the table has one."""
+        """Return the second scaling variable, of shape (N,), or ``None`` if there is none."""
         return self._columns["h"].clone() if "h" in self._columns else None
 
     @property
     def A(self) -> Tensor:
-        """Measured values, shape (N,)."""
+        """Return the measured values, of shape (N,)."""
         return self._columns["A"].clone()
 
     @property
     def dA(self) -> Tensor:
-        """Standard errors, shape (N,); zeros when ``has_errors`` is false."""
+        """Return the standard errors, of shape (N,). They are zero if ``has_errors`` is false."""
         return self._columns["dA"].clone()
 
     @property
     def observable(self) -> Tensor:
-        """Each row's index into ``observables``, shape (N,)."""
+        """Return each row's index into ``observables``, of shape (N,)."""
         return self._columns["observable"].clone()
 
     @property
     def system(self) -> Tensor:
-        """Each row's index into ``systems``, shape (N,)."""
+        """Return each row's index into ``systems``, of shape (N,)."""
         return self._columns["system"].clone()
 
     @property
     def part(self) -> Tensor:
-        """Each row's index into ``parts``, shape (N,)."""
+        """Return each row's index into ``parts``, of shape (N,)."""
         return self._columns["part"].clone()
 
     def label_parts(self, index: Tensor | np.ndarray | None = None) -> dict[str, Any]:
-        """Give ``observable`` and ``system`` for a new table, whose rows have these parts.
+        """Return the keywords ``observable`` and ``system`` that label the rows of a new table.
 
-        The default is the parts of this table's own rows.
+        Args:
+            index: For each row of the new table, its index into this table's ``parts``. By default
+                the new table has the rows of this one.
         """
         numbers = torch.as_tensor(self._columns["part"] if index is None else index, device="cpu")
         return {role: labels[numbers.long().numpy()] for role, labels in self._labels.items()}
 
     @property
     def covariance(self) -> Tensor | None:
-        """The covariance of A as a dense matrix, if one was given; ``blocks`` is far smaller."""
+        """Return the covariance of A as a dense (N, N) matrix, or ``None`` if none was given.
+
+        ``blocks`` holds the same covariance in far less memory.
+        """
         return None if self.blocks is None else self.blocks.dense()
 
     @property
     def sizes(self) -> list[float]:
-        """The distinct sizes, in ascending order."""
+        """Return the distinct sizes, in ascending order."""
         return self._columns["L"].detach().unique().tolist()
 
     @property
     def device(self) -> torch.device:
-        """Where the columns live."""
+        """Return the device that holds the columns."""
         return self._columns["A"].device
 
     def select(
@@ -241,11 +249,19 @@ class ScalingData:
         return self.subset(torch.from_numpy(mark_selected_rows(values, ranges)))
 
     def get_h(self, rows: Any) -> Tensor | None:
-        """Give h at the rows that a mask or some indices pick, if the table has an h."""
+        """Return h at some rows, or ``None`` if the table has no h.
+
+        Args:
+            rows: A boolean mask of shape (N,), some indices, or a slice.
+        """
         return self._columns["h"][rows].clone() if "h" in self._columns else None
 
     def mark_system(self, label: Any) -> Tensor:
-        """Mark the rows of one system."""
+        """Return a mask of shape (N,) that marks the rows of one system.
+
+        Args:
+            label: One of ``systems``, or a number that is written as one of them.
+        """
         if str(label) not in self.systems:
             raise InputError(unknown_name("system", label, self.systems))
         return self._columns["system"] == self.systems.index(str(label))
@@ -260,17 +276,22 @@ class ScalingData:
         return self._rebuild(rows.to(self.device), self.device, provenance)
 
     def to(self, device: str | torch.device) -> "ScalingData":
-        """The same table on another device."""
+        """Return the table on another device.
+
+        Args:
+            device: A device that can compute in float64, such as ``"cpu"`` or ``"cuda"``.
+        """
         return self._rebuild(slice(None), resolve_device(device))
 
     def detach(self) -> "ScalingData":
-        """The same table without its autograd graph."""
+        """Return the table without its autograd graph."""
         with torch.no_grad():
             return self._rebuild(slice(None), self.device)
 
     def _rebuild(
         self, rows: Tensor | slice, device: torch.device, provenance: Provenance | None = None
     ) -> "ScalingData":
+        """Make a table of some rows on a device. The constructor moves h to the device of A."""
         names = ("L", "T", "A", "dA", "part")
         L, T, A, dA, index = (self._columns[name][rows].to(device) for name in names)
         covariance = None if self.blocks is None else self.blocks.select(rows)
@@ -279,38 +300,45 @@ class ScalingData:
             T,
             A,
             dA if self.has_errors and covariance is None else None,
-            h=self._columns["h"][rows].to(device) if "h" in self._columns else None,
+            h=self.get_h(rows),
             covariance=covariance,
             provenance=provenance or self.provenance,
             **self.label_parts(index),
         )
 
 
-def _index_labels(observable: Any, like: Tensor) -> tuple[tuple[str, ...], Tensor]:
-    """The distinct labels, sorted so that row order does not matter, and each row's index."""
-    if observable is None:
+def _index_labels(row_labels: Any, like: Tensor) -> tuple[tuple[str, ...], Tensor]:
+    """Return the distinct labels, sorted so that row order does not matter, and each row's index.
+
+    Without labels, all rows get the label "". The index is on the device of the column ``like``.
+    """
+    if row_labels is None:
         return ("",), torch.zeros_like(like, dtype=torch.long)
-    if isinstance(observable, Tensor):
-        observable = observable.tolist()
-    labels, index = np.unique(np.asarray(observable).astype(str), return_inverse=True)
+    if isinstance(row_labels, Tensor):
+        row_labels = row_labels.tolist()
+    labels, index = np.unique(np.asarray(row_labels).astype(str), return_inverse=True)
     return tuple(labels.tolist()), torch.as_tensor(index, device=like.device)
 
 
 def _index_systems(system: Any, like: Tensor) -> tuple[tuple[str, ...], Tensor]:
-    """Do the same for the systems, whose labels may be the values of a parameter."""
+    """Return the distinct labels of the systems, and each row's index into them.
+
+    The labels may be the values of a parameter, and are then sorted as numbers.
+    """
     if isinstance(system, Tensor):
-        system = system.detach().cpu().numpy()  # which writes a float32 with its own few digits
+        # NumPy writes a float32 with its own few digits, but tolist() would add spurious ones.
+        system = system.detach().cpu().numpy()
     labels, index = _index_labels(system, like)
     if len(labels) > 1 and "" in labels:
         raise InputError(f"system must have a label, but system[{int(index.argmin())}] is empty")
     if (numbers := read_as_numbers(labels)) is None:
         return labels, index
     order = np.argsort(numbers, kind="stable")
-    return tuple(labels[at] for at in order), index.new_tensor(order.argsort())[index]
+    return tuple(labels[position] for position in order), index.new_tensor(order.argsort())[index]
 
 
 def read_as_numbers(labels: tuple[str, ...]) -> list[float] | None:
-    """Give the values of some labels, if they are all finite numbers."""
+    """Return the values of some labels if they are all finite numbers, and otherwise ``None``."""
     try:
         numbers = [float(label) for label in labels]
     except ValueError:
@@ -319,6 +347,7 @@ def read_as_numbers(labels: tuple[str, ...]) -> list[float] | None:
 
 
 def _check_columns(columns: dict[str, Tensor]) -> None:
+    """Refuse columns of unequal shapes, values that are not finite, L <= 0 and dA < 0."""
     shapes = {name: tuple(column.shape) for name, column in columns.items()}
     if len(set(shapes.values())) > 1 or columns["A"].ndim != 1:
         listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items())

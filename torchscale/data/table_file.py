@@ -1,4 +1,7 @@
-"""A measured table and its .npz file, which keeps the covariance. Neither needs torch."""
+"""This module defines the table that ``measure`` returns, and the .npz file in which it is saved.
+
+The file keeps the covariance. Neither the table nor the file needs torch.
+"""
 
 from __future__ import annotations
 
@@ -17,21 +20,29 @@ if TYPE_CHECKING:
 
 FORMAT_KEY, FORMAT = "torchscale_table", 1
 FORMAT_WITH_SYSTEMS = 2  # a release that knows no systems must not merge them
-# Of a correlation matrix. In linear fits to 150 reweighted Ising runs, errors fall short of the
-# scatter by up to 4% with this floor, 8% with 1e-4 and 16% with 1e-6.
+# This is the floor for the eigenvalues of a correlation matrix. In linear fits to 150 reweighted
+# Ising runs, errors fall short of the scatter by up to 4% with it, 8% with 1e-4 and 16% with 1e-6.
 SMALLEST_EIGENVALUE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
 class MeasuredTable:
-    """What was measured from time series, one row for each observable, size and temperature.
+    """A MeasuredTable holds what was measured from time series.
+
+    It has one row for each observable, size and temperature. Each column has the shape (N,).
 
     Attributes:
         labels: Each row's observable.
+        L: Each row's size.
+        T: Each row's temperature, or other control parameter.
+        A: Each row's measured value.
         tau: Each row's integrated autocorrelation time, in samples; NaN if unknown.
-        blocks: The rows and the covariance of each group of correlated rows.
+        blocks: For each group of correlated rows, their indices and their covariance matrix.
         names: The user's names for L, T and A.
-        systems: Each row's system, if the role was given.
+        sources: The names of the files that were read.
+        notes: How the input was understood.
+        warnings: The warnings that the measurement gave.
+        systems: Each row's system, or ``None`` if the role ``system`` was not given.
         system_name: The user's name for what labels the systems.
     """
 
@@ -50,30 +61,31 @@ class MeasuredTable:
 
     @property
     def dA(self) -> np.ndarray:
-        """The standard errors."""
+        """Return the standard errors of A, of shape (N,)."""
         errors = np.empty(len(self.A))
         for rows, matrix in self.blocks:
             errors[rows] = np.sqrt(matrix.diagonal())
         return errors
 
     def rows(self) -> list[dict[str, Any]]:
-        """The table as plain numbers, without the covariance."""
+        """Return a dict of plain numbers and labels for each row, without the covariance."""
         tau = [None if np.isnan(value) else value for value in self.tau.tolist()]
         columns = [column.tolist() for column in (self.labels, self.L, self.T, self.A, self.dA)]
         keys = ("set", "L", "T", "A", "dA", "tau")
         rows = [dict(zip(keys, row, strict=True)) for row in zip(*columns, tau, strict=True)]
         if self.systems is None:
             return rows
-        return [{"system": own} | row for own, row in zip(self.systems.tolist(), rows, strict=True)]
+        systems = self.systems.tolist()
+        return [{"system": system} | row for system, row in zip(systems, rows, strict=True)]
 
     def covariance(self) -> BlockCovariance:
-        """The blocks, as ``ScalingData`` takes them."""
+        """Return the covariance of A in the form that ``ScalingData`` takes."""
         from torchscale.data.covariance import BlockCovariance
 
         return BlockCovariance.from_blocks(self.blocks)
 
     def data(self) -> ScalingData:
-        """The table to fit."""
+        """Return the table as a ``ScalingData`` with its covariance, ready to be fitted."""
         from torchscale.data.scaling_data import Provenance, ScalingData
 
         return ScalingData(
@@ -89,7 +101,11 @@ class MeasuredTable:
         )
 
     def save(self, file: str | IO[bytes]) -> None:
-        """Write the .npz file. It holds plain arrays, so ``numpy.load`` opens it too."""
+        """Write the table to an .npz file. It holds plain arrays, so ``numpy.load`` opens it too.
+
+        Args:
+            file: A path, or a file that is open for writing bytes.
+        """
         texts: dict[str, Any] = {
             "set": self.labels,
             "names": self.names,
@@ -112,7 +128,7 @@ class MeasuredTable:
 
 
 def load_table(arrays: Mapping[str, np.ndarray], source: str) -> MeasuredTable | None:
-    """The table in the arrays of an .npz file, or ``None`` if ``save`` did not write them."""
+    """Return the table in the arrays of an .npz file, or ``None`` unless ``save`` wrote them."""
     if FORMAT_KEY not in arrays:
         return None
     if (version := arrays[FORMAT_KEY].tolist()) not in (FORMAT, FORMAT_WITH_SYSTEMS):
@@ -120,37 +136,52 @@ def load_table(arrays: Mapping[str, np.ndarray], source: str) -> MeasuredTable |
             f"{source}: this table has format {version}; upgrade torchscale to read it"
         )
     try:
-        return _unpacked(arrays)
+        return _unpack_table(arrays)
     except KeyError as error:
         raise InputError(f"{source}: the table is damaged: it lacks {error}") from None
     except (TypeError, ValueError) as error:
         raise InputError(f"{source}: the table is damaged: {error}") from None
 
 
-def _unpacked(arrays: Mapping[str, np.ndarray]) -> MeasuredTable:
-    def texts(name: str) -> tuple[str, ...]:
+def _unpack_table(arrays: Mapping[str, np.ndarray]) -> MeasuredTable:
+    """Rebuild a table from its saved arrays, and raise ``ValueError`` if they do not agree."""
+
+    def get_texts(name: str) -> tuple[str, ...]:
         return tuple(map(str, arrays[name]))
 
     L, T, A, tau = (arrays[name].astype(float) for name in ("L", "T", "A", "tau"))
     labels = arrays["set"].astype(str)
-    sizes, rows = (
-        arrays[f"block_{name}"].astype(int, casting="safe") for name in ("sizes", "rows")
-    )
-    if {column.shape for column in (labels, L, T, A, tau, rows)} != {(sizes.sum(),)}:
+    lengths = arrays["block_sizes"].astype(int, casting="safe")
+    rows = arrays["block_rows"].astype(int, casting="safe")
+    if {column.shape for column in (labels, L, T, A, tau, rows)} != {(lengths.sum(),)}:
         raise ValueError("its columns and blocks differ in length")
     if not np.array_equal(np.sort(rows), np.arange(len(A))):
         raise ValueError("its blocks do not hold each row once")
-    values = np.split(arrays["block_values"].astype(float), np.cumsum(sizes**2)[:-1])
+    entries_by_block = np.split(arrays["block_values"].astype(float), np.cumsum(lengths**2)[:-1])
+    rows_by_block = np.split(rows, np.cumsum(lengths)[:-1])
     blocks = tuple(
-        (own, flat.reshape(len(own), len(own)))
-        for own, flat in zip(np.split(rows, np.cumsum(sizes)[:-1]), values, strict=True)
+        (block_rows, entries.reshape(len(block_rows), len(block_rows)))
+        for block_rows, entries in zip(rows_by_block, entries_by_block, strict=True)
     )
-    l_name, t_name, a_name = texts("names")
-    warnings = map(ScalingWarning.from_code, texts("warning_codes"), texts("warning_messages"))
-    described = (l_name, t_name, a_name), texts("sources"), texts("notes"), tuple(warnings)
-    table = MeasuredTable(labels, L, T, A, tau, blocks, *described)
+    l_name, t_name, a_name = get_texts("names")
+    warnings = map(
+        ScalingWarning.from_code, get_texts("warning_codes"), get_texts("warning_messages")
+    )
+    table = MeasuredTable(
+        labels,
+        L,
+        T,
+        A,
+        tau,
+        blocks,
+        names=(l_name, t_name, a_name),
+        sources=get_texts("sources"),
+        notes=get_texts("notes"),
+        warnings=tuple(warnings),
+    )
     if arrays[FORMAT_KEY] == FORMAT_WITH_SYSTEMS:
-        if (systems := arrays["system"].astype(str)).shape != A.shape:
+        systems = arrays["system"].astype(str)
+        if systems.shape != A.shape:
             raise ValueError("it does not have a system for each row")
         table = replace(table, systems=systems, system_name=str(arrays["system_name"]))
     if not np.allclose(arrays["dA"], table.dA, atol=0):

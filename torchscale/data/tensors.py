@@ -1,4 +1,4 @@
-"""Users' arrays as float64 tensors, on a device that can hold them."""
+"""This module turns users' arrays into float64 tensors, on a device that can hold them."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from torchscale.errors import InputError
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
-    """The device, once it is known to exist and to hold float64."""
+    """Return the device with this name, after checking that it exists and can hold float64."""
     try:
         resolved = torch.device(device)
     except (RuntimeError, TypeError) as error:
@@ -33,7 +33,11 @@ def resolve_device(device: str | torch.device) -> torch.device:
 
 
 def as_tensor(name: str, values: Any, device: torch.device | None = None) -> Tensor:
-    """A float64 copy that keeps the autograd graph. ``name`` is for error messages."""
+    """Return a float64 copy of some values that keeps their autograd graph.
+
+    ``name`` is what error messages call the values. Without a ``device``, a tensor stays where it
+    is.
+    """
     if not isinstance(values, Tensor):
         try:
             if np.ma.is_masked(values):

@@ -1,4 +1,4 @@
-"""Choosing some rows of a table with two variables, so that they cover the same surface."""
+"""This module chooses some rows of a table with two variables that cover the same surface."""
 
 import numpy as np
 import torch
@@ -7,11 +7,11 @@ from torch import Tensor
 from torchscale.data.ordering import split_into_curves
 from torchscale.data.scaling_data import ScalingData
 
-_FEWEST_OF_A_SIZE = 12  # rows that are kept, if a size has them
+_FEWEST_OF_A_SIZE = 12  # so many rows of each size are kept, if it has them
 
 
 def measure_distances(data: ScalingData, rows: np.ndarray) -> np.ndarray:
-    """Give the squared distances between some rows in T and h, of shape (rows, rows).
+    """Return the squared distances between some rows in T and h, of shape (rows, rows).
 
     They are counted in steps of the grid, so an even and a logarithmic one are treated alike.
     """
@@ -24,15 +24,19 @@ def measure_distances(data: ScalingData, rows: np.ndarray) -> np.ndarray:
 
 
 def thin_surface(data: ScalingData, most: int, mask: Tensor | None = None) -> Tensor:
-    """Keep about ``most`` of the masked rows of each part, and give each row its nearest kept one.
+    """Keep about ``most`` of the masked rows of each part, and map each row to a kept one.
 
-    A row that is kept, or not masked, gets its own index. Neighbours are not averaged, as they are
-    along one variable, because in two they lie too far apart.
+    The result has the shape (N,), and holds for each row the index of the nearest kept row. A row
+    that is kept, or not masked, gets its own index. Neighbours are not averaged, as they are along
+    one variable, because in two variables they lie too far apart.
     """
-    curves, nearest = split_into_curves(data, mask), np.arange(len(data))
-    totals = np.bincount([c.part for c in curves], [len(c.rows) for c in curves])
+    curves = split_into_curves(data, mask)
+    nearest = np.arange(len(data))
+    rows_of_part = np.bincount(
+        [curve.part for curve in curves], [len(curve.rows) for curve in curves]
+    )
     for curve in curves:
-        count = max(round(most * len(curve.rows) / totals[curve.part]), _FEWEST_OF_A_SIZE)
+        count = max(round(most * len(curve.rows) / rows_of_part[curve.part]), _FEWEST_OF_A_SIZE)
         if count < len(curve.rows):
             distances = measure_distances(data, curve.rows)
             kept = _spread_out(distances, count)

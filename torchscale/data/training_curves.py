@@ -1,4 +1,7 @@
-"""Tables of training runs: thinning the long ones, and finding the steps before scaling sets in."""
+"""This module prepares tables of training runs, in which A is a loss and T a length of training.
+
+It thins long tables, and it finds the early steps of each run, before scaling sets in.
+"""
 
 import numpy as np
 import torch
@@ -12,12 +15,18 @@ from torchscale.data.scaling_data import ScalingData
 # The time of a fit grows as the cube of its rows, and the points of one curve say much the same.
 _MOST_ROWS, _THINNED_ROWS = 250, 150
 _FEWEST_IN_A_CURVE = 4
-_NEIGHBOURS = 0.1  # in log T, on each side; averaging them bends a power law by under 0.1%
+# Points within this distance in log T are averaged, which bends a power law by under 0.1%.
+_NEIGHBOURS = 0.1
 
-_CHORD = 0.7  # in log T; a shorter stretch of a curve would have a noisy slope
-_FLAT_START = 0.5  # the first slope of a curve with a plateau, over its steepest
-_LEAST_DROP = 0.05  # in log A, along the steepest chord
-_LATEST_DROP = 0.6  # of a curve's points; a later drop comes from the schedule of the learning rate
+# Slopes are taken along chords of this length in log T. Shorter ones would be noisy.
+_CHORD = 0.7
+# A curve begins with a plateau if its first slope is at most this share of its steepest, and if
+# log A falls by at least _LEAST_DROP along the steepest chord.
+_FLAT_START = 0.5
+_LEAST_DROP = 0.05
+# The drop must begin within this share of a curve's points. A later one comes from the schedule
+# of the learning rate.
+_LATEST_DROP = 0.6
 
 
 def thin_training_curves(data: ScalingData) -> ScalingData:
@@ -41,13 +50,13 @@ def thin_training_curves(data: ScalingData) -> ScalingData:
 
 
 def _thin_part(curves: list[MeasuredCurve]) -> np.ndarray:
-    """Give the rows (part, L, T, A, dA) that stand for the curves of one observable."""
+    """Return the rows (part, L, T, A, dA) that stand for the curves of one observable."""
     runs = [run for curve in curves for run in _split_into_seeds(curve)]
     lengths = np.array([len(run.T) for run in runs])
-    most = _FEWEST_IN_A_CURVE
-    while most < lengths.max() and lengths.clip(max=most + 1).sum() <= _THINNED_ROWS:
-        most += 1
-    rows = np.vstack([_thin_run(run, most) for run in runs])
+    most_points = _FEWEST_IN_A_CURVE
+    while most_points < lengths.max() and lengths.clip(max=most_points + 1).sum() <= _THINNED_ROWS:
+        most_points += 1
+    rows = np.vstack([_thin_run(run, most_points) for run in runs])
     if len(rows) <= _MOST_ROWS:
         return rows
     # There are very many runs, so some are picked, evenly by their compute.
@@ -57,30 +66,33 @@ def _thin_part(curves: list[MeasuredCurve]) -> np.ndarray:
 
 
 def _split_into_seeds(curve: MeasuredCurve) -> list[MeasuredCurve]:
-    """Take the first row that the table has at each T for one run, the second for another."""
+    """Split a curve into runs: the first row at each T is one run, the second another, etc."""
     order = np.lexsort((curve.rows, curve.T))
     T = curve.T[order]
     seeds = np.arange(len(T)) - np.searchsorted(T, T)
     picks = (order[seeds == seed] for seed in range(seeds.max() + 1))
     return [
-        MeasuredCurve(curve.part, curve.L, curve.rows[at], curve.T[at], curve.A[at], curve.dA[at])
-        for at in picks
+        MeasuredCurve(
+            curve.part, curve.L, curve.rows[pick], curve.T[pick], curve.A[pick], curve.dA[pick]
+        )
+        for pick in picks
     ]
 
 
 def _thin_run(run: MeasuredCurve, most: int) -> np.ndarray:
-    logs = np.log(run.T)
-    centres = logs
-    if len(logs) > most:
-        wanted = np.linspace(logs[0], logs[-1], most)
-        centres = logs[np.unique(abs(logs - wanted[:, None]).argmin(1))]
-    nearest = abs(logs[:, None] - centres).argmin(1)
+    """Return at most ``most`` rows (part, L, T, A, dA) for one run, evenly spaced in log T."""
+    log_T = np.log(run.T)
+    centres = log_T
+    if len(log_T) > most:
+        targets = np.linspace(log_T[0], log_T[-1], most)
+        centres = log_T[np.unique(abs(log_T - targets[:, None]).argmin(1))]
+    nearest = abs(log_T[:, None] - centres).argmin(1)
     rows = []
     for index, centre in enumerate(centres):
-        own = (nearest == index) & (abs(logs - centre) <= _NEIGHBOURS)
-        T = run.T[own][0] if own.sum() == 1 else np.exp(logs[own].mean())
+        is_near = (nearest == index) & (abs(log_T - centre) <= _NEIGHBOURS)
+        T = run.T[is_near][0] if is_near.sum() == 1 else np.exp(log_T[is_near].mean())
         # The errors of one run are correlated, so their mean is no smaller than they are.
-        rows.append((run.part, run.L, T, run.A[own].mean(), run.dA[own].mean()))
+        rows.append((run.part, run.L, T, run.A[is_near].mean(), run.dA[is_near].mean()))
     return np.array(rows)
 
 
@@ -97,13 +109,15 @@ def mark_late_steps(data: ScalingData) -> Tensor:
 
 
 def _find_first_scaling_T(curve: MeasuredCurve) -> float:
+    """Return the middle of a curve's steepest chord, or its first T if it has no plateau."""
     point = codes(curve.T)
-    T, logs = np.unique(curve.T), np.bincount(point, np.log(curve.A)) / np.bincount(point)
+    T = np.unique(curve.T)
+    log_A = np.bincount(point, np.log(curve.A)) / np.bincount(point)  # averaged over the seeds
     ends = np.searchsorted(T, T * np.exp(_CHORD))
     starts = np.flatnonzero(ends[: int(_LATEST_DROP * len(T))] < len(T))
     if len(starts) < 2:
         return T[0]
-    drops = logs[starts] - logs[ends[starts]]
+    drops = log_A[starts] - log_A[ends[starts]]
     slopes = drops / np.log(T[ends[starts]] / T[starts])
     steepest = slopes.argmax()
     if drops[steepest] < _LEAST_DROP or slopes[0] > _FLAT_START * slopes[steepest]:

@@ -1,4 +1,8 @@
-"""What ``--average`` loses on disorder samples, and the ``measure`` command that keeps it."""
+"""This module advises the command ``measure`` to users who average disorder samples in ``read``.
+
+``--average`` loses the correlation between points that share their samples. The note gives the
+whole command that keeps it.
+"""
 
 import os
 import re
@@ -15,59 +19,74 @@ from torchscale.data.readers.read_options import ReadOptions, as_flags
 from torchscale.data.readers.sample_columns import find_sample_columns
 
 _NUMBER = r"(?<!\.h)-?\d+(?:\.\d+)?"  # but not the 5 of .h5
+# These names have a meaning of their own in the formulas of ``measure``.
 _RESERVED = ("l", "t", "a", "da", "set", "v", "beta", "pi", "sample")
 
 
-def advise_measure(parts: Sequence[Extract], options: ReadOptions) -> list[str]:
-    """Give a note with the command, if the rows that were averaged have labels of samples."""
-    table, roles = parts[0].table, parts[0].layout.roles
-    taken = {table[number] for role in roles.values() for number in role.columns}
-    if "A" not in roles or "set" in roles or not (labels := find_sample_columns(table, {*taken})):
+def advise_measure(extracts: Sequence[Extract], options: ReadOptions) -> list[str]:
+    """Return a note with the command, if the rows that were averaged have labels of samples."""
+    table, roles = extracts[0].table, extracts[0].layout.roles
+    if "A" not in roles or "set" in roles:
         return []
-    formula, series, is_ratio = _write_average(parts[0])
-    axes = {key: roles[key].decision.value if key in roles else "none" for key in ("L", "T")}
+    taken = {table[number] for assignment in roles.values() for number in assignment.columns}
+    labels = find_sample_columns(table, {*taken})
+    if not labels:
+        return []
+    formula, series, is_ratio = _write_average(extracts[0])
+    axes = {role: roles[role].decision.value if role in roles else "none" for role in ("L", "T")}
     columns = axes | {"sample": table.handle(labels[0])} | series
     form = {key: getattr(options, key) for key in ("separator", "decimal", "encoding")}
     if options.header is not None:
         form["header"] = ",".join(map(str, options.header)) or "none"
+    selection = options.selection
     keywords = {
         "observables": f"A={formula}",
         "columns": ",".join(f"{role}={column}" for role, column in columns.items()),
         **{key: value for key, value in form.items() if value},
-        **{key: own for key, own in options.selection.items() if key not in ("average", "a_range")},
+        **{key: value for key, value in selection.items() if key not in ("average", "a_range")},
         "out": "table.npz",
     }
     ratio = ", and averages each sample's ratio, not its two parts" if is_ratio else ""
     return [
         f"if {labels[0].title} labels disorder samples, --average loses the correlation between "
         f"points that share them{ratio}. measure keeps the correlations: torchscale measure "
-        f"{_name_sources(parts)} {as_flags(keywords)}"
+        f"{_name_sources(extracts)} {as_flags(keywords)}"
     ]
 
 
 @contextmanager
-def add_measure_advice_to_errors(parts: Sequence[Extract], options: ReadOptions) -> Iterator[None]:
+def add_measure_advice_to_errors(
+    extracts: Sequence[Extract], options: ReadOptions
+) -> Iterator[None]:
     """Add the note to a refusal, since a few samples that differ look like several experiments."""
     try:
         yield
     except UnclearError as error:
-        for note in advise_measure(parts, options) if options.raw else ():
-            # A full stop follows, and must not touch the command, which people will copy.
-            cause = f"{error}; {note} is the command for that"
-            raise UnclearError(cause, error.choices, error.otherwise) from None
-        raise
+        notes = advise_measure(extracts, options) if options.raw else []
+        if not notes:
+            raise
+        # A full stop follows, and must not touch the command, which people will copy.
+        cause = f"{error}; {notes[0]} is the command for that"
+        raise UnclearError(cause, error.choices, error.otherwise) from None
 
 
-def _write_average(part: Extract) -> tuple[str, dict[str, str], bool]:
-    """Write A as an average over samples. Give the columns it needs, and whether it is a ratio."""
-    table, value = part.table, part.layout.roles["A"]
-    axes = {role.column for key, role in part.layout.roles.items() if key in ("L", "T")}
+def _write_average(extract: Extract) -> tuple[str, dict[str, str], bool]:
+    """Write A as a formula of ``measure`` that averages over the samples.
+
+    Returns:
+        The formula; the column of each series that had to get a new name; and whether A is a ratio,
+        whose two parts are then averaged separately.
+    """
+    table, value = extract.table, extract.layout.roles["A"]
+    axes = {
+        assignment.column for role, assignment in extract.layout.roles.items() if role in ("L", "T")
+    }
     inputs = value.inputs if value.formula else {value.name: value.column}
     measured = [name for name, number in inputs.items() if number not in axes]
     names, series = {}, {}
     for name, number in inputs.items():
         if number in axes:
-            names[name] = "L" if number == part.layout.roles["L"].column else "T"
+            names[name] = "L" if number == extract.layout.roles["L"].column else "T"
         elif name.isidentifier() and name.lower() not in _RESERVED:
             names[name] = name
         else:
@@ -85,9 +104,9 @@ def _write_average(part: Extract) -> tuple[str, dict[str, str], bool]:
     return text if is_ratio else f"[{text}]", series, is_ratio
 
 
-def _name_sources(parts: Sequence[Extract]) -> str:
-    """Name a few files, or else a pattern for many. Data from Python have no name."""
-    files = list(dict.fromkeys(split_source(part.table.source)[0] for part in parts))
+def _name_sources(extracts: Sequence[Extract]) -> str:
+    """Name a few files, or else patterns for many. Objects from Python get the word FILE."""
+    files = list(dict.fromkeys(split_source(extract.table.source)[0] for extract in extracts))
     if not all(map(os.path.isfile, files)):
         return "FILE"
     if len(files) <= 3:

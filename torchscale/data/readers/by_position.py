@@ -1,4 +1,9 @@
-"""Which column is what, in a table without a header."""
+"""This module finds the role of each column in a table without a header.
+
+The usual order is ``[set] [L] [T] A [dA]``, where the path or a comment may give L and T instead.
+The values decide among the orders that fit the number of columns. If none fits, an
+``UnclearError`` offers some choices.
+"""
 
 from collections.abc import Iterator
 from itertools import permutations
@@ -7,157 +12,197 @@ import numpy as np
 
 from torchscale.data.readers import advice, vocabulary
 from torchscale.data.readers.by_name import Roles
-from torchscale.data.readers.implied_columns import count_blocks, likely_controls, names_its_size
+from torchscale.data.readers.column import Column, list_titles
+from torchscale.data.readers.implied_columns import likely_controls, names_its_size
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import Column, RawTable, list_titles
+from torchscale.data.readers.row_blocks import count_blocks
+from torchscale.data.readers.table import RawTable
 from torchscale.data.rows import codes
 
-_MOST_COUNTS = 6  # whole columns that are tried as successes and trials
+_MOST_COUNTS = 6  # so many columns of whole numbers are tried as successes and trials
 
 
 def find_roles_by_position(table: RawTable, given: Roles, options: ReadOptions) -> Roles:
-    """Complete the roles from the usual order: ``[set] [L] [T] A [dA]``."""
-    signed = {
+    """Return the given roles, completed from the usual order ``[set] [L] [T] A [dA]``."""
+    error_after = {
         table.get_neighbour(sign, -1): table.get_neighbour(sign)
         for sign in table.columns
         if sign.is_plus_minus
     }
-    roles = _Order(table, given, options.raw, signed).complete()
-    if (value := roles.get("A")) and signed.get(value):
-        roles.setdefault("dA", signed[value])
+    roles = _RolesByPosition(table, given, options.raw, error_after).complete()
+    value = roles.get("A")
+    if value and error_after.get(value):
+        roles.setdefault("dA", error_after[value])
     return roles
 
 
-class _Order:
-    """Tries the usual orders on the columns that are still free."""
+class _RolesByPosition:
+    """A _RolesByPosition tries the usual orders on the columns that are still free.
 
-    def __init__(self, table: RawTable, given: Roles, raw: bool, signed: dict) -> None:
-        """``signed`` maps each column before a ``+-`` to the one after it."""
+    Attributes:
+        table: The table, which has no header.
+        given: The roles that the user settled.
+        raw: Whether the rows are raw samples.
+        size: The column for L, if the user, the path or a comment gives one.
+        labels: The free columns of text.
+        free: The free columns of numbers.
+        value_roles: The roles that are still to be found among A, or among successes and trials.
+        error_roles: ``["dA"]`` if a column of errors may follow those, and otherwise empty.
+    """
+
+    def __init__(self, table: RawTable, given: Roles, raw: bool, error_after: dict) -> None:
+        """Sort the columns. ``error_after`` maps each one before a ``+-`` to the one after it."""
         self.table, self.given, self.raw = table, given, raw
         self.size = given.get("L") or table.size
-        taken = {*given.values(), *signed.values()}
+        taken = {*given.values(), *error_after.values()}
         left = [c for c in table.columns if not (c in taken or c.is_minor or c.is_plus_minus)]
         self.labels = [column for column in left if column.is_text]
         self.free = [column for column in left if not column.is_text and not column.is_empty]
-        counted = {"successes", "trials"} & set(given)
-        self.values = [r for r in (("successes", "trials") if counted else "A") if r not in given]
+        is_counted = "successes" in given or "trials" in given
+        needed = ["successes", "trials"] if is_counted else ["A"]
+        self.value_roles = [role for role in needed if role not in given]
         value = given.get("A", self.free[-1] if self.free else None)
-        has_error = value and (value in signed or value.parsed.errors is not None)
-        self.error = [] if has_error or counted or given.get("dA") else ["dA"]
+        has_error = value and (value in error_after or value.parsed.errors is not None)
+        self.error_roles = [] if has_error or is_counted or given.get("dA") else ["dA"]
 
     def complete(self) -> Roles:
+        """Assign the roles that were not given, and return all of them."""
         roles = dict(self.given)
-        if "T" not in roles and (control := self._outside_control()):
-            roles["T"] = control
-        outside = control if (control := roles.get("T")) and control.stated.origin else None
-        if outside and len(self.free) > len(self.values) and self._counts_samples():
+        if "T" not in roles and (stated := self._find_stated_control()):
+            roles["T"] = stated
+        control = roles.get("T")
+        stated_control = control if control and control.stated.origin else None
+        if (
+            stated_control
+            and len(self.free) > len(self.value_roles)
+            and self._starts_with_counter()
+        ):
             del self.free[0]
-        missing = [role for role in ("T", *self.values) if role not in roles]
+        missing = [role for role in ("T", *self.value_roles) if role not in roles]
         if missing == ["T"] and not self.free:
             missing = []  # every column has been named
         if missing or not self.size:
             # Two columns beside a T from the path may be any two series.
-            order = self._order(missing, bool(outside and not self._is_one_row_a_point(outside)))
+            is_series = stated_control is not None and not self._is_one_row_a_point(stated_control)
+            order = self._choose_order(missing, is_series)
             roles = dict(zip(order, self.free, strict=True)) | roles
             if not self.given:
-                _check_hint(self.table, order)
+                _check_unfitting_header(self.table, order)
         if self.labels and "set" not in roles and self._labels_are_sets(roles):
             roles["set"] = self.labels[0]
         return {"L": self.size} | roles
 
-    def _outside_control(self) -> Column | None:
-        """T from the path or a comment, unless a column looks like it."""
+    def _find_stated_control(self) -> Column | None:
+        """Find a T in the path or the comments, unless a column looks like T."""
         table = self.table
-        free = self.free[0 if self.size and not self._starts_with_sizes() else 1 :]
-        has_room = len(free) > len(self.values)
-        found = likely_controls(table, differing=True)
-        if not found and not (has_room and (self.values or not self.raw)):
-            found = likely_controls(table, differing=False)
-        if not found or (has_room and self._holds_control(free, found)):
+        has_size_column = not self.size or self._starts_with_sizes()
+        after_size = self.free[1:] if has_size_column else self.free
+        has_room = len(after_size) > len(self.value_roles)
+        candidates = likely_controls(table, differing=True)
+        if not candidates and not (has_room and (self.value_roles or not self.raw)):
+            candidates = likely_controls(table, differing=False)
+        if not candidates or (has_room and self._holds_control(after_size, candidates)):
             return None
-        if len(found) > 1:
-            choices = (advice.suggest_columns(f"T={table.handle(column)}") for column in found)
-            raise advice.UnclearError(f"{table.source}: T could be {list_titles(found)}", choices)
-        return found[0]
+        if len(candidates) > 1:
+            choices = (advice.suggest_columns(f"T={table.handle(column)}") for column in candidates)
+            raise advice.UnclearError(
+                f"{table.source}: T could be {list_titles(candidates)}", choices
+            )
+        return candidates[0]
 
-    def _holds_control(self, free: list[Column], outside: list[Column]) -> bool:
-        """Whether the first of these columns is T, although the path offers one too."""
-        first, rows = free[0], len(self.table)
-        if first.repeats(outside):
+    def _holds_control(self, columns: list[Column], stated: list[Column]) -> bool:
+        """Return whether the first of these columns is T, although the path offers one too."""
+        first, rows = columns[0], len(self.table)
+        if first.repeats(stated):
             return True
         if self.raw:
             return first.is_scan(raw=True)
-        if self._is_one_row_a_point(outside[0]):
-            return rows > 1 and not first.varies and free != self.free
-        if outside[0].stem in vocabulary.TEMPERATURE:
+        if self._is_one_row_a_point(stated[0]):
+            follows_size_column = columns != self.free
+            return rows > 1 and not first.varies and follows_size_column
+        if stated[0].stem in vocabulary.TEMPERATURE:
             return rows > 2 and first.is_scan()
-        is_full = len(free) > len(self.values) + len(self.error) and not self._counts_samples()
-        return is_full or first.is_scan()
+        has_spare_column = len(columns) > len(self.value_roles) + len(self.error_roles)
+        return (has_spare_column and not self._starts_with_counter()) or first.is_scan()
 
     def _is_one_row_a_point(self, control: Column) -> bool:
+        """Return whether no two rows have the same size, observable and value of this T."""
         size = self.free[0] if self._starts_with_sizes() else self.size
         axes = [column.parsed.values for column in (size, control) if column]
-        # A row may be named for its observable, but the time of day names none.
-        axes += [c.labels for c in self.labels[:1] if all(s[:1].isalpha() for s in c.labels[:50])]
+        if self.labels:
+            # A row may be named for its observable, but the time of day names none.
+            labels = self.labels[0].labels
+            if all(label[:1].isalpha() for label in labels[:50]):
+                axes.append(labels)
         return not self.raw and codes(*axes).max() + 1 == len(self.table)
 
-    def _counts_samples(self) -> bool:
+    def _starts_with_counter(self) -> bool:
+        """Return whether the first free column only numbers the rows or the samples."""
         return self.free[0].is_counter and (self.raw or self.free[0].present[0] in (0, 1))
 
-    def _order(self, missing: list[str], is_series: bool) -> list[str]:
-        """The roles of the free columns."""
-        tails = [missing] if is_series else [missing, missing + self.error]
-        orders = [["L", *tail] for tail in tails if self._starts_with_sizes()]
-        orders += tails if self.size else []
+    def _choose_order(self, missing: list[str], is_series: bool) -> list[str]:
+        """Return the role of each free column: the first plausible order of the right length.
+
+        ``is_series`` says that the rows are samples, so that no column of errors is expected.
+        """
+        endings = [missing] if is_series else [missing, missing + self.error_roles]
+        orders = []
+        if self._starts_with_sizes():
+            orders += [["L", *ending] for ending in endings]
+        if self.size:
+            orders += endings
         if not self.labels and self._starts_with_sets():
-            orders.append(["set", "L", *tails[-1]])
+            orders.append(["set", "L", *endings[-1]])
         for order in orders:
             if len(order) == len(self.free):
                 return order
-        raise self._unclear(missing)
+        raise self._make_unclear_error(missing)
 
     def _starts_with_sizes(self) -> bool:
+        """Return whether the first free column holds the sizes."""
         if not self.free or "L" in self.given:
             return False
         first, *rest = self.free
         values = first.present
-        # With a size from outside, the first column is T unless it repeats as sizes do.
+        # Beside a stated size, the first column is T unless it repeats as sizes do.
         if self.size and names_its_size(self.table):
             return bool(len(values)) and np.isin(values, self.size.present).mean() > 0.5
         if self.size:
             repeats = 2 * len(np.unique(values)) <= len(values)
             return first.is_whole and repeats and values.min() > 0 and bool(rest)
         # T L A dA and T A dA must not pass for L T A.
-        is_swapped = rest and not first.is_whole and _is_size(rest[0])
+        is_swapped = rest and not first.is_whole and _may_be_size(rest[0])
         return not is_swapped and first.may_be_sizes and not self._scans_first_column()
 
     def _scans_first_column(self) -> bool:
-        """Whether the first column changes from row to row, as T does in blocks of T A dA."""
+        """Return whether the first column changes in each row, as T does in blocks of T A dA."""
         table, free = self.table, self.free
         if len(free) < 3 or len(table) < 2 or "T" in self.given:
             return False
         first, second = (column.parsed.values for column in free[:2])
         if min((first[1:] != first[:-1]).mean(), (second[1:] != second[:-1]).mean()) < 0.5:
             return False
-        distinct, is_measured = np.unique(free[0].present), 2 * len(np.unique(second)) > len(second)
+        distinct = np.unique(free[0].present)
+        is_second_measured = 2 * len(np.unique(second)) > len(second)
         if not free[0].is_whole:
-            return is_measured or len(distinct) ** 2 > len(table)
+            return is_second_measured or len(distinct) ** 2 > len(table)
         # Whole temperatures look like sizes, but a scan has more of them, in equal steps.
         is_even = len(distinct) > max(4, count_blocks(table)) and not np.diff(distinct, 2).any()
-        return is_even and free[0].is_scan() and len(free) == 3 and is_measured
+        return is_even and free[0].is_scan() and len(free) == 3 and is_second_measured
 
     def _starts_with_sets(self) -> bool:
+        """Return whether the first free column numbers the observables, and the sizes follow it."""
         if len(self.free) < 2 or "L" in self.given or self.given.get("set"):
             return False
         first, second = self.free[:2]
         if first.may_be_sets and (first.present.min() == 0 or second.is_whole):
             return True
-        # One set of several, cut out of a larger file.
+        # The table may be one set of several, cut out of a larger file.
         is_one = first.is_whole and not first.varies
         return is_one and second.is_whole and first.present[0] < second.present.min()
 
     def _labels_are_sets(self, roles: Roles) -> bool:
-        """Whether words in the first column name observables, each measured at several sizes."""
+        """Return whether words in the first column name observables, each with several sizes."""
         size, first = roles.get("L"), self.labels[0]
         if first.usual == "set":
             return first not in roles.values()
@@ -166,7 +211,8 @@ class _Order:
         pairs = set(zip(first.labels, size.labels, strict=True))
         return self.given.keys() <= {"L"} and len(pairs) >= 2 * len(set(first.labels))
 
-    def _unclear(self, missing: list[str]) -> advice.UnclearError:
+    def _make_unclear_error(self, missing: list[str]) -> advice.UnclearError:
+        """Make the error for columns that fit no usual order, with the choices to try."""
         table, free = self.table, self.free
         needed = missing if self.size else ["L", *missing]
         if len(free) < len(needed):
@@ -176,7 +222,7 @@ class _Order:
                 "L and T may instead be in the file name (L16_T2.2.dat), in a comment (# L = 16), "
                 "or in paths that the option --name-pattern describes",
             )
-        order = needed if self.raw else needed + self.error
+        order = needed if self.raw else needed + self.error_roles
         cause = f"{table.source}: {table.contents()}, and they do not read as {' '.join(order)}"
         otherwise = "Give the number of each column with the option --columns"
         lacks_size = not self.size and not self._starts_with_sizes()
@@ -186,45 +232,46 @@ class _Order:
                 f": {free[0].title} would give {len(np.unique(values))} sizes between "
                 f"{values.min():g} and {values.max():g}"
             )
-        return advice.UnclearError(cause, self._choices(order, lacks_size), otherwise)
+        return advice.UnclearError(cause, self._suggest_choices(order, lacks_size), otherwise)
 
-    def _choices(self, order: list[str], lacks_size: bool) -> Iterator[advice.Choice]:
+    def _suggest_choices(self, order: list[str], lacks_size: bool) -> Iterator[advice.Choice]:
+        """Yield ways to give the roles in ``order`` to the free columns, the likeliest first."""
         free = self.free
 
-        def choice(roles: list[str], columns: list[Column]) -> advice.Choice:
+        def suggest(roles: list[str], columns: list[Column]) -> advice.Choice:
             text = ",".join(f"{role}={c.number}" for role, c in zip(roles, columns, strict=False))
-            return advice.suggest_columns(
-                text, "or the numbers that apply" if len(free) > 5 else ""
-            )
+            purpose = "or the numbers that apply" if len(free) > 5 else ""
+            return advice.suggest_columns(text, purpose)
 
         if order in (["A"], ["A", "dA"]):
             if len(self.table) > 2 and not self.raw:
-                flags = {"columns": f"A={free[0].number}", "average": True}
-                yield advice.Choice(flags, "if the rows are samples")
+                keywords = {"columns": f"A={free[0].number}", "average": True}
+                yield advice.Choice(keywords, "if the rows are samples")
             if len(free) > 1 and not self.raw:
-                yield choice(order, free)
+                yield suggest(order, free)
             yield from (advice.suggest_columns(f"A={column.number}") for column in free)
-        elif not lacks_size or self._counts_samples():
+        elif not lacks_size or self._starts_with_counter():
             yield from self._suggest_counts(order)
             if order == ["L", "T", "A", "dA"] and len(free) == 5 and _splits_points(*free[:3]):
-                yield choice(["L", "T", "h", "A", "dA"], free)
-            yield choice(order, free[self._counts_samples() :])
+                yield suggest(["L", "T", "h", "A", "dA"], free)
+            after_counter = free[1:] if self._starts_with_counter() else free
+            yield suggest(order, after_counter)
             # Programs often repeat the size, or write a column that is always zero.
-            telling = [c for c in free[self._counts_samples() :] if not self._is_idle(c)]
-            if len(telling) < len(free) - self._counts_samples():
-                yield choice(order, telling)
+            informative = [column for column in after_counter if not self._is_idle(column)]
+            if len(informative) < len(after_counter):
+                yield suggest(order, informative)
             if len(free) == 5 and "L" in order:
-                yield choice(["set", *order], free)
+                yield suggest(["set", *order], free)
         else:
-            sizes = list(filter(_is_size, free[1:]))
+            sizes = list(filter(_may_be_size, free[1:]))
             if not sizes or not sizes[0].varies:
                 yield from advice.suggest_block_sizes(count_blocks(self.table))
             for size in sizes:
-                yield choice(
-                    order, [size, *(c for c in free if c is not size and not c.is_counter)]
-                )
+                others = [column for column in free if column is not size and not column.is_counter]
+                yield suggest(order, [size, *others])
 
     def _is_idle(self, column: Column) -> bool:
+        """Return whether a column only repeats the size, or is zero throughout."""
         is_size = self.size is not None and column.repeats([self.size])
         return is_size or not column.present.any()
 
@@ -242,23 +289,29 @@ class _Order:
 
 
 def _splits_points(L: Column, T: Column, third: Column) -> bool:
-    """Whether a third column was set, and tells the rows of one L and T apart as an h would."""
+    """Return whether a third column's values recur, and tell apart the rows of one L and T.
+
+    A second variable h would do so.
+    """
     point = codes(L.parsed.values, T.parsed.values)
-    return third.recurs and point.max() < codes(point, third.parsed.values).max() == len(point) - 1
+    has_repeats = point.max() + 1 < len(point)
+    are_told_apart = codes(point, third.parsed.values).max() + 1 == len(point)
+    return third.recurs and has_repeats and are_told_apart
 
 
-def _is_size(column: Column) -> bool:
+def _may_be_size(column: Column) -> bool:
     return column.is_whole and column.present.min() > 1
 
 
-def _check_hint(table: RawTable, order: list[str]) -> None:
-    """A header that does not fit the columns may still say that their order is another."""
-    for word, role in zip(table.hint[:2], order, strict=False):
-        if vocabulary.suggest_role(word) != role:
-            named = [*map(vocabulary.suggest_role, table.hint[:2]), *order[2:]]
-            raise advice.UnclearError(
-                f"{table.source}: the header {' '.join(table.hint)!r} has {len(table.hint)} names "
-                f"for {len(table.columns)} columns",
-                [advice.suggest_columns(",".join(f"{r}={i}" for i, r in enumerate(named, 1)))],
-                "Correct it, or give the number of each column with the option --columns",
-            )
+def _check_unfitting_header(table: RawTable, order: list[str]) -> None:
+    """Refuse an order that a header contradicts, although its length does not fit the columns."""
+    words = table.unfitting_header
+    suggested = [vocabulary.suggest_role(word) for word in words[:2]]
+    if any(one != other for one, other in zip(suggested, order, strict=False)):
+        roles = enumerate([*suggested, *order[2:]], 1)
+        raise advice.UnclearError(
+            f"{table.source}: the header {' '.join(words)!r} has {len(words)} names "
+            f"for {len(table.columns)} columns",
+            [advice.suggest_columns(",".join(f"{role}={number}" for number, role in roles))],
+            "Correct it, or give the number of each column with the option --columns",
+        )

@@ -1,4 +1,4 @@
-"""Taking the numbers out of one table as its layout says. Nothing is guessed here."""
+"""This module takes the numbers out of one table as its layout says. It guesses nothing."""
 
 import re
 from collections.abc import Sequence
@@ -9,25 +9,31 @@ import numpy as np
 
 from torchscale.data.formulas import Formula
 from torchscale.data.readers.advice import NothingSelectedError
-from torchscale.data.readers.cells import parse_cell, spell_number
+from torchscale.data.readers.cells import parse_with_either_mark, spell_number
+from torchscale.data.readers.column import Column
 from torchscale.data.readers.implied_columns import compute_linear_sizes
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import Column, Decision, RawTable
+from torchscale.data.readers.table import Decision, RawTable
 from torchscale.data.rows import LABELS, Values, take_rows, within
 from torchscale.errors import about, listing
 
 
 class Assignment(NamedTuple):
-    """Where the values of L, T, A or another role are.
+    """An Assignment says where the values of one role, such as L, T or A, are.
 
     Attributes:
-        decision: What ``--columns`` takes for it, empty if it follows from A, and the reason.
-        name: The user's name for it.
-        title: What messages call it.
-        column: The number of its column, or 0.
-        way: Whether it is that column's numbers, the errors written in its cells or the mean of
-            sides like 8x14; or a formula, or the error that is propagated through A's formula.
-        inputs: The column of each name in the formula, or of its error. L and T may be roles.
+        decision: What ``--columns`` takes for the role, and the reason. The value is empty for a dA
+            that follows from A.
+        name: The user's name for the role's quantity.
+        title: The words by which messages refer to the values.
+        column: The number of the column, or 0 if the values are computed from several.
+        way: How the values arise. They are the column's "numbers", the "errors" that are written in
+            its cells, the geometric mean of "sides" like 8x14, the result of a "formula", or the
+            error that is "propagated" through A's formula.
+        formula: The parsed formula, if there is one.
+        inputs: For each name in the formula, the number of its column, or for a propagated error
+            that
+            of its error's column. L and T are absent where they mean those roles.
     """
 
     decision: Decision
@@ -40,17 +46,21 @@ class Assignment(NamedTuple):
 
     @property
     def columns(self) -> list[int]:
-        """The numbers of all the columns that it uses."""
+        """Return the numbers of all the columns that the role uses."""
         return [self.column] if self.column else list(self.inputs.values())
 
 
 class TableLayout(NamedTuple):
-    """Every decision about one file, sheet, group or object.
+    """A TableLayout holds every decision about one file, sheet, group or object.
 
     Attributes:
+        source: The name of the table in messages.
         columns: The names of its columns, once it has a row for each point.
         form: The separator, the header and the like, by the names of their options.
-        conditions: The values that chosen rows have in a column, by its number, or in a role.
+        roles: Where the values of each role are.
+        conditions: The values that a row must have to be chosen. A key is the number of a column,
+            or
+            a role.
     """
 
     source: str
@@ -60,33 +70,50 @@ class TableLayout(NamedTuple):
     conditions: dict[int | str, tuple[str, ...]]
 
     def unused(self, table: RawTable) -> list[Column]:
-        """The columns and parameters that have no role, but for minor ones and a size."""
-        used = {number for role in self.roles.values() for number in role.columns}
+        """Return the columns and stated parameters that have no role.
+
+        A stated size is left out, and so are minor columns unless they are settings.
+
+        Args:
+            table: The table that this layout describes.
+        """
+        used = {number for assignment in self.roles.values() for number in assignment.columns}
         left = (c for c in (*table.columns, *table.parameters) if c.number not in used)
         return [column for column in left if column.is_setting or not column.is_minor]
 
     def describe(self, role: str) -> str:
-        """Where a role's values are."""
-        return re.sub(
-            r"^(\w+) = (?:'\1' )?from ", r"\1 from ", f"{role} = {self.roles[role].title}"
-        )
+        """Say where a role's values are, as in "T = column 2 ('beta')" or "L from the name".
+
+        Args:
+            role: A key of ``roles``.
+        """
+        text = f"{role} = {self.roles[role].title}"
+        # "T = 'T' from the name" and "L = from the name" both lose their middle.
+        return re.sub(r"^(\w+) = (?:'\1' )?from ", r"\1 from ", text)
 
     def name(self, role: str) -> str:
-        """The user's name for L, T or A."""
+        """Return the user's name for a role's quantity, or the role itself if there is none.
+
+        Args:
+            role: A role such as "L", "T" or "A". The table need not have it.
+        """
         if role == "A" and "trials" in self.roles and any(self.columns):
-            return "/".join(self.roles[key].name or key for key in ("successes", "trials"))
-        return (self.roles[role].name if role in self.roles else "") or role
+            return "/".join(self.roles[count].name or count for count in ("successes", "trials"))
+        if role in self.roles and self.roles[role].name:
+            return self.roles[role].name
+        return role
 
 
 @dataclass(frozen=True, eq=False)
 class Extract:
-    """The chosen rows of one table.
+    """An Extract holds the chosen rows of one table, with the values of each role.
 
     Attributes:
-        table: Those rows, with all their columns.
-        values: An array for each role, and ``row``: each one's position among all rows read.
-        start: The position of the table's first row as it was read.
-        dropped: Lines of the rows left out for a missing value.
+        table: The chosen rows, with all their columns.
+        layout: The decisions by which they were chosen and read.
+        values: An array for each role. Under "row" is each row's position among all rows read.
+        start: The position among all rows read of the table's first row, chosen or not.
+        dropped: The lines of the rows that were left out for a missing value.
     """
 
     table: RawTable
@@ -96,54 +123,64 @@ class Extract:
     dropped: tuple[int, ...] = ()
 
     def take(self, keep: np.ndarray) -> "Extract":
-        """The rows picked by a mask."""
+        """Return an extract of the rows that a mask picks."""
         if keep.all():
             return self
         return replace(self, table=self.table.take(keep), values=take_rows(self.values, keep))
 
     def notes(self) -> list[str]:
-        """How the table was understood, and which column became what."""
+        """Return notes on how the table was understood, and on which column became what."""
         table = self.table
         if table.measured:
             return [*table.notes, *table.measured.notes]
-        said = ", ".join(map(self.layout.describe, self.layout.roles))
-        own = (c for c in self.layout.unused(table) if not c.stated.origin and not c.is_minor)
-        if unused := [repr(c.name) if c.name else c.title for c in own if not c.is_plus_minus]:
-            said += f"; not used: {listing(unused, most=5)}"
-        return [*table.notes, said]
+        note = ", ".join(map(self.layout.describe, self.layout.roles))
+        unused = [
+            repr(column.name) if column.name else column.title
+            for column in self.layout.unused(table)
+            if not (column.stated.origin or column.is_minor or column.is_plus_minus)
+        ]
+        if unused:
+            note += f"; not used: {listing(unused, most=5)}"
+        return [*table.notes, note]
 
     def check(self, role: str, bad: np.ndarray, rule: str) -> None:
-        """Refuse the first row in which a role's value breaks a rule."""
+        """Refuse the first row that ``bad`` marks, with a message that states the ``rule``."""
         if bad.any():
-            row, what = int(bad.argmax()), "the error dA" if role == "dA" else role
+            row = int(bad.argmax())
+            subject = "the error dA" if role == "dA" else role
             title, value = self.layout.roles[role].title, self.values[role][row]
-            raise self.table.error(f"{what}, in {title}, must {rule}, but is {value:g}", row)
+            raise self.table.error(f"{subject}, in {title}, must {rule}, but is {value:g}", row)
 
 
 def extract(table: RawTable, layout: TableLayout, options: ReadOptions, start: int = 0) -> Extract:
-    """The chosen rows of a table whose first row is number ``start`` of all rows."""
+    """Take the chosen rows out of a table. ``start`` is the number of rows in earlier tables."""
     positions = np.arange(start, start + len(table), dtype=np.int32)
+    # Conditions on columns come first, so that no formula is evaluated in rows that they leave out.
     for key, wanted in layout.conditions.items():
         if isinstance(key, int):
             keep = matching_rows(table, table[key], wanted)
             table, positions = table.take(keep), positions[keep]
-    columns = _role_columns(table, layout.roles)
+    columns = _compute_role_columns(table, layout.roles)
     for key, wanted in layout.conditions.items():
         if isinstance(key, str):
             keep = matching_rows(table, replace(columns[key], name=key), wanted)
             table, positions = table.take(keep), positions[keep]
             columns = {role: column.take(keep) for role, column in columns.items()}
     values = {
-        key: c.labels if key in LABELS else table.require_numbers(c) for key, c in columns.items()
+        role: column.labels if role in LABELS else table.require_numbers(column)
+        for role, column in columns.items()
     }
-    table = table.with_notes(*_formula_notes(layout.roles, options))
+    table = table.with_notes(*_write_formula_notes(layout.roles, options))
     rows = Extract(table, layout, values | {"row": positions}, start)
     rows.check("L", values["L"] <= 0, "be positive")
     return rows
 
 
 def keep_complete_points(rows: Extract, options: ReadOptions) -> Extract:
-    """The rows once they are checked, without incomplete ones, and with T and A in any case."""
+    """Check the values of the rows, and leave out the rows that lack one.
+
+    The result always has T, which is 0 if no column gives it, and A, which counts are turned into.
+    """
     numbers = {role: column for role, column in rows.values.items() if role not in (*LABELS, "row")}
     for role, column in numbers.items():
         rows.check(role, np.isinf(column), "be finite")
@@ -153,7 +190,8 @@ def keep_complete_points(rows: Extract, options: ReadOptions) -> Extract:
             rows.check(role, np.abs(column - column.round()) > 1e-6, "be a whole number")
     missing = np.logical_or.reduce([np.isnan(column) for column in numbers.values()])
     for role in LABELS:
-        missing |= rows.values.get(role) == ""
+        if role in rows.values:
+            missing |= rows.values[role] == ""
     if "trials" in numbers:
         rows.check("successes", numbers["successes"] > numbers["trials"], "not exceed trials")
         missing |= numbers["trials"] == 0
@@ -166,61 +204,80 @@ def keep_complete_points(rows: Extract, options: ReadOptions) -> Extract:
 
 
 def estimate_rates(successes: np.ndarray, trials: np.ndarray) -> dict[str, np.ndarray]:
-    """The rate and its error: the posterior's sd under Jeffreys' prior, which is never zero."""
+    """Return the rate of successes as A, and its error as dA.
+
+    The error is the standard deviation of the posterior under Jeffreys' prior, which is never zero.
+    """
     smoothed = (successes + 0.5) / (trials + 1)
     return {"A": successes / trials, "dA": np.sqrt(smoothed * (1 - smoothed) / (trials + 2))}
 
 
-def _role_columns(table: RawTable, roles: dict[str, Assignment]) -> dict[str, Column]:
-    columns = {key: table[role.column] for key, role in roles.items() if role.column}
+def _compute_role_columns(table: RawTable, roles: dict[str, Assignment]) -> dict[str, Column]:
+    """Return a column with the values of each role, computing those that the table lacks."""
+    columns = {
+        role: table[assignment.column] for role, assignment in roles.items() if assignment.column
+    }
     # A formula may use L and T, so they come first.
-    for key in sorted(roles, key=lambda key: (key != "L", key != "T")):
-        role = roles[key]
-        if role.way == "errors":
-            columns[key] = Column(np.asarray(columns[key].parsed.errors))
-        elif role.way == "sides":
-            linear = compute_linear_sizes(set(labels := columns[key].labels))
-            columns[key] = Column(np.array([linear[label] for label in labels]), key)
-        elif role.formula:
-            inputs = columns | {name: table[number] for name, number in role.inputs.items()}
-            is_propagated = key == "A" and "dA" in roles and roles["dA"].way == "propagated"
-            errors = roles["dA"].inputs if is_propagated else {}
-            value, error = _evaluated(table, role.formula, inputs, errors)
-            columns[key] = Column(value, key)
+    axes = [role for role in ("L", "T") if role in roles]
+    for role in axes + [role for role in roles if role not in axes]:
+        assignment = roles[role]
+        if assignment.way == "errors":
+            columns[role] = Column(np.asarray(columns[role].parsed.errors))
+        elif assignment.way == "sides":
+            labels = columns[role].labels
+            sizes = compute_linear_sizes(set(labels))
+            columns[role] = Column(np.array([sizes[label] for label in labels]), role)
+        elif assignment.formula:
+            inputs = columns | {name: table[number] for name, number in assignment.inputs.items()}
+            is_propagated = role == "A" and "dA" in roles and roles["dA"].way == "propagated"
+            error_columns = roles["dA"].inputs if is_propagated else {}
+            value, error = _evaluate_formula(table, assignment.formula, inputs, error_columns)
+            columns[role] = Column(value, role)
             if error is not None:
                 columns["dA"] = Column(error)
     return columns
 
 
-def _evaluated(
+def _evaluate_formula(
     table: RawTable, formula: Formula, inputs: dict[str, Column], error_columns: dict[str, int]
 ) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return a formula's value in each row, and its error if some inputs have errors.
+
+    ``error_columns`` holds the number of the column with the error of each such input.
+    """
     if lacking := [name for name in formula.names if name not in inputs]:
         raise table.error(f"a formula uses {lacking[0]}, which the table does not have")
     values = {name: table.require_numbers(inputs[name]) for name in formula.names}
     errors = {}
     for name, number in error_columns.items():
-        is_in_cells = table[number] is inputs[name]
-        error = inputs[name].parsed.errors if is_in_cells else table.require_numbers(table[number])
-        errors[name] = np.asarray(error)
-        if (negative := errors[name] < 0).any():
-            raise table.error(f"the error of {name} is negative", int(negative.argmax()))
+        if table[number] is inputs[name]:  # the errors are written in the same cells
+            errors[name] = np.asarray(inputs[name].parsed.errors)
+        else:
+            errors[name] = table.require_numbers(table[number])
+        is_negative = errors[name] < 0
+        if is_negative.any():
+            raise table.error(f"the error of {name} is negative", int(is_negative.argmax()))
     with about(f"{table.source}: {formula.text!r} is no formula"):
         result = np.broadcast_to(formula.evaluate(values.__getitem__), len(table))
     # A missing input only costs its row, but a division by zero is a mistake.
-    if (bad := ~np.isfinite(result) & ~np.isnan(list(values.values())).any(0)).any():
-        row = int(bad.argmax())
+    lacks_input = np.isnan(list(values.values())).any(0)
+    is_bad = ~np.isfinite(result) & ~lacks_input
+    if is_bad.any():
+        row = int(is_bad.argmax())
         shown = listing(f"{name} = {column[row]:g}" for name, column in values.items())
         raise table.error(f"{formula.text} is not a finite number for {shown}", row)
-    return result, formula.error(values, errors) if errors else None
+    return result, formula.propagate_errors(values, errors) if errors else None
 
 
-def _formula_notes(roles: dict[str, Assignment], options: ReadOptions) -> list[str]:
+def _write_formula_notes(roles: dict[str, Assignment], options: ReadOptions) -> list[str]:
+    """Return a note on how a formula for A treats errors or samples, if there is one to make."""
     value, error = roles.get("A"), roles.get("dA")
     if value and error and error.way == "propagated":
-        axes = [roles[key].column for key in ("L", "T") if key in roles]
+        axes = [roles[role].column for role in ("L", "T") if role in roles]
         exact = [
-            n for n, column in value.inputs.items() if n not in error.inputs and column not in axes
+            name
+            for name, column in value.inputs.items()
+            if name not in error.inputs and column not in axes
         ]
         note = f"the error of {value.name} is propagated, taking the columns as independent"
         return [f"{note} and {listing(exact)} as exact" if exact else note]
@@ -230,24 +287,31 @@ def _formula_notes(roles: dict[str, Assignment], options: ReadOptions) -> list[s
 
 
 def matching_rows(table: RawTable, column: Column, wanted: Sequence[str]) -> np.ndarray:
-    """The rows in which a column has one of the values, which may stand between commas."""
-    for texts in (wanted, [part.strip() for text in wanted for part in text.split(",")]):
-        numbers = [_number(text) for text in texts]
+    """Mark the rows in which a column has one of the wanted values. It is an error if none has.
+
+    A wanted text that matches nothing as a whole is tried as a list with commas between its items.
+    """
+    items = [item.strip() for text in wanted for item in text.split(",")]
+    for texts in (wanted, items):
+        numbers = [_parse_wanted_number(text) for text in texts]
         if column.is_numeric and not np.isnan(numbers).any():
             values = table.require_numbers(column)  # a typo must not just fail to match
             # Numbers compare as numbers, but for rounding as in 0.1 + 0.2.
             keep = np.any([np.isclose(values, n, rtol=1e-13, atol=0) for n in numbers], axis=0)
         else:
-            spelt = {*texts, *filter(None, map(spell_number, numbers))}
-            keep = np.array([label in spelt for label in column.labels], bool)
+            spellings = {*texts, *filter(None, map(spell_number, numbers))}
+            keep = np.array([label in spellings for label in column.labels], bool)
         if keep.any():
             return keep
-    name, present = column.name or column.title, listing(dict.fromkeys(column.labels), most=20)
+    name = column.name or column.title
+    present = listing(dict.fromkeys(column.labels), most=20)
     raise NothingSelectedError(
         f"{table.source}: no rows are left, since none has {name}={wanted[0]}; {name} is {present}"
     )
 
 
-def _number(text: str) -> float:
+def _parse_wanted_number(text: str) -> float:
+    """Return the number that the value of a condition spells, or NaN if it is none."""
     text = {"true": "1", "false": "0"}.get(text.lower(), text)  # as JSON's are stored
-    return (parse_cell(text) or parse_cell(text, ",") or (np.nan,))[0]
+    parsed = parse_with_either_mark(text)
+    return np.nan if parsed is None else parsed[0]

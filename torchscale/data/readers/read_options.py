@@ -1,4 +1,4 @@
-"""The options of ``read``, from Python objects or from the command's strings."""
+"""This module parses the options of ``read``, from Python objects or from the command's strings."""
 
 import math
 import os
@@ -24,13 +24,13 @@ DECIMAL_MARKS = {".": "point", ",": "comma"}
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What the user said about reading. ``read`` describes most of it.
+    """ReadOptions hold what the user said about reading. ``read`` describes the other fields.
 
     Attributes:
         columns: A name, 1-based number or formula for each role; ``None`` says there is none.
         where: The accepted values for each name.
         ranges: Inclusive bounds on L, T or A, by the names of their options.
-        raw: Whether rows are raw samples.
+        raw: Whether rows are raw samples, as ``average`` says.
         series: The time series to look for, which take the place of A.
         header: The lines of the header, which may be none; ``None`` if they are to be found.
         reasons: Why roles in ``columns`` were chosen, if the user did not choose them.
@@ -54,7 +54,7 @@ class ReadOptions:
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> "ReadOptions":
-        """The options that the keywords of ``read`` give."""
+        """Check and parse the keywords of ``read``."""
         raw, covariance = bool(keywords.get("average")), keywords.get("covariance")
         if raw and covariance is not None:
             raise InputError("--average finds the errors itself, so it cannot take a covariance")
@@ -63,36 +63,40 @@ class ReadOptions:
             raise InputError(f"--name-pattern takes text, not {pattern!r}")
         if unknown := sorted(keywords.keys() - set(KEYWORDS)):
             raise TypeError(unknown_name("keyword", unknown[0], KEYWORDS))
-        header = _matched(
+        header = _parse_text_option(
             keywords, "header", r"none|\W*(?:0*[1-9]\d{0,8}\b\W*)+", "lines, from 1, or none"
         )
-        axes = _matched(keywords, "axes", r"\W*(?:L\W+T|T\W+L)\W*", "L,T or T,L")
+        header_lines = tuple(sorted({int(line) for line in re.findall(r"\d+", header)}))
+        axes = _parse_text_option(keywords, "axes", r"\W*(?:L\W+T|T\W+L)\W*", "L,T or T,L")
         return cls(
-            parse_columns(keywords.get("columns")),
-            parse_where(keywords.get("where")),
-            parse_ranges(keywords),
-            None if pattern is None else os.fsdecode(pattern),
-            parse_block_sizes(keywords.get("block_sizes")),
-            raw,
-            covariance,
-            _mark(keywords, "separator", SEPARATORS),
-            _mark(keywords, "decimal", DECIMAL_MARKS),
-            tuple(sorted({int(line) for line in re.findall(r"\d+", header)})) if header else None,
-            int(_matched(keywords, "skip", r"\d{1,7}", "a number of lines") or 0),
-            _matched(keywords, "encoding", r"[\w-]+", "a name such as utf-8 or cp1252"),
-            tuple(re.findall("[LT]", axes)),
+            columns=parse_columns(keywords.get("columns")),
+            where=parse_where(keywords.get("where")),
+            ranges=parse_ranges(keywords),
+            name_pattern=None if pattern is None else os.fsdecode(pattern),
+            block_sizes=parse_block_sizes(keywords.get("block_sizes")),
+            raw=raw,
+            covariance=covariance,
+            separator=_parse_separator(keywords),
+            decimal=_parse_mark(keywords, "decimal", DECIMAL_MARKS, "[.,]", {}),
+            header=header_lines if header else None,
+            skip=int(_parse_text_option(keywords, "skip", r"\d{1,7}", "a number of lines") or 0),
+            encoding=_parse_text_option(
+                keywords, "encoding", r"[\w-]+", "a name such as utf-8 or cp1252"
+            ),
+            axes=tuple(re.findall("[LT]", axes)),
         )
 
     @property
     def selection(self) -> dict[str, Any]:
-        """What no guess supplies, as keywords in the command's spelling."""
+        """Return the given options that no guess could supply, as the command spells them."""
+        is_file = isinstance(self.covariance, str | os.PathLike)
         keywords = {
-            "where": [f"{name}={value}" for name, own in self.where.items() for value in own],
+            "where": [f"{name}={value}" for name, values in self.where.items() for value in values],
             "average": self.raw,
             "name_pattern": self.name_pattern,
             "block_sizes": ",".join(f"{size:.15g}" for size in self.block_sizes),
-            "skip": self.skip and str(self.skip),
-            "covariance": isinstance(self.covariance, str | os.PathLike) and str(self.covariance),
+            "skip": str(self.skip) if self.skip else None,
+            "covariance": str(self.covariance) if is_file else None,
         }
         for key, ends in self.ranges.items():
             texts = ("" if math.isinf(end) else repr(end).removesuffix(".0") for end in ends)
@@ -100,7 +104,11 @@ class ReadOptions:
         return {key: value for key, value in keywords.items() if value}
 
     def extend(self, keywords: Mapping[str, Any]) -> "ReadOptions | None":
-        """With more keywords; ``None`` if they are faulty, or clash with or repeat given ones."""
+        """Return the options with the keywords of a suggestion added.
+
+        The result is ``None`` if the keywords are faulty, or if they clash with or repeat given
+        ones.
+        """
         try:
             more = ReadOptions.of({**keywords, "covariance": self.covariance})
             parse_columns(self.columns | more.columns, any_role=True)
@@ -119,54 +127,66 @@ class ReadOptions:
 
     @property
     def by_file(self) -> str | None:
-        """The role, set or system, that is to be read off the files' names."""
+        """Return the role, "set" or "system", that is to be read off the files' names, if any."""
         return next((role for role in LABELS if self.columns.get(role) == "file"), None)
+
+    def rules_out(self, role: str) -> bool:
+        """Return whether the user said that no column has a role, as in ``dA=none``."""
+        return role in self.columns and self.columns[role] is None
 
     @property
     def needs_errors(self) -> bool:
-        """False if averaging or a covariance supplies the errors."""
+        """Return whether dA is to be read. It is not if averaging or a covariance gives it."""
         return not self.raw and self.covariance is None
 
     @property
     def names(self) -> set[str]:
-        """The column names that the user expects to find, in formulas too."""
-        given = [name for name in self.columns.values() if isinstance(name, str)]
-        formulas = [text for text in given if re.search(r"[-+*/^]", text)]
-        inside = [name for text in formulas for name in re.findall(NAME, text)]
-        return {name for name in (*given, *inside, *self.series) if not name.isdecimal()}
+        """Return the column names that the user expects to find, those in formulas included."""
+        texts = [name for name in self.columns.values() if isinstance(name, str)]
+        formulas = [text for text in texts if re.search(r"[-+*/^]", text)]
+        in_formulas = [name for text in formulas for name in re.findall(NAME, text)]
+        return {name for name in (*texts, *in_formulas, *self.series) if not name.isdecimal()}
 
     @property
-    def items(self) -> set[int]:
-        """The indices by which the user may be asking for an item of a list."""
-        return {int(index) for index in re.findall(r"(?<=\w)[.\[](\d{1,9})", self._asked)}
+    def item_indices(self) -> set[int]:
+        """Return the indices by which the user may be asking for an item of a list."""
+        return {int(index) for index in re.findall(r"(?<=\w)[.\[](\d{1,9})", self._requested_text)}
 
     @property
     def indexed_names(self) -> set[str]:
-        """The names of which the user asks for an item, such as Corr of ``Corr.mean.0``."""
-        paths = re.findall(r"([^\W\d]\w*(?:\.[^\W\d]\w*)*)[.\[]\d", self._asked)
+        """Return the names of which the user asks for an item, such as Corr in ``Corr.mean.0``."""
+        paths = re.findall(r"([^\W\d]\w*(?:\.[^\W\d]\w*)*)[.\[]\d", self._requested_text)
         return {name for path in paths for name in path.split(".")}
 
     @property
-    def _asked(self) -> str:
+    def _requested_text(self) -> str:
+        """Return all that ``columns`` and ``where`` ask for, as one text to search in."""
         return " ".join(map(str, (*self.columns.values(), *self.where)))
 
 
 def as_flags(keywords: Mapping[str, Any]) -> str:
-    """Keywords as a shell takes them. Each is true, a text, or a list of texts."""
+    """Return keywords as flags for a shell. Each value is ``True``, a text or a list of texts."""
     words: list[str] = []
     for key, value in keywords.items():
         flag = "--" + key.replace("_", "-")
-        for text in value if isinstance(value, list) else [value]:
-            words += [flag] if text is True else [flag, text]
+        values = value if isinstance(value, list) else [value]
+        for text in values:
+            words.append(flag)
+            if text is not True:
+                words.append(text)
     return shlex.join(words)
 
 
-def parse_columns(given: Any, *, any_role: bool = False) -> dict[str, str | int | None]:
-    """Roles and their columns, from a mapping or from ``"L=size,T=1"``."""
+def parse_columns(option: Any, *, any_role: bool = False) -> dict[str, str | int | None]:
+    """Parse the option ``columns``, which is a mapping or a text like ``"L=size,T=1"``.
+
+    The result holds the column of each role, or ``None`` for one that is given as "none". With
+    ``any_role``, unknown roles are accepted as the names of time series.
+    """
     # Among time series, H and h are names like any other.
     roles = {role.lower(): role for role in ROLES if not (any_role and role == "h")}
     columns: dict[str, str | int | None] = {}
-    for name, column in _pairs(given, "--columns", "ROLE=COLUMN"):
+    for name, column in _parse_pairs(option, "--columns", "ROLE=COLUMN"):
         role = roles.get(name.lower(), name if any_role else None)
         if role is None:
             raise InputError(f"--columns: {unknown_name('role', name, ROLES)}")
@@ -189,10 +209,10 @@ def parse_columns(given: Any, *, any_role: bool = False) -> dict[str, str | int 
     return columns
 
 
-def parse_where(given: Any) -> dict[str, tuple[str, ...]]:
-    """Accepted values by name. A name given twice accepts either value."""
+def parse_where(option: Any) -> dict[str, tuple[str, ...]]:
+    """Parse the option ``where`` into the accepted values by name. A name may be given twice."""
     where: dict[str, tuple[str, ...]] = {}
-    for name, value in _pairs(given, "--where", "NAME=VALUE"):
+    for name, value in _parse_pairs(option, "--where", "NAME=VALUE"):
         value = value.tolist() if hasattr(value, "tolist") else value
         values = value if isinstance(value, list | tuple | set | range) else [value]
         if not values:
@@ -201,46 +221,69 @@ def parse_where(given: Any) -> dict[str, tuple[str, ...]]:
     return where
 
 
-def parse_block_sizes(given: Any) -> tuple[float, ...]:
-    """Sizes from a sequence or from ``"8,16,32"``."""
-    if given is None:
+def parse_block_sizes(option: Any) -> tuple[float, ...]:
+    """Parse the option ``block_sizes``, which is a sequence or a text like ``"8,16,32"``."""
+    if option is None:
         return ()
     try:
-        items = given.replace(",", " ").split() if isinstance(given, str) else given
+        items = option.replace(",", " ").split() if isinstance(option, str) else option
         sizes = tuple(float(item) for item in items)
     except (TypeError, ValueError):
         sizes = ()
     if not sizes or not all(0 < size < math.inf for size in sizes):
-        raise InputError(f"--block-sizes takes positive numbers with commas between: {given!r}")
+        raise InputError(f"--block-sizes takes positive numbers with commas between: {option!r}")
     return sizes
 
 
-def _matched(keywords: Mapping[str, Any], key: str, pattern: str, form: str) -> str:
-    """An option as text; empty if it is not given."""
-    given = keywords.get(key)
-    if given is not None and not re.fullmatch(pattern, str(given)):
-        raise InputError(f"--{key} takes {form}, not {given!r}")
-    return "" if given is None else str(given)
+def _parse_text_option(keywords: Mapping[str, Any], key: str, pattern: str, form: str) -> str:
+    """Return an option as text, or "" if it is not given. It must match the pattern.
+
+    ``form`` describes the pattern in words, for the error message.
+    """
+    option = keywords.get(key)
+    if option is not None and not re.fullmatch(pattern, str(option)):
+        raise InputError(f"--{key} takes {form}, not {option!r}")
+    return "" if option is None else str(option)
 
 
-def _mark(keywords: Mapping[str, Any], key: str, names: dict[str, str]) -> str:
-    """A character, given as itself or by its name."""
-    marks = {name: mark for mark, name in names.items()}
-    if is_separator := names is SEPARATORS:
-        marks |= {"space": " ", "whitespace": " ", r"\t": "\t"}
-    one = r'[^\w"\n\r.+-]' if is_separator else "[.,]"
-    pattern = "|".join([*map(re.escape, marks), one])
-    text = _matched(keywords, key, pattern, f"{', '.join(names.values())} or the character")
+def _parse_separator(keywords: Mapping[str, Any]) -> str:
+    aliases = {"space": " ", "whitespace": " ", r"\t": "\t"}
+    return _parse_mark(keywords, "separator", SEPARATORS, r'[^\w"\n\r.+-]', aliases)
+
+
+def _parse_mark(
+    keywords: Mapping[str, Any],
+    key: str,
+    names: dict[str, str],
+    allowed: str,
+    aliases: dict[str, str],
+) -> str:
+    """Return the character that an option gives as itself or by name, or "" if it is not given.
+
+    Args:
+        keywords: The keywords of ``read``.
+        key: The name of the option.
+        names: The name of each usual character.
+        allowed: A pattern for the characters that may be given as themselves.
+        aliases: The character for each further name, which messages do not list.
+    """
+    marks = {name: mark for mark, name in names.items()} | aliases
+    pattern = "|".join([*map(re.escape, marks), allowed])
+    form = f"{', '.join(names.values())} or the character"
+    text = _parse_text_option(keywords, key, pattern, form)
     return marks.get(text, text)
 
 
-def _pairs(given: Any, flag: str, form: str) -> list[tuple[str, Any]]:
-    if given is None:
+def _parse_pairs(option: Any, flag: str, form: str) -> list[tuple[str, Any]]:
+    """Return the pairs (name, value) in a mapping, or in one or more texts like ``"a=1,b=2"``."""
+    if option is None:
         return []
-    if isinstance(given, Mapping):
-        return [(str(name), value) for name, value in given.items()]
+    if isinstance(option, Mapping):
+        return [(str(name), value) for name, value in option.items()]
     pairs = []
-    for text in given if isinstance(given, Iterable) and not isinstance(given, str) else [given]:
+    is_several = isinstance(option, Iterable) and not isinstance(option, str)
+    texts = option if is_several else [option]
+    for text in texts:
         # A comma belongs to the value unless another NAME= follows it.
         for item in filter(None, re.split(r",(?=[^,=]*=)", str(text).strip(", "))):
             name, _, value = (part.strip() for part in item.partition("="))

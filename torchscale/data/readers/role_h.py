@@ -1,12 +1,16 @@
-"""A second variable h in the readers: offering it, and checking rows that have one."""
+"""This module offers a column as the second variable h, and prepares rows with an h for checks.
+
+The readers never guess h. They only suggest it in messages and notes.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from torchscale.data.readers import advice, vocabulary
+from torchscale.data.readers.column import Column
 from torchscale.data.readers.extract import Extract
-from torchscale.data.readers.table import Column, RawTable
+from torchscale.data.readers.table import RawTable
 from torchscale.data.rows import LABELS, Values, codes, number_parts, scans_h
 
 
@@ -14,24 +18,17 @@ def offer_h(table: RawTable, column: Column) -> list[advice.Choice]:
     """Offer a setting as the second variable, if its name suggests one."""
     if not (column.is_numeric and column.stem in vocabulary.SECOND_VARIABLE):
         return []
-    return [
-        advice.suggest_columns(
-            f"h={_spell_h(table, column)}", "to fit it as a second scaling variable"
-        )
-    ]
+    purpose = "to fit it as a second scaling variable"
+    return [advice.suggest_columns(f"h={_spell_h(table, column)}", purpose)]
 
 
-def offer_either_as_h(part: Extract, column: Column) -> list[advice.Choice]:
+def offer_either_as_h(extract: Extract, column: Column) -> list[advice.Choice]:
     """Offer a setting as h, or else as T, with the temperature that was taken for T as h."""
-    table, T = part.table, part.layout.roles.get("T")
+    table, T = extract.table, extract.layout.roles.get("T")
     if choices := offer_h(table, column):
         return choices
-    if (
-        T is None
-        or not T.column
-        or not column.is_numeric
-        or column.stem not in vocabulary.LIKELY_CONTROL
-    ):
+    may_be_control = column.is_numeric and column.stem in vocabulary.LIKELY_CONTROL
+    if T is None or not T.column or not may_be_control:
         return []
     control = table[T.column]
     if control.stem not in vocabulary.TEMPERATURE:
@@ -48,26 +45,32 @@ def _spell_h(table: RawTable, column: Column) -> str:
     return f"1/${handle}" if handle.isdecimal() else f"1/{handle}"
 
 
-def note_fixed_h(parts: Sequence[Extract]) -> list[str]:
-    """Point out a second variable of which one value was chosen, or each value made a set."""
-    table, roles = parts[0].table, parts[0].layout.roles
+def note_fixed_h(extracts: Sequence[Extract]) -> list[str]:
+    """Point out a possible h of which the user chose one value, or made each value a set."""
+    table, layout = extracts[0].table, extracts[0].layout
+    roles = layout.roles
     if "h" in roles or "T" not in roles:
         return []
-    chosen = [number for number in parts[0].layout.conditions if isinstance(number, int)]
-    chosen += [roles["set"].column] if "set" in roles and roles["set"].column else []
-    columns = (table[number] for number in chosen if number != roles["T"].column)
-    return [
-        f"if {(h := _spell_h(table, column))} is zero at the critical point, mind that "
-        f"{advice.NO_FIXED_H}; --columns h={h} fits all its values together"
-        for column in columns
-        if offer_h(table, column) and column.present.any()
-    ]
+    numbers = [key for key in layout.conditions if isinstance(key, int)]
+    if "set" in roles and roles["set"].column:
+        numbers.append(roles["set"].column)
+    notes = []
+    for number in numbers:
+        column = table[number]
+        if number != roles["T"].column and offer_h(table, column) and column.present.any():
+            h = _spell_h(table, column)
+            notes.append(
+                f"if {h} is zero at the critical point, mind that {advice.NO_FIXED_H}; "
+                f"--columns h={h} fits all its values together"
+            )
+    return notes
 
 
 def split_into_scans(values: Values) -> Values:
     """Recast rows in T and h as curves in one variable, with a set for each value of the other.
 
-    So the checks of curves apply. The variable that has the longer scans takes the place of T.
+    The checks of ordinary curves then apply. The variable that has the longer scans takes the place
+    of T. If no size has several values of h, ``values`` itself is returned.
     """
     parts = number_parts(values)
     if not scans_h(values, parts):

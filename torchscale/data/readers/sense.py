@@ -1,12 +1,17 @@
-"""Whether a finished table makes sense, whatever its format and however its roles were found."""
+"""This module checks that a finished table makes sense, however its roles were found.
+
+It refuses a table in which a role has plainly gone to the wrong column: an A that only repeats T,
+errors that dwarf A, or a T and an A that have changed places. A reading that ``advice`` is only
+trying must pass stricter checks, so that no advice leads to nonsense.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from torchscale.data.curves import describe_inconsistency
 from torchscale.data.readers import advice, training_runs, vocabulary
+from torchscale.data.readers.curve_agreement import describe_inconsistency
 from torchscale.data.readers.extract import Assignment, Extract
 from torchscale.data.readers.joining import Reading
 from torchscale.data.readers.read_options import ReadOptions
@@ -15,66 +20,79 @@ from torchscale.data.readers.role_h import split_into_scans
 from torchscale.data.rows import LABELS, Values, codes, number_parts, take_rows
 from torchscale.warnings import ErrorsOverestimatedWarning
 
-# The typical error over the range of A. Pure noise gives a quarter, and the spread of single
-# samples, if it is taken for the error of their mean, about one.
+# Errors dwarf A if the typical one is so many times the range of A. Pure noise gives a quarter,
+# and the spread of single samples, if it is taken for the error of their mean, about one.
 _DWARFING = 5.0
 _FEWEST_TO_REFUSE = 15  # rows; fewer may span little of A by chance, and get only a warning
 _FEWEST_IN_A_CURVE = 4
-_ROUGH = 0.5  # von Neumann's ratio, which is 1 for noise and near 0 for a smooth curve
+_ROUGH = 0.5  # this bounds von Neumann's ratio, which is 1 for noise and near 0 for a smooth curve
 _DISTINCT = (("A", "L"), ("A", "T"), ("T", "L"))  # roles that must not repeat each other
-_LEAST_FALL = 100.0  # of a distribution, from its smallest s to its largest
-_ROUNDED_STEPS = 0.2  # by how much printing may make even steps differ
+_LEAST_FALL = 100.0  # a distribution falls by this factor from its smallest s to its largest
+_ROUNDED_STEPS = 0.2  # printing may make even steps differ by this share of one
 _RUNNING_TIME = re.compile(r"(?i)seconds|elapsed|(?:run|wall|cpu)[ _]?time")
-_MOST_CURVES = 50  # that are looked at
+_MOST_CURVES = 50  # further curves are not looked at
 
 
 def check_sense(
-    found: Reading, parts: Sequence[Extract], options: ReadOptions, given: ReadOptions
+    reading: Reading, extracts: Sequence[Extract], options: ReadOptions, user_options: ReadOptions
 ) -> None:
     """Refuse a table in which a role has plainly gone to the wrong column.
 
-    Where ``options`` add a hint to the ``given`` ones, the table must pass stricter checks too.
+    Args:
+        reading: The joined table. It may get a warning.
+        extracts: The tables from which it was joined.
+        options: The options with which it was read.
+        user_options: The options as the user gave them. If ``options`` add a choice to them, the
+            table must pass stricter checks too.
     """
-    values, source, roles = found.values, parts[0].table.source, parts[0].layout.roles
-    if parts[0].table.measured:
+    first = extracts[0]
+    values, source, roles = reading.values, first.table.source, first.layout.roles
+    if first.table.measured:
         return
     for role, other in _DISTINCT:
-        is_guessed = not {role, other} & options.columns.keys()
+        is_guessed = role not in options.columns and other not in options.columns
         if role in roles and is_guessed and _repeats(values[role], values[other]):
             raise advice.UnclearError(
                 f"{source}: {role} would be {roles[role].title}, which only repeats {other}",
-                _suggest_instead(parts[0], role),
+                _suggest_instead(first, role),
                 "Say which column is what with the option --columns",
             )
+
     if "dA" in roles:
         is_named = bool(roles["dA"].name) and "dA" not in options.columns
-        is_declared = is_named or "dA" in given.columns or not roles["dA"].decision.value
-        _check_errors(found, source, roles["dA"], is_declared)
-    elif "dA" not in values and found.covariance is None:
+        follows_from_A = not roles["dA"].decision.value
+        is_declared = is_named or "dA" in user_options.columns or follows_from_A
+        _check_errors(reading, source, roles["dA"], is_declared)
+    elif "dA" not in values and reading.covariance is None:
         _check_repeats(split_into_scans(values), source)
-    is_settled = {"T", "A"} & given.columns.keys() or {"T", "A"} <= options.columns.keys()
-    is_settled = is_settled or any(
-        r.decision.reason == training_runs.BY_NAME for r in roles.values()
+
+    are_axes_settled = (
+        "T" in user_options.columns
+        or "A" in user_options.columns
+        or ("T" in options.columns and "A" in options.columns)
+        or any(assignment.decision.reason == training_runs.BY_NAME for assignment in roles.values())
     )
-    if {"T", "A"} <= roles.keys() and not (is_settled or found.shortage or "h" in roles):
+    if "T" in roles and "A" in roles and not (are_axes_settled or reading.shortage or "h" in roles):
         _check_axes(values, source, roles)
-    if (T := roles.get("T")) and "T" not in options.columns and _is_running_time(values, T):
+    if "T" in roles and "T" not in options.columns and _is_running_time(values, roles["T"]):
         raise advice.UnclearError(
-            f"{source}: found no column for T, and {T.title} is the time that a run took",
+            f"{source}: found no column for T, and {roles['T'].title} is the time that a run took",
             [advice.suggest_columns("T=none", "if all rows are at one T")],
             advice.NO_CONTROL,
         )
-    if options is not given:
-        _check_suggestion(found, parts, options, given)
+    if options is not user_options:
+        _check_suggestion(reading, extracts, options, user_options)
 
 
 def _check_suggestion(
-    found: Reading, parts: Sequence[Extract], options: ReadOptions, given: ReadOptions
+    reading: Reading, extracts: Sequence[Extract], options: ReadOptions, user_options: ReadOptions
 ) -> None:
-    values, suggested = found.values, options.columns.keys() - given.columns.keys()
+    """Raise ``InconsistentError`` if a choice that is being tried gives no plausible curves."""
+    values, suggested = reading.values, options.columns.keys() - user_options.columns.keys()
     scans = split_into_scans(values)
-    flaw = found.shortage or describe_inconsistency(scans)
-    if "h" in suggested and scans is values and "T" not in suggested:
+    flaw = reading.shortage or describe_inconsistency(scans)
+    has_scans_in_h = scans is not values
+    if "h" in suggested and "T" not in suggested and not has_scans_in_h:
         flaw = flaw or "no size has two values of h"
     for role, other in _DISTINCT:
         if _repeats(values[role], values[other]):
@@ -82,46 +100,51 @@ def _check_suggestion(
     if "dA" in suggested and "dA" in values and not values["dA"].any():
         flaw = "dA is zero throughout"
     if "T" in suggested:
-        flaw = flaw or _find_flaw_of_control(scans, parts[0].layout.roles.get("T"))
+        flaw = flaw or _find_flaw_of_control(scans, extracts[0].layout.roles.get("T"))
     if flaw:
         raise advice.InconsistentError(flaw)
 
 
 def _repeats(column: np.ndarray, other: np.ndarray, rounding: float = 1e-9) -> bool:
+    """Return whether a column equals another that varies, within a relative tolerance."""
     return bool(np.ptp(other) > 0 and np.allclose(column, other, rtol=rounding, atol=0))
 
 
-def _suggest_instead(part: Extract, role: str) -> Iterator[advice.Choice]:
+def _suggest_instead(extract: Extract, role: str) -> Iterator[advice.Choice]:
     """Offer another column for a role, or else to move the later roles on by one column."""
-    table, roles = part.table, part.layout.roles
-    for column in part.layout.unused(table):
+    table, roles = extract.table, extract.layout.roles
+    for column in extract.layout.unused(table):
         if column.varies:
             yield advice.suggest_columns(f"{role}={table.handle(column)}")
     order = [key for key in ("L", "T", "A", "dA") if key in roles and roles[key].decision.value]
     if not table.has_header and role in order and order[-1] == "dA":
         others = [roles[key].decision.value for key in order if key != role]
-        yield advice.suggest_columns(",".join(map("=".join, zip(order, others, strict=False))))
+        pairs = zip(order, others, strict=False)
+        yield advice.suggest_columns(",".join(f"{key}={column}" for key, column in pairs))
 
 
-def _check_errors(found: Reading, source: str, error: Assignment, is_declared: bool) -> None:
+def _check_errors(reading: Reading, source: str, error: Assignment, is_declared: bool) -> None:
     """Refuse errors that repeat an axis or dwarf A. Huge ones that were declared only warn."""
-    values, cause = found.values, f"{source}: dA would be {error.title}"
+    values, cause = reading.values, f"{source}: dA would be {error.title}"
     otherwise = "Give the true errors with the option --columns, or dA=none"
     for other in ("L", "T"):
         if _repeats(values["dA"], values[other], rounding=1e-3):
             reasons = {"dA": f"none, since {error.title} repeats {other}"}
-            none = advice.Choice({"columns": "dA=none"}, may_win=True, reasons=reasons)
-            raise advice.UnclearError(f"{cause}, which only repeats {other}", [none], otherwise)
-    for own in _split_rows(values, *LABELS):
-        typical, span = np.median(own["dA"]), np.ptp(own["A"])
-        if len(own["A"]) < _FEWEST_IN_A_CURVE or not typical > _DWARFING * span > 0:
+            no_errors = advice.Choice({"columns": "dA=none"}, may_win=True, reasons=reasons)
+            raise advice.UnclearError(
+                f"{cause}, which only repeats {other}", [no_errors], otherwise
+            )
+    for rows in _split_rows(values, *LABELS):
+        typical, span = np.median(rows["dA"]), np.ptp(rows["A"])
+        is_dwarfed = span > 0 and typical > _DWARFING * span
+        if len(rows["A"]) < _FEWEST_IN_A_CURVE or not is_dwarfed:
             continue
-        seen = f"is about {typical:.3g}, although all values of A lie within {span:.3g}"
-        if not is_declared and len(own["A"]) >= _FEWEST_TO_REFUSE:
-            none = advice.suggest_columns("dA=none", "to learn the noise")
-            raise advice.UnclearError(f"{cause}, which {seen}", [none], otherwise)
-        message = f"{source}: dA, {error.title}, {seen}. Such errors leave nothing to fit."
-        found.warnings.append(ErrorsOverestimatedWarning(f"{message} {otherwise}."))
+        finding = f"is about {typical:.3g}, although all values of A lie within {span:.3g}"
+        if not is_declared and len(rows["A"]) >= _FEWEST_TO_REFUSE:
+            no_errors = advice.suggest_columns("dA=none", "to learn the noise")
+            raise advice.UnclearError(f"{cause}, which {finding}", [no_errors], otherwise)
+        message = f"{source}: dA, {error.title}, {finding}. Such errors leave nothing to fit."
+        reading.warnings.append(ErrorsOverestimatedWarning(f"{message} {otherwise}."))
         return
 
 
@@ -129,7 +152,7 @@ def _check_repeats(values: Values, source: str) -> None:
     """Refuse rows of one point that are different quantities, like a mean and its error."""
     point = codes(number_parts(values), values["L"], values["T"])
     counts = np.bincount(point)
-    if counts.min() == counts.max() <= MOST_QUANTITIES:
+    if counts.min() == counts.max() and counts.max() <= MOST_QUANTITIES:
         by_point = values["A"][np.argsort(point, kind="stable")].reshape(len(counts), -1)
         if differ_in_kind(by_point):
             raise advice.UnclearError(
@@ -146,13 +169,16 @@ def _check_axes(values: Values, source: str, roles: dict[str, Assignment]) -> No
     if vocabulary.stem(T.name) in vocabulary.TEMPERATURE or is_in_order or not A.decision.value:
         return
     curves = list(_split_rows(values, *LABELS, "L"))
-    if any(len(np.unique(own["A"])) < len(own["A"]) for own in curves) or _was_set(curves, "T"):
+    if any(len(np.unique(curve["A"])) < len(curve["A"]) for curve in curves) or _was_set(
+        curves, "T"
+    ):
         return
     # The sizes s of a distribution are whole or on a grid, and P falls by decades as they rise.
     is_whole = (values["A"] == values["A"].round()).all()
-    at_first, at_last = values["T"][[values["A"].argmin(), values["A"].argmax()]]
-    is_distribution = (is_whole or _was_set(curves, "A")) and 0 <= _LEAST_FALL * at_last < at_first
-    is_common_grid = len({np.sort(own["A"]).tobytes() for own in curves}) == 1
+    at_smallest, at_largest = values["T"][[values["A"].argmin(), values["A"].argmax()]]
+    falls = at_largest >= 0 and at_smallest > _LEAST_FALL * at_largest
+    is_distribution = falls and (is_whole or _was_set(curves, "A"))
+    is_common_grid = len({np.sort(curve["A"]).tobytes() for curve in curves}) == 1
     cause = f"{source}: T would be {T.title} and A {A.title}, but it is A that lies on a grid"
     swapped = advice.suggest_columns(f"T={A.decision.value},A={T.decision.value}")
     if is_distribution and T.name:  # without a header, the order was the user's
@@ -166,34 +192,39 @@ def _check_axes(values: Values, source: str, roles: dict[str, Assignment]) -> No
 
 
 def _find_flaw_of_control(values: Values, control: Assignment | None) -> str:
+    """Say why a suggested T, or ``None`` for the lack of one, is implausible, or return ""."""
     curves = list(_split_rows(values, *LABELS, "L"))
     if control is None:
-        if "dA" not in values and _is_smooth([own["A"] for own in curves]):
+        if "dA" not in values and _is_smooth([curve["A"] for curve in curves]):
             return "the rows of a size follow a curve, so they are not at one T"
     elif _is_running_time(values, control):
         return f"{control.title} is the time that a run took"
     elif not _was_set(curves, "T"):
-        by_control = [own["A"][np.argsort(own["T"])] for own in curves]
+        by_control = [curve["A"][np.argsort(curve["T"])] for curve in curves]
         if _is_smooth(by_control) is False:
             return f"A is no smooth function of {control.title}"
     return ""
 
 
 def _is_running_time(values: Values, control: Assignment) -> bool:
+    """Return whether T is named as the time that a run took, and looks measured."""
     is_named = _RUNNING_TIME.search(control.name) is not None
     return is_named and not _was_set(list(_split_rows(values, *LABELS, "L")), "T")
 
 
 def _is_smooth(curves: Sequence[np.ndarray]) -> bool | None:
-    """Say whether neighbours are alike in most curves; ``None`` if the curves are too short."""
+    """Return whether neighbours are alike in most curves, or ``None`` if all are too short."""
     long = [A for A in curves if len(A) > _FEWEST_IN_A_CURVE and np.ptp(A) > 0]
     ratios = [np.mean(np.diff(A) ** 2) / (2 * A.var()) for A in long]
     return bool(np.median(ratios) < _ROUGH) if ratios else None
 
 
 def _was_set(curves: Sequence[Values], role: str) -> bool:
-    """Say whether the sizes share a role's values, or each has them in even steps or ratios."""
-    grids = [np.unique(own[role]) for own in curves]
+    """Return whether a role's values look chosen, and not measured.
+
+    They do if the sizes share them, or if each size has them in even steps or even ratios.
+    """
+    grids = [np.unique(curve[role]) for curve in curves]
     counts = np.unique(np.concatenate(grids), return_counts=True)[1]
     if max(map(len, grids)) < _FEWEST_IN_A_CURVE:
         return bool((counts > 1).any())
@@ -209,6 +240,8 @@ def _was_set(curves: Sequence[Values], role: str) -> bool:
 
 
 def _split_rows(values: Values, *roles: str) -> Iterator[Values]:
-    """Give the rows of each value of those roles that the table has."""
+    """Yield the rows of each combination of values of these roles. Absent roles are ignored."""
     group = codes(np.zeros(len(values["L"])), *(values[role] for role in roles if role in values))
-    return (take_rows(values, group == at) for at in range(min(group.max() + 1, _MOST_CURVES)))
+    return (
+        take_rows(values, group == number) for number in range(min(group.max() + 1, _MOST_CURVES))
+    )

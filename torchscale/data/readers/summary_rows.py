@@ -1,4 +1,4 @@
-"""Rows that sum up or average other rows, as spreadsheets have them, and are no measurements."""
+"""This module drops the rows that only sum up or average others, as spreadsheets have them."""
 
 import re
 from collections import Counter
@@ -14,9 +14,9 @@ _SUMMARY = re.compile(
     r"(?:totals?|sums?|means?|averages?|avg|median|overall|std|st\.? ?dev|min|max|count)\W*"
 )
 _FEWEST_ROWS = 5
-_MOST_RARE = 6  # labels of one column; more are the names of runs
-_MOST_SUSPECTS = 200  # rows; more with one label are an observable
-_ROUNDING = 0.005  # of a column's range for a mean, and of the sum for a sum
+_MOST_RARE = 6  # more rare labels in one column are the names of runs
+_MOST_SUSPECTS = 200  # more rows than these are not tested, since their label is an observable
+_ROUNDING = 0.005  # a mean may be off by this share of its column's range, and a sum of itself
 
 
 def drop_summary_rows(table: RawTable) -> RawTable:
@@ -28,11 +28,14 @@ def drop_summary_rows(table: RawTable) -> RawTable:
     if len(table) < _FEWEST_ROWS or table.measured:
         return table
     is_summary, is_suspect = np.zeros((2, len(table)), bool)
-    for column in (column for column in table.columns if column.parsed.bad.any()):
+    for column in table.columns:
+        if not column.parsed.bad.any():
+            continue
         counts = Counter(column.cells[column.parsed.bad])
         rare = [label for label, count in counts.items() if count < MIN_SIZES_AT_ONE_T]
         words = [label for label in counts if _SUMMARY.fullmatch(label)]
-        is_suspect |= np.isin(column.cells, words + (rare if len(rare) <= _MOST_RARE else []))
+        suspects = words + rare if len(rare) <= _MOST_RARE else words
+        is_suspect |= np.isin(column.cells, suspects)
         if column.number == 1:
             is_summary |= np.isin(column.cells, [word for word in words if word in rare])
     # A row may sum up all those above it, or only those since the last such row.
@@ -52,13 +55,20 @@ def drop_summary_rows(table: RawTable) -> RawTable:
 
 
 def _sums_up(table: RawTable, rows: np.ndarray | slice, row: int, means_too: bool) -> bool:
-    """Say whether a row has the sum of some others, or their mean, in two columns or more."""
+    """Return whether a row holds the sum of some other ``rows`` in every column that can tell.
+
+    With ``means_too``, their mean counts as well. At least two columns must be able to tell.
+    """
     matches = 0
     for column in table.columns:
         above, value = column.parsed.values[rows], column.parsed.values[row]
-        if len(above) < 3 or not np.isfinite(value) or not np.isfinite(total := above.sum()):
+        if len(above) < 3 or not np.isfinite(value):
             continue
-        if (span := np.ptp(above)) == 0:
+        total = above.sum()
+        if not np.isfinite(total):
+            continue
+        span = np.ptp(above)
+        if span == 0:
             continue
         # Sizes that double come close to their sum, so whole numbers must match exactly.
         slack = 0.0 if column.is_whole else _ROUNDING * abs(total)

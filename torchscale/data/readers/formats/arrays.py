@@ -1,4 +1,4 @@
-"""Tables from arrays: dicts, DataFrames, matrices and pyfssa's grids."""
+"""This module makes tables from arrays: dicts, DataFrames, matrices and pyfssa's grids."""
 
 import math
 import re
@@ -10,32 +10,27 @@ import numpy as np
 
 from torchscale.data.readers import vocabulary
 from torchscale.data.readers.cells import find_decimal_mark
-from torchscale.data.readers.formats.unnamed_axes import Dims, name_axes
+from torchscale.data.readers.column import Column, make_text_cells, spread
+from torchscale.data.readers.formats.unnamed_axes import Arrays, Dims, name_axes
+from torchscale.data.readers.limits import check_limits
+from torchscale.data.readers.nested_names import Keys, move_statistic_last, shorten_names
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.sample_columns import names_samples
-from torchscale.data.readers.table import (
-    Column,
-    Decision,
-    RawTable,
-    UnfinishedError,
-    check_limits,
-    make_text_cells,
-    spread,
-)
+from torchscale.data.readers.table import Decision, RawTable, UnfinishedError
 from torchscale.data.readers.vocabulary import suggest_role
 from torchscale.data.table_file import MeasuredTable
 from torchscale.errors import InputError, listing
 
 
 def from_sequence(arrays: Sequence[Any], source: str, options: ReadOptions) -> RawTable:
-    """The arrays (L, T, A) or (L, T, A, dA), as columns or as a grid."""
+    """Make a table from the arrays (L, T, A) or (L, T, A, dA), given as columns or as a grid."""
     if len(arrays) not in (3, 4):
         raise InputError(f"{source}: expected (L, T, A) or (L, T, A, dA), not {len(arrays)} items")
     return from_mapping(dict(zip(("L", "T", "A", "dA"), arrays, strict=False)), source, options)
 
 
 def from_matrix(values: Any, source: str) -> RawTable:
-    """A matrix with a row for each point, or a structured array."""
+    """Make a table from a matrix with a row for each point, or from a structured array."""
     array = as_array(values, source)
     if array.dtype.names:
         fields = {name: array[name] for name in array.dtype.names}
@@ -49,8 +44,8 @@ def from_matrix(values: Any, source: str) -> RawTable:
 
 
 def from_frame(frame: Any, source: str) -> RawTable:
-    """A pandas or polars DataFrame. Named index levels follow the columns."""
-    if not hasattr(frame, "iloc"):
+    """Make a table from a pandas or polars DataFrame. Named index levels follow the columns."""
+    if not hasattr(frame, "iloc"):  # polars has no index
         return from_columns(frame.columns, [frame[n].to_numpy() for n in frame.columns], source)
     labels = list(frame.columns)
     series = [frame.iloc[:, i] for i in range(len(labels))]
@@ -63,30 +58,26 @@ def from_frame(frame: Any, source: str) -> RawTable:
         return from_columns(None, columns, source)
     levels = (label if isinstance(label, tuple) else (label,) for label in labels)
     paths = [tuple(str(part) for part in label if part != "") or ("",) for label in levels]
-    return from_nested(vocabulary.move_statistic_last(paths), columns, source)
+    return from_nested(move_statistic_last(paths), columns, source)
 
 
-def from_nested(
-    paths: Sequence[vocabulary.Keys], columns: list[np.ndarray], source: str
-) -> RawTable:
-    """Columns under one key or several."""
+def from_nested(paths: Sequence[Keys], columns: list[np.ndarray], source: str) -> RawTable:
+    """Make a table from columns that each stand under a path of one key or several."""
     table = from_columns(None, columns, source)
     return table.having(name_nested_columns(paths, table.columns), has_header=True)
 
 
-def name_nested_columns(
-    paths: Sequence[vocabulary.Keys], columns: Sequence[Column]
-) -> list[Column]:
-    """The columns with these paths, each under its shortest name."""
-    names, minor = vocabulary.shorten_names(paths)
+def name_nested_columns(paths: Sequence[Keys], columns: Sequence[Column]) -> list[Column]:
+    """Give each column its path, and the shortest name that tells it from the others."""
+    names, minor = shorten_names(paths)
     return [
-        replace(column, name=_tidy(names[i]), path=paths[i], is_minor=i in minor)
+        replace(column, name=_tidy_name(names[i]), path=paths[i], is_minor=i in minor)
         for i, column in enumerate(columns)
     ]
 
 
 def from_measured(measured: MeasuredTable, source: str) -> RawTable:
-    """The table that ``measure`` saved."""
+    """Make a raw table from one that ``measure`` saved, with the role of each column recorded."""
     roles, names = ["set", "L", "T", "A", "dA"], ["set", "L", measured.names[1], "A", "dA"]
     arrays = [measured.labels, measured.L, measured.T, measured.A, measured.dA]
     if measured.systems is not None:
@@ -99,74 +90,93 @@ def from_measured(measured: MeasuredTable, source: str) -> RawTable:
 
 
 def from_mapping(
-    given: Mapping[Any, Any], source: str, options: ReadOptions, dims: Dims | None = None
+    mapping: Mapping[Any, Any], source: str, options: ReadOptions, dims: Dims | None = None
 ) -> RawTable:
-    """Named arrays: columns of equal length, or L[n], T[m] or T[n, m], and A[n, m].
+    """Make a table from named arrays: columns of equal length, or L[n], T[m] and A[n, m].
 
-    Single numbers apply to every row. Raw samples may add a last axis to A. Arrays whose axes
-    have names, in ``dims``, may have any number of them in any order.
+    T may also have the shape (n, m). Single numbers apply to every row. Raw samples may add a last
+    axis to A. Arrays whose axes have names, in ``dims``, may have any number of them in any order.
     """
     arrays = {
         str(name): as_array(values, f"{source}[{name}]")
-        for name, values in given.items()
+        for name, values in mapping.items()
         if values is not None
     }
-    dims = dims or {}
     shaped = [array for array in arrays.values() if array.ndim or array.dtype.names]
     if len(shaped) == 1 and (shaped[0].ndim == 2 or shaped[0].dtype.names):
+        # One array is the whole table, and single values beside it are read as its comments.
         settings = [(0, f"{name} = {array}") for name, array in arrays.items() if not array.ndim]
         return replace(from_matrix(shaped[0], source), comments=tuple(settings))
     if not arrays:
         raise UnfinishedError(f"{source}: there are no rows")
-    arrays, dims, how = name_axes(arrays, dims, source, options)
-    shape = _shape(arrays, dims, options)
-    axes = next((own for name, own in dims.items() if arrays[name].shape == shape), ())
-    sizes = [a for a in (*arrays, *axes) if a == options.columns.get("L") or suggest_role(a) == "L"]
-    # The axis that L goes with, where the lengths do not tell.
+    arrays, dims, notes = name_axes(arrays, dims or {}, source, options)
+    return _flatten_grid(arrays, dims, source, options, notes)
+
+
+def _flatten_grid(
+    arrays: Arrays, dims: Dims, source: str, options: ReadOptions, notes: list[str]
+) -> RawTable:
+    """Broadcast the arrays to the shape of the measurements, and make a row of each entry."""
+    shape = _find_shape(arrays, dims, options)
+    axes = next((names for name, names in dims.items() if arrays[name].shape == shape), ())
+    size_names = [
+        name
+        for name in (*arrays, *axes)
+        if name == options.columns.get("L") or suggest_role(name) == "L"
+    ]
+    # Where the lengths do not tell which axis L goes with, this order does.
     order = axes or options.axes or ("L", "T")
-    first = int(len(order) > 1 and (order[1] in (*sizes, "L") or suggest_role(order[0]) == "T"))
-    placed = {
-        name: _aligned(array, dims.get(name, (name,)), axes)
-        if name in axes or (axes and name in dims)
-        else _placed(array, shape, first if name in sizes else 1 - first)
-        for name, array in arrays.items()
-    }
-    if options.series and len(shape) == 3 and not axes:  # labels go with the axis of samples
-        labels = (
-            name for name, a in arrays.items() if names_samples(name) and a.shape == shape[2:]
-        )
-        placed |= {name: arrays[name][None, None] for name in labels}
-    fitting = {name: array for name, array in placed.items() if array is not None}
-    others = [name for name in arrays if name not in fitting]
+    is_size_second = len(order) > 1 and (
+        order[1] in (*size_names, "L") or suggest_role(order[0]) == "T"
+    )
+    size_axis, control_axis = (1, 0) if is_size_second else (0, 1)
+
+    fitting: Arrays = {}
+    ends_in_samples = bool(options.series) and len(shape) == 3 and not axes
+    for name, array in arrays.items():
+        if ends_in_samples and names_samples(name) and array.shape == shape[2:]:
+            placed: np.ndarray | None = array[None, None]  # labels go with the axis of samples
+        elif name in axes or (axes and name in dims):
+            placed = _align_named_axes(array, dims.get(name, (name,)), axes)
+        else:
+            placed = _place_by_lengths(
+                array, shape, size_axis if name in size_names else control_axis
+            )
+        if placed is not None:
+            fitting[name] = placed
+    skipped = [name for name in arrays if name not in fitting]
     needed = ("L", "T") if "A" in options.columns else ("L", "T", "A", "dA", "set")
-    is_lacking = any(suggest_role(name) in needed or name in options.names for name in others)
-    is_too_deep = len(shape) > max(2 + options.raw, len(axes))
+    is_lacking = any(suggest_role(name) in needed or name in options.names for name in skipped)
+    most_axes = 3 if options.raw else 2
+    is_too_deep = len(shape) > max(most_axes, len(axes))
     if is_lacking or is_too_deep or len(fitting) < min(2, len(arrays)):
         shapes = listing(f"{name} {array.shape}" for name, array in arrays.items())
         raise InputError(
             f"{source}: the shapes {shapes} do not fit together. Give columns of equal "
             "length, or L[n], T[m], A[n, m] and dA[n, m]"
         )
+
+    # An axis of runs or of samples that has no values of its own is numbered.
     sample_axes = {name for name in axes if options.series and names_samples(name)}
     for name in (vocabulary.REPLICA | sample_axes).intersection(axes).difference(fitting):
         fitting[name] = np.indices(shape, sparse=True)[axes.index(name)]
     check_limits(source, numbers=math.prod(shape) * sum(a.size > 1 for a in fitting.values()))
     columns = [np.broadcast_to(array, shape).reshape(-1) for array in fitting.values()]
-    table = from_columns(list(fitting), columns, source).with_notes(*how)
+    table = from_columns(list(fitting), columns, source).with_notes(*notes)
     is_square = len(shape) > 1 and shape[0] == shape[1]
-    if is_square and not axes and any(arrays[name].ndim == 1 for name in sizes):
+    if is_square and not axes and any(arrays[name].ndim == 1 for name in size_names):
         reason = "given" if options.axes else "the grid is square, and this is the usual order"
         table = replace(table, form={"axes": Decision(",".join(order), reason)})
         table = table.with_notes(
             f"a square grid, read as A[{', '.join(order)}]; --axes sets the order"
         )
-    return (
-        table.with_notes(f"skipped arrays of other shapes: {listing(others)}") if others else table
-    )
+    if skipped:
+        table = table.with_notes(f"skipped arrays of other shapes: {listing(skipped)}")
+    return table
 
 
 def as_array(values: Any, source: str) -> np.ndarray:
-    """A numpy array from a list, array or tensor, with NaN for what is masked."""
+    """Return a NumPy array from a list, an array or a tensor, with NaN for what is masked."""
     try:
         if hasattr(values, "detach"):
             tensor = values.detach().cpu()
@@ -178,36 +188,53 @@ def as_array(values: Any, source: str) -> np.ndarray:
         raise InputError(f"{source}: not a regular array: {error}") from None
 
 
-def _shape(arrays: dict[str, np.ndarray], dims: Dims, options: ReadOptions) -> tuple[int, ...]:
-    """The shape of the measurements. A matrix beside whole columns is something else."""
-    if (asked := arrays.get(str(options.columns.get("A")))) is not None and asked.ndim:
+def _find_shape(arrays: Arrays, dims: Dims, options: ReadOptions) -> tuple[int, ...]:
+    """Find the shape of the measurements among the shapes of some arrays."""
+    asked = arrays.get(str(options.columns.get("A")))
+    if asked is not None and asked.ndim:
         return asked.shape
     shapes = [array.shape for array in arrays.values() if array.ndim]
+    # Beside three whole columns, a matrix is something else than the measurements.
     for name, array in arrays.items():
         is_measured = suggest_role(name) in ("A", "dA")
         if is_measured and array.ndim == 1 and shapes.count(array.shape) >= 3:
             return array.shape
-    best = (2, 3) if options.raw else (2,)
     owners = {owner for name in arrays for owner in vocabulary.list_error_owners(name)}
-    with_errors = [
-        a.shape for n, a in arrays.items() if n in dims and vocabulary.list_spellings(n) & owners
+    shapes_with_errors = [
+        array.shape
+        for name, array in arrays.items()
+        if name in dims and vocabulary.list_spellings(name) & owners
     ]
-    shapes = with_errors or shapes
-    return max(shapes, key=lambda shape: (len(shape) in best, math.prod(shape)), default=(1,))
+    usual_ndims = (2, 3) if options.raw else (2,)
+    return max(
+        shapes_with_errors or shapes,
+        key=lambda shape: (len(shape) in usual_ndims, math.prod(shape)),
+        default=(1,),
+    )
 
 
-def _aligned(array: np.ndarray, own: tuple[str, ...], axes: tuple[str, ...]) -> np.ndarray | None:
-    """An array with named axes, turned along those of the measurements."""
-    if own == axes or not array.ndim:
+def _align_named_axes(
+    array: np.ndarray, array_axes: tuple[str, ...], axes: tuple[str, ...]
+) -> np.ndarray | None:
+    """Turn an array with named axes so that it broadcasts along the measurements' ``axes``.
+
+    The result is ``None`` if it has an axis that the measurements lack.
+    """
+    if array_axes == axes or not array.ndim:
         return array
-    if not set(own) <= set(axes) or len(set(own)) != array.ndim:
+    if not set(array_axes) <= set(axes) or len(set(array_axes)) != array.ndim:
         return None
-    turned = array.transpose([own.index(axis) for axis in axes if axis in own])
-    return np.expand_dims(turned, [i for i, axis in enumerate(axes) if axis not in own])
+    turned = array.transpose([array_axes.index(axis) for axis in axes if axis in array_axes])
+    return np.expand_dims(turned, [i for i, axis in enumerate(axes) if axis not in array_axes])
 
 
-def _placed(array: np.ndarray, shape: tuple[int, ...], likely: int) -> np.ndarray | None:
-    """An array turned along the axes that it fits. A vector takes the likely one if it can."""
+def _place_by_lengths(
+    array: np.ndarray, shape: tuple[int, ...], likely_axis: int
+) -> np.ndarray | None:
+    """Turn an array so that it broadcasts to a shape, or return ``None`` if it cannot.
+
+    A vector goes along the likely axis if its length allows that.
+    """
     if array.size == 1:
         return array.reshape(())
 
@@ -216,37 +243,40 @@ def _placed(array: np.ndarray, shape: tuple[int, ...], likely: int) -> np.ndarra
 
     if array.ndim == 2 and array.size in array.shape and not fits(array):
         array = array.reshape(-1)  # MATLAB and Julia may store a vector as a matrix of one row
-    if array.ndim == 1 < len(shape):
-        axis = likely if shape[likely] == len(array) else 1 - likely
+    if array.ndim == 1 and len(shape) > 1:
+        axis = likely_axis if shape[likely_axis] == len(array) else 1 - likely_axis
         array = np.expand_dims(array, 1 - axis)
-    if array.ndim == 2 < len(shape):
+    if array.ndim == 2 and len(shape) > 2:
         array = array[:, :, None]
     return array if fits(array) and array.ndim == len(shape) else None
 
 
 def from_columns(names: Sequence[str] | None, arrays: list[np.ndarray], source: str) -> RawTable:
-    """Columns of equal length."""
+    """Make a table from columns of equal length. Without ``names`` it has no header."""
     rows = len(arrays[0]) if arrays else 0
     if not rows:
         raise UnfinishedError(f"{source}: there are no rows")
-    check_limits(source, columns=len(arrays), numbers=rows * sum(a.strides != (0,) for a in arrays))
-    every = [_column(array) for array in arrays]
-    decimal = find_decimal_mark(
-        cell for own in every if own.dtype == object for cell in spread(own)
-    )
+    stored = sum(array.strides != (0,) for array in arrays)  # a broadcast value takes no memory
+    check_limits(source, columns=len(arrays), numbers=rows * stored)
+    cells_by_column = [_make_cells(array) for array in arrays]
+    texts = (cells for cells in cells_by_column if cells.dtype == object)
+    decimal = find_decimal_mark(cell for cells in texts for cell in spread(cells))
     table = RawTable(source, np.arange(1, rows + 1), has_header=bool(names), unit="row")
     return table.having(
-        Column(own, _tidy(names[i]) if names else "", i + 1, decimal) for i, own in enumerate(every)
+        Column(cells, _tidy_name(names[index]) if names else "", index + 1, decimal)
+        for index, cells in enumerate(cells_by_column)
     )
 
 
-def _tidy(name: str) -> str:
+def _tidy_name(name: str) -> str:
+    """Strip a name, and drop the one that pandas makes up for a column that has none."""
     return re.sub(r"^Unnamed: \d+$", "", name.strip())
 
 
-def _column(array: np.ndarray) -> np.ndarray:
+def _make_cells(array: np.ndarray) -> np.ndarray:
+    """Convert a vector to the cells of a column: floats if it holds numbers, or else strings."""
     if array.strides == (0,) and len(array) > 1:  # one value for all rows
-        return np.broadcast_to(_column(array[:1]), len(array))
+        return np.broadcast_to(_make_cells(array[:1]), len(array))
     if array.dtype.kind in "biuf":
         return array.astype(float, copy=False)
     return make_text_cells(

@@ -1,4 +1,4 @@
-"""Recognising a file by its content, and handing it to the adapter for its format."""
+"""This module recognises a file's format by its bytes, and hands it to the adapter for that."""
 
 import io
 import re
@@ -10,17 +10,27 @@ from pathlib import Path
 
 import numpy as np
 
-from torchscale.data.readers.formats import arrays, groups, hdf5, matlab, nested_records, netcdf
-from torchscale.data.readers.formats.dialect import decode
-from torchscale.data.readers.formats.text import parse_text, read_long_text, unwrap_bracketed_rows
+from torchscale.data.readers.formats import (
+    arrays,
+    groups,
+    hdf5,
+    json_text,
+    matlab,
+    netcdf,
+    parquet,
+)
+from torchscale.data.readers.formats.text import parse_text, read_long_text
+from torchscale.data.readers.formats.text_encoding import decode
+from torchscale.data.readers.formats.text_lines import unwrap_bracketed_rows
 from torchscale.data.readers.formats.workbook import read_workbook
+from torchscale.data.readers.limits import LIMITS, check_limits
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import LIMITS, RawTable, check_limits
+from torchscale.data.readers.table import RawTable
 from torchscale.data.table_file import load_table
 from torchscale.errors import InputError
 
 NPY = b"\x93NUMPY"
-_LONG = 2**18
+_LONG = 2**18  # a file of so many bytes is read without holding all of them, if it can be
 _COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
 _EXTRAS = {"h5py": "hdf5", "openpyxl": "excel", "pyarrow": "parquet"}
 _UNSUPPORTED = {
@@ -31,7 +41,7 @@ _UNSUPPORTED = {
 
 
 def read_content(content: bytes, source: str, options: ReadOptions) -> list[RawTable]:
-    """The tables in a file's bytes."""
+    """Return the tables in a file's bytes, which may be compressed."""
     content = unpack(content, source)
     for magic, kind in _UNSUPPORTED.items():
         if content.startswith(magic):
@@ -42,37 +52,40 @@ def read_content(content: bytes, source: str, options: ReadOptions) -> list[RawT
         (rb"(?:.{512}|.{1024}|.{2048})?\x89HDF\r\n\x1a\n", "HDF5", hdf5.read_hdf5),
         (rb"CDF[\x01\x02]", "netCDF", netcdf.read_netcdf3),
         (rb"MATLAB 5", "MATLAB", matlab.read_matlab),
-        (rb"PAR1", "Parquet", nested_records.read_parquet),
+        (rb"PAR1", "Parquet", parquet.read_parquet),
     ):
         if re.match(start, content, re.DOTALL):
-            with _damage_reported(source, kind):
+            with _report_damage(source, kind):
                 return adapter(content, source, options)
     text, form = decode(content, source, options.encoding)
     text = unwrap_bracketed_rows(text)
-    table = nested_records.read_json(text, source, options)
+    table = json_text.read_json(text, source, options)
     return [table or parse_text(text, RawTable(source, form=form), options)]
 
 
 def read_long_file(path: Path, options: ReadOptions) -> RawTable | None:
-    """A file of plain numbers, as text or .npy, without its bytes in memory; else ``None``."""
+    """Read a long file of plain numbers, as text or .npy, without holding its bytes in memory.
+
+    The result is ``None`` for any other file.
+    """
     if not path.is_file() or path.stat().st_size < _LONG:  # a pipe can be read only once
         return None
     source = str(path)
     with path.open("rb") as file:
         start = file.read(8)
     if start.startswith(NPY):
-        with _damage_reported(source, ".npy"):
+        with _report_damage(source, ".npy"):
             return arrays.from_matrix(np.load(path, mmap_mode="r", allow_pickle=False), source)
     module = next((name for magic, name in _COMPRESSED.items() if start.startswith(magic)), "io")
-    with _damage_reported(source, module), import_module(module).open(path, "rb") as file:
+    with _report_damage(source, module), import_module(module).open(path, "rb") as file:
         return read_long_text(file, source, options)
 
 
 def unpack(content: bytes, source: str) -> bytes:
-    """The content without its compression, if it has any."""
+    """Return a file's bytes without their compression, if they have any."""
     for magic, module in _COMPRESSED.items():
         if content.startswith(magic):
-            with _damage_reported(source, module):
+            with _report_damage(source, module):
                 content = import_module(module).open(io.BytesIO(content)).read(LIMITS["bytes"] + 1)
             break
     check_limits(source, bytes=len(content))
@@ -80,13 +93,14 @@ def unpack(content: bytes, source: str) -> bytes:
 
 
 def load_npy(content: bytes, source: str) -> np.ndarray:
-    """The array in a .npy file. Arrays of objects are refused, since they are pickles."""
-    with _damage_reported(source, ".npy"):
+    """Return the array in a .npy file. Arrays of objects are refused, since they are pickles."""
+    with _report_damage(source, ".npy"):
         return np.load(io.BytesIO(content), allow_pickle=False)
 
 
 @contextmanager
-def _damage_reported(source: str, kind: str) -> Iterator[None]:
+def _report_damage(source: str, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a file of this kind into an ``InputError`` for the user."""
     try:
         yield
     except InputError:
@@ -110,6 +124,7 @@ def _read_npy(content: bytes, source: str, options: ReadOptions) -> list[RawTabl
 
 
 def _read_zip(content: bytes, source: str, options: ReadOptions) -> list[RawTable]:
+    """Read a zip archive, which may be a workbook, a table from ``measure`` or any other .npz."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         # zipfile never yields more than a member declares, so the declared sizes can be trusted.
         check_limits(source, bytes=sum(member.file_size for member in archive.infolist()))
@@ -122,9 +137,11 @@ def _read_zip(content: bytes, source: str, options: ReadOptions) -> list[RawTabl
                 "the table as CSV"
             )
         check_limits(source, columns=len(members))
-        named = {name[:-4]: load_npy(archive.read(name), source) for name in members}
-    if measured := load_table(named, source):
+        arrays_by_name = {name[:-4]: load_npy(archive.read(name), source) for name in members}
+    if measured := load_table(arrays_by_name, source):
         return [arrays.from_measured(measured, source)]
-    if len(named) > 1 and list(named) == [f"arr_{i}" for i in range(len(named))]:
-        return [arrays.from_sequence(list(named.values()), source, options)]
-    return groups.from_group(named, source, "", options)
+    if len(arrays_by_name) > 1 and list(arrays_by_name) == [
+        f"arr_{i}" for i in range(len(arrays_by_name))
+    ]:
+        return [arrays.from_sequence(list(arrays_by_name.values()), source, options)]
+    return groups.from_group(arrays_by_name, source, "", options)

@@ -1,4 +1,4 @@
-"""HDF5 files, which netCDF-4 and MATLAB 7.3 files are too."""
+"""This module reads HDF5 files, which include those of netCDF-4 and of MATLAB 7.3."""
 
 import io
 from collections import defaultdict
@@ -8,13 +8,14 @@ from torchscale.data.readers.formats.groups import Group, pick_single_values, ta
 from torchscale.data.readers.formats.matlab import read_matlab_references
 from torchscale.data.readers.formats.netcdf import DEFAULT_FILLS, unpack_numbers
 from torchscale.data.readers.formats.unnamed_axes import Dims
+from torchscale.data.readers.limits import check_limits
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import RawTable, check_limits
+from torchscale.data.readers.table import RawTable
 from torchscale.errors import InputError
 
 
 def read_hdf5(content: bytes, source: str, options: ReadOptions) -> list[RawTable]:
-    """A table for each group that holds arrays. Attributes apply to every row below them."""
+    """Make a table of each group that holds arrays. Attributes apply to every row below them."""
     import h5py
 
     groups: dict[str, Group] = {}
@@ -27,20 +28,26 @@ def read_hdf5(content: bytes, source: str, options: ReadOptions) -> list[RawTabl
         check_limits(source, bytes=sum(dataset.nbytes for dataset in datasets))
         for group in (node for node in nodes if isinstance(node, h5py.Group)):
             path = group.name.rstrip("/")
-            found = _datasets(group, source)
-            for dataset, name in () if all(own.is_scale for own in found) else found.items():
-                named = groups.setdefault(path, _attributes(group))
-                named |= _attributes(dataset, inherited=False) if len(group) == 1 else {}
-                given = _find_fill_value(dataset) | dict(dataset.attrs)
-                named[name] = unpack_numbers(dataset[()], given)
-                if "MATLAB_class" in given:  # it stores every array as a matrix, column by column
-                    named[name] = named[name].T.squeeze()
-                if any(axes := tuple(map(_axis_name, dataset.dims))):
+            names = _find_datasets(group, source)
+            if all(dataset.is_scale for dataset in names):  # it holds only axes, or nothing
+                continue
+            arrays = groups.setdefault(path, _collect_attributes(group))
+            for dataset, name in names.items():
+                if len(group) == 1:  # the attributes of a lone dataset describe the whole group
+                    arrays |= pick_single_values(dataset.attrs)
+                attributes = _find_fill_value(dataset) | dict(dataset.attrs)
+                arrays[name] = unpack_numbers(dataset[()], attributes)
+                if "MATLAB_class" in attributes:
+                    # MATLAB stores every array as a matrix, column by column.
+                    arrays[name] = arrays[name].T.squeeze()
+                axes = tuple(map(_get_axis_name, dataset.dims))
+                if any(axes):
                     dims[path][name] = axes
     return tabulate_groups(groups, source, options, dims)
 
 
 def _list_nodes(file: Any, source: str) -> list[Any]:
+    """List the root of an open file and all its groups and datasets, within the nesting limit."""
     nodes = [file]
 
     def add(name: str, node: Any) -> None:
@@ -52,35 +59,41 @@ def _list_nodes(file: Any, source: str) -> list[Any]:
 
 
 def _find_fill_value(dataset: Any) -> dict[str, Any]:
-    """Give what unwritten cells hold, as netCDF's attribute, unless it may be a measurement."""
+    """Return what unwritten cells hold as netCDF's attribute, unless it may be a measurement."""
     kind = dataset.dtype
     fill = dataset.fillvalue if kind.kind in "iuf" else 0
     is_telling = kind.kind == "f" or fill == DEFAULT_FILLS.get(kind.str[1:])
     return {"_FillValue": fill} if fill and is_telling else {}
 
 
-def _datasets(group: Any, source: str) -> dict[Any, str]:
-    """A group's own and linked datasets, and their axes, with their names."""
+def _find_datasets(group: Any, source: str) -> dict[Any, str]:
+    """Find a group's own and linked datasets and those of their axes, each with its name."""
     import h5py
 
-    found: dict[Any, str] = {}
+    names: dict[Any, str] = {}
     for name in sorted(group):
         is_outside = isinstance(group.get(name, getlink=True), h5py.ExternalLink)
         node = None if is_outside else group.get(name)
         if isinstance(node, h5py.Dataset) and node.shape is not None:
             if node.external or node.is_virtual:
                 raise InputError(f"{source}: {node.name} is stored in another file")
-            found.setdefault(node, name)
-    for axis in [axis for node in found for axis in node.dims if len(axis)]:
-        found.setdefault(axis[0], _axis_name(axis))
+            names.setdefault(node, name)
+    for axis in [axis for node in names for axis in node.dims if len(axis)]:
+        names.setdefault(axis[0], _get_axis_name(axis))
     # netCDF stores an axis without values as a dataset that says so.
-    return {n: name for n, name in found.items() if "not a netCDF" not in str(n.attrs.get("NAME"))}
+    return {
+        node: name
+        for node, name in names.items()
+        if "not a netCDF" not in str(node.attrs.get("NAME"))
+    }
 
 
-def _axis_name(axis: Any) -> str:
+def _get_axis_name(axis: Any) -> str:
+    """Return the name of the dataset that holds an axis's values, or else the axis's label."""
     return axis[0].name.rpartition("/")[2] if len(axis) else axis.label
 
 
-def _attributes(node: Any, inherited: bool = True) -> Group:
-    above = _attributes(node.parent) if inherited and node.name != "/" else {}
-    return above | pick_single_values(node.attrs)
+def _collect_attributes(group: Any) -> Group:
+    """Collect the single values among the attributes of a group and of the groups above it."""
+    inherited = {} if group.name == "/" else _collect_attributes(group.parent)
+    return inherited | pick_single_values(group.attrs)

@@ -1,4 +1,4 @@
-"""MATLAB's files. Structs and cell arrays become groups of arrays, as HDF5 has them."""
+"""This module reads MATLAB's files. Structs and cell arrays become groups of arrays, as in HDF5."""
 
 import io
 import math
@@ -9,10 +9,11 @@ import numpy as np
 
 from torchscale.data.readers.formats.groups import Group, count_axes, tabulate_groups
 from torchscale.data.readers.formats.unnamed_axes import find_role
+from torchscale.data.readers.limits import check_limits
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import RawTable, check_limits
+from torchscale.data.readers.table import RawTable
 
-# A variable: an array, a struct as a dict, or a cell array or struct array as a list.
+# A variable is an array, a dict for a struct, or a list for a cell array or an array of structs.
 Variable = Any
 
 
@@ -33,7 +34,8 @@ def read_matlab(content: bytes, source: str, options: ReadOptions) -> list[RawTa
             return convert(value.item(), depth + 1)
         return [convert(item, depth + 1) for item in value]
 
-    check_limits(source, numbers=sum(math.prod(s) for _, s, _ in whosmat(io.BytesIO(content))))
+    shapes = [shape for _, shape, _ in whosmat(io.BytesIO(content))]
+    check_limits(source, numbers=sum(map(math.prod, shapes)))
     loaded = loadmat(io.BytesIO(content), squeeze_me=True).items()
     variables = {name: convert(value, 0) for name, value in loaded if name[0] != "_"}
     return _tabulate(variables, source, options)
@@ -53,7 +55,7 @@ def read_matlab_references(file: Any, source: str, options: ReadOptions) -> list
             return {name: convert(node[name], depth + 1) for name in inside if name[0] != "#"}
         if isinstance(node, h5py.Reference):
             return convert(file[node], depth + 1)
-        if isinstance(node, np.ndarray):  # of references
+        if isinstance(node, np.ndarray):  # it holds references
             return [convert(item, depth + 1) for item in node]
         if node.attrs.get("MATLAB_empty") or node.external or node.is_virtual:
             return np.zeros(0)
@@ -76,42 +78,65 @@ def _tabulate(variables: dict[str, Variable], source: str, options: ReadOptions)
 def _list_groups(
     struct: dict[str, Variable], path: str, above: Group, options: ReadOptions
 ) -> Iterator[tuple[str, Group]]:
-    """List a struct's groups with their paths. Single values hold for all that lies below them."""
+    """Yield a struct's groups with their paths. Single values hold for all that lies below them."""
     struct = {name: _join_single_values(value) for name, value in struct.items()}
-    arrays = {n: v for n, v in struct.items() if isinstance(v, np.ndarray) and v.size}
+    arrays = {
+        name: value
+        for name, value in struct.items()
+        if isinstance(value, np.ndarray) and value.size
+    }
     cells = {name: value for name, value in struct.items() if isinstance(value, list)}
     single = above | {name: array for name, array in arrays.items() if not array.ndim}
 
-    roles = {name: find_role(name, options) for name in struct}
-
-    # Cells run along the sizes, or else along T, or else they hold all the data.
-    vectors = {name: len(array) for name, array in arrays.items() if array.ndim == 1}
-    lengths = [len(cell) for cell in cells.values()]
-    axes = [n for key in "LT" for n in vectors if roles[n] == key and vectors[n] in lengths]
-    axis = axes[0] if axes else None
-    count = vectors[axis] if axis else lengths[0] if lengths and count_axes(arrays) < 2 else 0
-    if axis and roles[axis] == "T" and not any(roles[name] == "A" for name in cells):
-        count = 0 if count_axes(arrays) >= 2 else count  # they only accompany a table
-    along: dict[str, Variable] = {n: cell for n, cell in cells.items() if len(cell) == count}
-    if axis:
-        own = (n for n in vectors if n == axis or roles[n] not in ("L", "T"))
-        along |= {name: arrays[name] for name in own if vectors[name] == count}
-    for at in range(count):
-        item = arrays | {name: _take_item(values, at) for name, values in along.items()}
-        yield from _list_groups(item, f"{path}/{at + 1}", above, options)
+    count, along = _find_axis_of_cells(arrays, cells, options)
+    for index in range(count):
+        item = arrays | {name: _take_item(values, index) for name, values in along.items()}
+        yield from _list_groups(item, f"{path}/{index + 1}", above, options)
     if arrays and not count:
         yield path, single | arrays
     for name, value in struct.items():
         if isinstance(value, dict):
             yield from _list_groups(value, f"{path}/{name}", single, options)
         elif isinstance(value, list) and name not in along:
-            for at, item in enumerate(value, 1):
+            for number, item in enumerate(value, 1):
                 if isinstance(item, dict):
-                    yield from _list_groups(item, f"{path}/{name}/{at}", single, options)
+                    yield from _list_groups(item, f"{path}/{name}/{number}", single, options)
 
 
-def _take_item(values: Variable, at: int) -> Variable:
-    return values[at] if isinstance(values, list) else np.asarray(values[at])
+def _find_axis_of_cells(
+    arrays: Group, cells: dict[str, list[Variable]], options: ReadOptions
+) -> tuple[int, dict[str, Variable]]:
+    """Find the axis along which a struct's cell arrays run, so that each item becomes a group.
+
+    Cells run along the sizes, or else along T, or else they hold all the data.
+
+    Returns:
+        The length of that axis, which is 0 if the struct is not to be split, and the cell arrays
+        and vectors that run along it.
+    """
+    roles = {name: find_role(name, options) for name in (*arrays, *cells)}
+    vector_lengths = {name: len(array) for name, array in arrays.items() if array.ndim == 1}
+    cell_lengths = [len(cell) for cell in cells.values()]
+    matching = [name for name, length in vector_lengths.items() if length in cell_lengths]
+    axes = [name for role in ("L", "T") for name in matching if roles[name] == role]
+    axis = axes[0] if axes else None
+    holds_table = count_axes(arrays) >= 2
+    if axis is None:
+        count = cell_lengths[0] if cell_lengths and not holds_table else 0
+    elif roles[axis] == "T" and holds_table and not any(roles[name] == "A" for name in cells):
+        count = 0  # the cells only accompany that table
+    else:
+        count = vector_lengths[axis]
+    along: dict[str, Variable] = {name: cell for name, cell in cells.items() if len(cell) == count}
+    if axis is not None:
+        for name, length in vector_lengths.items():
+            if length == count and (name == axis or roles[name] not in ("L", "T")):
+                along[name] = arrays[name]
+    return count, along
+
+
+def _take_item(values: Variable, index: int) -> Variable:
+    return values[index] if isinstance(values, list) else np.asarray(values[index])
 
 
 def _join_single_values(value: Variable) -> Variable:

@@ -1,12 +1,14 @@
-"""Tables from nested records, as JSON, JSON Lines, JSON5 and Parquet hold them."""
+"""This module makes a table from nested records, as JSON, Parquet and dicts hold them.
 
-import io
-import json
+A record is a dict, and its leaves are the values at the ends of its paths of keys. It gives one
+row, or several if its lists run along T, the sizes or the samples. Records may lie inside others,
+whose single values they inherit.
+"""
+
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,212 +16,159 @@ import numpy as np
 from torchscale.data.readers import vocabulary
 from torchscale.data.readers.formats import arrays
 from torchscale.data.readers.formats.programs import count_panqec_outcomes, split_tempered_task
+from torchscale.data.readers.limits import check_limits
+from torchscale.data.readers.nested_names import Keys
 from torchscale.data.readers.read_options import ReadOptions
-from torchscale.data.readers.table import RawTable, UnfinishedError, check_limits
-from torchscale.data.readers.vocabulary import Keys
+from torchscale.data.readers.table import RawTable, UnfinishedError
 from torchscale.errors import InputError, listing
 
-_SKIPPED = r"(?:\s|(?://|#|```)[^\n]*+|/\*(?s:.*?)\*/)*+"
-# An object, or a list of lists or objects; not a title in brackets.
-_CERTAIN = re.compile(rf"""{_SKIPPED}(?:\[\s*+)*+\{{{_SKIPPED}(?:["'}}]|[\w$]+\s*:)|\s*\[\s*\[""")
-_BETWEEN = re.compile(rf"{_SKIPPED}(?:,{_SKIPPED})?")
-_STRING = re.compile(r'"(?:[^"\\\n]++|\\.)*+"?')
+# The values under these keys describe the experiment.
 _SETTINGS = {"parameters", "params", "inputs", "input", "settings", "config", "json_metadata"}
 _SHORT = 6  # the longest list whose items all become columns without being asked for
 _KEY = re.compile(r"([^\W\d_]*)[=_ ]*([+-]?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?)")
 Leaves = dict[Keys, Any]
-
-
-def read_json(text: str, source: str, options: ReadOptions) -> RawTable | None:
-    """A table from one document or from one on each line; ``None`` if the text is not JSON."""
-    text = text.replace("\ufeff", "").rstrip("\x1a")
-    is_certain = _CERTAIN.match(text)
-    if not is_certain and not re.match(r"\s*\[", text):
-        return None
-    check_limits(source, bytes_of_JSON=len(text))
-    check_limits(source, levels_of_nesting=_depth(text))
-    if "\n" not in text:
-        text = text.replace("\r", "\n")
-    try:
-        lines, documents = _documents(text, json.JSONDecoder().raw_decode)
-    except (ValueError, RecursionError):  # the lenient parser takes more, and reports the rest
-        try:
-            lenient = partial(_lenient, source, io.StringIO(text, newline=""))
-            lines, documents = _documents(text, lenient)
-        except InputError:
-            if is_certain:
-                raise
-            return None
-    table = from_records(documents[0] if len(documents) == 1 else documents, source, options)
-    if len(table) == len(documents) == len(set(lines)) > 1:
-        return replace(table, lines=np.array(lines), unit="line")
-    return table
-
-
-def _depth(text: str) -> int:
-    marks = np.frombuffer(_STRING.sub("", text).encode(errors="replace"), np.uint8) | 0x20
-    # That bit is all that tells [ from { and ] from }.
-    opens = marks[(marks == ord("{")) | (marks == ord("}"))] == ord("{")
-    return int(np.where(opens, np.int8(1), np.int8(-1)).cumsum(dtype=np.int32).max(initial=0))
-
-
-def _documents(text: str, decode: Callable[[str, int], tuple[Any, int]]) -> tuple[list[int], list]:
-    """Each one's line, and the documents. ``decode`` gives the one at a position, and its end."""
-    lines, documents = [], []
-    line, start, end = 1, 0, 0
-    while (gap := _BETWEEN.match(text, end)) and gap.end() < len(text):
-        line, start = line + text.count("\n", start, gap.end()), gap.end()
-        document, end = decode(text, start)
-        lines.append(line)
-        documents.append(document)
-    return lines, documents
-
-
-def _lenient(source: str, stream: io.StringIO, text: str, start: int) -> tuple[Any, int]:
-    """Decode one document of JSON5, whose keys need no quotes."""
-    import pyjson5
-
-    stream.seek(start)
-    try:
-        return pyjson5.decode_io(stream, some=True), stream.tell()
-    except (pyjson5.Json5Exception, ValueError):
-        end = stream.tell()
-    line = text.count("\n", 0, end - 1) + 1
-    seen = text[max(start, end - 30) : end].strip()
-    cause = "it ends after" if end == len(text) else "it fails at the end of"
-    raise InputError(f"{source}, line {line}: not valid JSON: {cause} {seen!r}")
-
-
-def read_parquet(content: bytes, source: str, options: ReadOptions) -> list[RawTable]:
-    """A Parquet file's columns. Structs and lists are read as JSON's objects and lists are."""
-    import pyarrow.parquet
-
-    file = pyarrow.parquet.ParquetFile(pyarrow.py_buffer(content))
-    about = file.metadata
-    groups = [about.row_group(i) for i in range(about.num_row_groups)]
-    values = sum(g.column(i).num_values for g in groups for i in range(g.num_columns))
-    unpacked = sum(group.total_byte_size for group in groups)
-    check_limits(source, columns=about.num_columns, numbers=values, bytes=unpacked)
-    table = file.read(use_threads=False)
-    # pandas stores an index of even steps only as its start, its stop and its step.
-    for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
-        if isinstance(index, dict) and index["name"] not in (None, *table.column_names):
-            steps = range(index["start"], index["stop"], index["step"])
-            if len(steps) == table.num_rows:
-                table = table.append_column(str(index["name"]), pyarrow.array(steps))
-    if any(pyarrow.types.is_nested(kind) for kind in table.schema.types):
-        check_limits(source, rows=table.num_rows, cells=values)
-        return [replace(from_records(table.to_pylist(), source, options), unit="row")]
-    # In a categorical column, to_numpy would turn a null into a category.
-    kinds = [getattr(kind, "value_type", kind) for kind in table.schema.types]
-    columns = [column.cast(k).to_numpy() for column, k in zip(table.columns, kinds, strict=True)]
-    return [arrays.from_nested(list(map(_parquet_path, table.column_names)), columns, source)]
-
-
-def _parquet_path(name: str) -> Keys:
-    """pandas stores a name of several levels as the text of a tuple."""
-    levels = re.findall(r"'([^']*)'", name) if re.fullmatch(r"\('.*'\)", name) else [name]
-    return tuple(filter(None, levels)) or (name,)
+# A block is some rows: their leaves, each a single value or a list with one item for each row, and
+# the number of those rows.
+Block = tuple[Leaves, int]
 
 
 def from_records(root: Any, source: str, options: ReadOptions) -> RawTable:
-    """A table from records, from lists of columns or rows, or from any nesting of those."""
-    root = _from_pandas(root)
+    """Make a table from records, from lists of columns or rows, or from any nesting of those."""
+    root = _undo_pandas_layout(root)
     if isinstance(root, list) and root and all(map(_is_flat_list, root)):
         return _from_rows(root, source)
     if _is_flat_list(root) and root:
-        return arrays.from_matrix(_column(root), source)
-    walker = _Walker(source, options)
-    blocks = list(walker.blocks(root, {}, is_whole=isinstance(root, dict)))
-    paths = list(dict.fromkeys(path for block, _ in blocks for path in block))
+        return arrays.from_matrix(_make_array(root), source)
+    finder = _RowFinder(source, options)
+    blocks = list(finder.find_blocks(root, {}, is_whole=isinstance(root, dict)))
+    paths = list(dict.fromkeys(path for leaves, _ in blocks for path in leaves))
     if not paths:
         raise UnfinishedError(f"{source}: there are no rows")
-    check_limits(source, columns=len(paths), cells=len(paths) * sum(n for _, n in blocks))
+    check_limits(source, columns=len(paths), cells=len(paths) * sum(count for _, count in blocks))
     parents = {path[:end] for path in paths for end in range(1, len(path))}
     columns = {}
     for path in paths:
-        parts = ((block.get(path), count) for block, count in blocks)
-        cells = [v for own, n in parts for v in (own if isinstance(own, list) else [own] * n)]
+        cells: list[Any] = []
+        for leaves, count in blocks:
+            value = leaves.get(path)
+            cells += value if isinstance(value, list) else [value] * count
         # A key that is null where others hold an object stands for that object's keys.
         if path not in parents or cells.count(None) < len(cells):
-            columns[path] = _column(cells)
+            columns[path] = _make_array(cells)
     table = arrays.from_nested(list(columns), list(columns.values()), source)
     marked = (replace(c, is_setting=not _SETTINGS.isdisjoint(c.path[:-1])) for c in table.columns)
-    return table.having(marked, unit="record").with_notes(*walker.notes)
+    return table.having(marked, unit="record").with_notes(*finder.notes)
 
 
-class _Walker:
-    """Finds the rows. A block is a dict of single values and of lists with one item a row."""
+class _RowFinder:
+    """A _RowFinder walks through nested records and finds their blocks of rows.
+
+    In its methods, ``above`` holds the single values that a node inherits. ``is_whole`` says that
+    a record may hold a whole table, as the root does, and is not just one of a list.
+
+    Attributes:
+        source: The name used in messages.
+        raw: Whether the rows are raw samples.
+        item_indices: The indices of the items of lists that the user may be asking for.
+        wanted_keys: The last key of each name that the user asks for.
+        indexed_names: The names of which the user asks for an item.
+        control_key: The last key of the name that the user gave for T.
+        notes: The notes for the user, as the keys of a dict, which keeps each once and in order.
+        cells: The number of cells that were found so far.
+    """
 
     def __init__(self, source: str, options: ReadOptions) -> None:
-        self.source, self.raw, self.items = source, options.raw, sorted(options.items)
-        self.wanted = {name.rpartition(".")[2] for name in options.names}
-        self.indexed = options.indexed_names
-        self.control = str(options.columns.get("T")).rpartition(".")[2]
+        self.source = source
+        self.raw = options.raw
+        self.item_indices = sorted(options.item_indices)
+        self.wanted_keys = {name.rpartition(".")[2] for name in options.names}
+        self.indexed_names = options.indexed_names
+        self.control_key = str(options.columns.get("T")).rpartition(".")[2]
         self.notes: dict[str, None] = {}
         self.cells = 0
 
-    def blocks(self, node: Any, above: Leaves, is_whole: bool) -> Iterator[tuple[Leaves, int]]:
-        """The blocks in a node, which inherit the values above it."""
+    def find_blocks(self, node: Any, above: Leaves, is_whole: bool) -> Iterator[Block]:
+        """Yield the blocks in any node: a list, a record, or records under keys."""
         if isinstance(node, list):
             for item in node:
-                yield from self.blocks(item, above, is_whole=False)
+                yield from self.find_blocks(item, above, is_whole=False)
         elif not isinstance(node, dict):
             if node is not None:
                 raise InputError(f"{self.source}: {str(node)[:40]!r} stands among the records")
         elif _is_keyed(node) or (is_whole and _are_alike(node)):
-            yield from self._keyed(node, "", above)
-        elif tasks := split_tempered_task(node, self.indexed):
-            yield from self.blocks(tasks, above, is_whole=False)
+            yield from self._find_under_keys(node, "", above)
+        elif tasks := split_tempered_task(node, self.indexed_names):
+            yield from self.find_blocks(tasks, above, is_whole=False)
         else:
-            yield from self._record(_leaves(count_panqec_outcomes(node), ()), above, is_whole)
+            leaves = _flatten_record(count_panqec_outcomes(node), ())
+            yield from self._find_in_record(leaves, above, is_whole)
 
-    def _record(self, own: Leaves, above: Leaves, is_whole: bool) -> Iterator[tuple[Leaves, int]]:
-        inner = [p for p, value in own.items() if _holds_records(value, is_whole)]
+    def _find_in_record(self, leaves: Leaves, above: Leaves, is_whole: bool) -> Iterator[Block]:
+        """Yield the blocks of the longest set of records inside a record, or else its own."""
+        inner = [path for path, value in leaves.items() if _holds_records(value, is_whole)]
         if not inner:
-            yield from self._spread(above | own, is_whole)
+            yield from self._spread_into_rows(above | leaves, is_whole)
             return
-        chosen = max(inner, key=lambda path: (path[-1] != "fields", len(own[path])))
+        # pandas' layout "table" lists its columns under "fields", and those are no rows.
+        chosen = max(inner, key=lambda path: (path[-1] != "fields", len(leaves[path])))
         if others := [".".join(map(str, path)) for path in inner if path != chosen]:
             self.notes[f"read the records in {chosen[-1]!r}, and not {listing(others)}"] = None
-        single = {p: v for p, v in own.items() if not isinstance(v, list | dict)}
-        if isinstance(own[chosen], dict):
-            yield from self._keyed(own[chosen], str(chosen[-1]), above | single)
+        single = {
+            path: value for path, value in leaves.items() if not isinstance(value, list | dict)
+        }
+        if isinstance(leaves[chosen], dict):
+            yield from self._find_under_keys(leaves[chosen], str(chosen[-1]), above | single)
         else:
-            yield from self.blocks(own[chosen], above | single, is_whole=False)
+            yield from self.find_blocks(leaves[chosen], above | single, is_whole=False)
 
-    def _keyed(self, node: dict, parent: str, above: Leaves) -> Iterator[tuple[Leaves, int]]:
-        """Records under keys such as "16", "L=16" or "run3"."""
-        matches = [_KEY.fullmatch(str(key)) for key in node]
-        values = [float(match[2]) for match in matches if match]
-        name = matches[0][1] if matches[0] and len(values) == len(node) else "name"
-        if not name and vocabulary.suggest_role(parent) in ("L", "T"):
-            name = parent
-        elif not name and all(value % 1 == 0 for value in values):
-            name = "index" if min(values) < 2 else "key" if ("N",) in above else "N"
-            self.notes[f"the keys {listing(map(str, node), 4)} are read as {name}"] = None
-        for item, value in zip(node.values(), values if name != "name" else node, strict=True):
+    def _find_under_keys(self, node: dict, parent: str, above: Leaves) -> Iterator[Block]:
+        """Yield the blocks of records under keys such as "16", "L=16" or "run3".
+
+        The keys become a column. ``parent`` is the key under which the node itself stands.
+        """
+        matches = [match for key in node if (match := _KEY.fullmatch(str(key)))]
+        numbers = [float(match[2]) for match in matches]
+        if len(matches) < len(node):
+            name = "name"
+        else:
+            name = matches[0][1] or self._name_bare_keys(node, numbers, parent, above)
+        values = list(node) if name == "name" else numbers
+        for item, value in zip(node.values(), values, strict=True):
             record = _as_record(item, self.raw)
-            yield from self.blocks(record, above | {(name or "key",): value}, is_whole=False)
+            yield from self.find_blocks(record, above | {(name,): value}, is_whole=False)
 
-    def _spread(self, leaves: Leaves, is_whole: bool) -> Iterator[tuple[Leaves, int]]:
-        """A record as one row or, if its lists run along T, the sizes or the samples, as many."""
-        lists = {p: v for p, v in leaves.items() if isinstance(v, list) and len(v) > 1}
-        grids = {p: v for p, v in lists.items() if all(isinstance(row, list) for row in v)}
-        flat = {p: v for p, v in lists.items() if _is_flat_list(v)}
-        axes = sorted((p for p in flat if self._role(p) in ("L", "T")), key=self._role)
-        for axis in axes if is_whole or any(self._role(p) == "T" for p in axes) else ():
-            count = len(flat[axis])
-            if along := [p for p, grid in grids.items() if len(grid) == count]:
-                width = len(grids[along[0]][0])
-                along += [p for p in flat if p == axis or len(flat[p]) == count != width]
-                for i in range(count):
-                    yield from self._spread(leaves | {p: leaves[p][i] for p in along}, True)
-                return
-        count = self._length(leaves, flat, is_whole)
+    def _name_bare_keys(self, node: dict, numbers: list[float], parent: str, above: Leaves) -> str:
+        """Return a name for the column of keys that are nothing but numbers."""
+        if vocabulary.suggest_role(parent) in ("L", "T"):
+            return parent
+        if not all(number % 1 == 0 for number in numbers):
+            return "key"
+        if min(numbers) < 2:
+            name = "index"
+        elif ("N",) in above:
+            name = "key"
+        else:
+            name = "N"  # a likely size, which yields to a column L
+        self.notes[f"the keys {listing(map(str, node), 4)} are read as {name}"] = None
+        return name
+
+    def _spread_into_rows(self, leaves: Leaves, is_whole: bool) -> Iterator[Block]:
+        """Yield a record as one row or, if its lists run along T, the sizes or samples, as many."""
+        lists = {
+            path: value
+            for path, value in leaves.items()
+            if isinstance(value, list) and len(value) > 1
+        }
+        vectors = {path: value for path, value in lists.items() if _is_flat_list(value)}
+        if along := self._find_first_axis(lists, vectors, is_whole):
+            for index in range(len(leaves[along[0]])):
+                one_slice = leaves | {path: leaves[path][index] for path in along}
+                yield from self._spread_into_rows(one_slice, is_whole=True)
+            return
+        count = self._count_rows(leaves, vectors, is_whole)
         block: Leaves = {}
         for path, value in leaves.items():
-            if count > 1 and len(flat.get(path, ())) == count:
+            if count > 1 and len(vectors.get(path, ())) == count:
                 block[path] = value
             else:
                 self._add_items(block, path, value)
@@ -227,29 +176,70 @@ class _Walker:
         check_limits(self.source, cells=self.cells, columns=len(block))
         yield block, count
 
-    def _length(self, leaves: Leaves, flat: Leaves, is_whole: bool) -> int:
-        """How many rows a record holds."""
-        lengths = Counter(map(len, flat.values()))
-        for path, value in flat.items():
-            is_scanned = self._role(path) == "T" and not _SETTINGS.intersection(path)
-            is_axis = is_scanned or (is_whole and self._role(path) in ("L", "T"))
-            if is_axis and lengths[len(value)] > 1:
-                return len(value)
-        if self.raw:
-            asked = [len(v) for path, v in flat.items() if self.wanted.intersection(path)]
-            has_single = any(self.wanted.intersection(p) for p in leaves if p not in flat)
-            longest = max(lengths, default=1)
-            return max(asked) if asked else longest if longest > _SHORT or not has_single else 1
-        has_control = any(self._role(path) == "T" for path in leaves if path not in flat)
-        common = lengths.most_common(1)
-        return common[0][0] if is_whole and not has_control and common and common[0][1] > 1 else 1
+    def _find_first_axis(self, lists: Leaves, vectors: Leaves, is_whole: bool) -> list[Keys]:
+        """Find the lists that run along the first axis of a grid, such as L and A[L][T].
 
-    def _role(self, path: Keys) -> str:
-        name = str(path[-1])
-        return "T" if name == self.control else vocabulary.suggest_role(name) or ""
+        The result is empty if the record holds no grid along L or T.
+        """
+        grids = {
+            path: value
+            for path, value in lists.items()
+            if all(isinstance(row, list) for row in value)
+        }
+        axes = [path for path in vectors if self._suggest_role(path) in ("L", "T")]
+        if not is_whole and not any(self._suggest_role(path) == "T" for path in axes):
+            return []
+        for axis in sorted(axes, key=self._suggest_role):  # L is tried before T
+            count = len(vectors[axis])
+            along = [path for path, grid in grids.items() if len(grid) == count]
+            if along:
+                # In a square grid, any other vector is taken to run along the second axis.
+                is_square = len(grids[along[0]][0]) == count
+                for path, vector in vectors.items():
+                    if path == axis or (len(vector) == count and not is_square):
+                        along.append(path)
+                return along
+        return []
+
+    def _count_rows(self, leaves: Leaves, vectors: Leaves, is_whole: bool) -> int:
+        """Return how many rows a record holds, from the lengths of its lists of single values."""
+        lengths = Counter(map(len, vectors.values()))
+        for path, vector in vectors.items():
+            role = self._suggest_role(path)
+            is_scanned = role == "T" and not _SETTINGS.intersection(path)
+            is_axis = is_scanned or (is_whole and role in ("L", "T"))
+            if is_axis and lengths[len(vector)] > 1:
+                return len(vector)
+        other_paths = [path for path in leaves if path not in vectors]
+        if self.raw:
+            asked = [
+                len(vector)
+                for path, vector in vectors.items()
+                if self.wanted_keys.intersection(path)
+            ]
+            if asked:
+                return max(asked)
+            asks_for_single_value = any(self.wanted_keys.intersection(path) for path in other_paths)
+            longest = max(lengths, default=1)
+            return 1 if asks_for_single_value and longest <= _SHORT else longest
+        has_control = any(self._suggest_role(path) == "T" for path in other_paths)
+        if not is_whole or has_control or not lengths:
+            return 1
+        length, vectors_of_length = lengths.most_common(1)[0]
+        return length if vectors_of_length > 1 else 1
+
+    def _suggest_role(self, path: Keys) -> str:
+        """Return the role that the last key of a path suggests, or "" if it suggests none."""
+        key = str(path[-1])
+        if key == self.control_key:
+            return "T"
+        return vocabulary.suggest_role(key) or ""
 
     def _add_items(self, block: Leaves, path: Keys, value: Any) -> None:
-        """Of a long list or a matrix, only the first item and those that may be asked for."""
+        """Add a value to a block as single values, with a path for each of its items.
+
+        Of a long list or a matrix, only the first item is added, and those that may be asked for.
+        """
         if isinstance(value, dict):
             for key, item in value.items():
                 self._add_items(block, (*path, str(key)), item)
@@ -259,18 +249,20 @@ class _Walker:
             self._add_items(block, path, value[0])
         else:
             is_short = len(value) <= _SHORT and _is_flat_list(value)
-            for i in range(len(value)) if is_short else {0, *self.items}:
-                if i < len(value):
-                    self._add_items(block, (*path, i), value[i])
+            indices = range(len(value)) if is_short else {0, *self.item_indices}
+            for index in indices:
+                if index < len(value):
+                    self._add_items(block, (*path, index), value[index])
 
 
-def _leaves(record: dict, above: Keys) -> Leaves:
+def _flatten_record(record: dict, prefix: Keys) -> Leaves:
+    """Return the leaves of a record by their paths. Records under keys like "16" stay one leaf."""
     leaves: Leaves = {}
     for key, value in record.items():
         if isinstance(value, dict) and not _is_keyed(value):
-            leaves |= _leaves(value, (*above, str(key)))
+            leaves |= _flatten_record(value, (*prefix, str(key)))
         else:
-            leaves[(*above, str(key))] = value
+            leaves[(*prefix, str(key))] = value
     return leaves
 
 
@@ -279,7 +271,7 @@ def _is_flat_list(value: Any) -> bool:
 
 
 def _is_keyed(node: dict) -> bool:
-    """Whether the keys are values of a parameter, or count runs. m2 and m4 are names."""
+    """Return whether a dict's keys are values of a parameter, or count runs. m2 and m4 are not."""
     is_scan = any("." in str(key) for key in node)
     for key, value in node.items():
         match = _KEY.fullmatch(str(key))
@@ -296,24 +288,24 @@ def _is_keyed(node: dict) -> bool:
 
 
 def _as_record(item: Any, raw: bool) -> Any:
-    """Numbers without names under a key: A, [A, dA], samples of A, or rows [T, A, dA]."""
+    """Give names to bare numbers under a key: A, [A, dA], samples of A, or rows [T, A, dA]."""
     if _is_flat_list(item):
-        return (
-            dict(zip(("A", "dA"), item, strict=True)) if len(item) == 2 and not raw else {"A": item}
-        )
+        if len(item) == 2 and not raw:
+            return {"A": item[0], "dA": item[1]}
+        return {"A": item}
     if isinstance(item, list) and all(_is_flat_list(row) and len(row) in (2, 3) for row in item):
         return [dict(zip(("T", "A", "dA"), row, strict=False)) for row in item]
     return item if isinstance(item, dict | list) else {"A": item}
 
 
 def _are_alike(node: dict) -> bool:
-    """Whether the values are records of one kind, under names of their own."""
+    """Return whether a dict's values are records of one kind, under names of their own."""
     kinds = {frozenset(v) if isinstance(v, dict) else None for v in node.values()}
-    return len(node) > 1 and len(kinds) == 1 and _holds_records(list(node.values()), False)
+    return len(node) > 1 and len(kinds) == 1 and _holds_records(list(node.values()), is_whole=False)
 
 
 def _holds_records(value: Any, is_whole: bool) -> bool:
-    """Whether a value holds the rows, unlike a list of complex numbers, say."""
+    """Return whether a leaf holds the rows, unlike a list of complex numbers, say."""
     if isinstance(value, dict):
         return True
     while isinstance(value, list) and value:
@@ -321,32 +313,40 @@ def _holds_records(value: Any, is_whole: bool) -> bool:
     if not isinstance(value, dict):
         return False
     return is_whole or any(
-        vocabulary.suggest_role(str(p[-1])) in ("L", "T") for p in _leaves(value, ())
+        vocabulary.suggest_role(str(path[-1])) in ("L", "T") for path in _flatten_record(value, ())
     )
 
 
-def _from_pandas(root: Any) -> Any:
-    """Records from the layouts of ``DataFrame.to_json`` called split and columns."""
+def _undo_pandas_layout(root: Any) -> Any:
+    """Turn the layouts "split" and "columns" of ``DataFrame.to_json`` into rows or columns."""
     if not isinstance(root, dict):
         return root
     if _is_flat_list(root.get("columns")) and isinstance(root.get("data"), list):
         return [root["columns"], *root["data"]]
-    labels = {tuple(v) if isinstance(v, dict) else () for v in root.values()}
-    if len(labels) == 1 and (rows := labels.pop()) and all(str(row).isdecimal() for row in rows):
+    # In the layout "columns", every column is a dict with the same row numbers as its keys.
+    key_lists = {tuple(value) if isinstance(value, dict) else () for value in root.values()}
+    if len(key_lists) != 1:
+        return root
+    (keys,) = key_lists
+    if keys and all(str(key).isdecimal() for key in keys):
         return {name: list(column.values()) for name, column in root.items()}
     return root
 
 
 def _from_rows(rows: list[list[Any]], source: str) -> RawTable:
+    """Make a table from a list of rows, of which the first is a header if it holds only text."""
     for number, row in enumerate(rows, 1):
         if len(row) != len(rows[0]):
             raise InputError(f"{source}, row {number}: {len(row)} values, not {len(rows[0])}")
-    has_header = all(isinstance(cell, str) for cell in rows[0]) and len(rows) > 1
-    columns = [_column(list(column)) for column in zip(*rows[has_header:], strict=True)]
-    return arrays.from_columns(rows[0] if has_header else None, columns, source)
+    names = None
+    if len(rows) > 1 and all(isinstance(cell, str) for cell in rows[0]):
+        names, rows = rows[0], rows[1:]
+    columns = [_make_array(list(column)) for column in zip(*rows, strict=True)]
+    return arrays.from_columns(names, columns, source)
 
 
-def _column(values: list[Any]) -> np.ndarray:
+def _make_array(values: list[Any]) -> np.ndarray:
+    """Return JSON's values as floats if all are numbers or null, and otherwise as strings."""
     if set(map(type, values)) <= {float, int, bool, type(None)}:
         try:
             return np.array(values, float)

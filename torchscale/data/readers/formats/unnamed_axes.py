@@ -1,4 +1,4 @@
-"""Telling the axes of an array like data[run, L, T, observable] apart, by their lengths."""
+"""This module identifies the axes of an array like data[run, L, T, observable] by length."""
 
 from itertools import permutations
 
@@ -25,22 +25,22 @@ def name_axes(
     Returns:
         The arrays, the names of their axes, and a note on what was decided, if anything was.
     """
-    vectors = {
-        role: name
-        for name, array in arrays.items()
-        for role in ("L", "T")
-        if array.size in array.shape and find_role(name, options) == role
-    }
+    vectors = {}  # the names of the vectors of L and of T, by those roles
+    for name, array in arrays.items():
+        role = find_role(name, options)
+        if role in ("L", "T") and array.size in array.shape:
+            vectors[role] = name
     others = {name: array for name, array in arrays.items() if name not in vectors.values()}
     deep = {name: array for name, array in others.items() if array.ndim in (3, 4)}
     if dims or len(vectors) < 2 or not deep:
         return arrays, dims, []
     L, T = vectors["L"], vectors["T"]
-    lengths, first = (arrays[L].size, arrays[T].size), next(iter(deep.values()))
+    lengths = (arrays[L].size, arrays[T].size)
+    first_name, first = next(iter(deep.items()))
     has_grid = any(array.shape in (lengths, lengths[::-1]) for array in others.values())
     is_asked = any(name in deep for name in options.indexed_names | options.names)
     ends_in_samples = options.raw and first.ndim == 3 and {*first.shape[:2]} == {*lengths}
-    if (has_grid and not is_asked) or (ends_in_samples and not options.items):
+    if (has_grid and not is_asked) or (ends_in_samples and not options.item_indices):
         return arrays, dims, []
 
     # Of several ways to place L and T, the usual one has T right after L.
@@ -48,17 +48,16 @@ def name_axes(
     places = [(i, j) for i, j in pairs if (first.shape[i], first.shape[j]) == lengths]
     if not places or first.dtype.kind not in "biuf":
         return arrays, dims, []
-    at_size, at_control = min(places, key=lambda place: (place[1] - place[0] != 1, -place[0]))
-    further = [axis for axis in range(first.ndim) if axis not in (at_size, at_control)]
-    names = {at_size: L, at_control: T} | _name_further_axes(first, further, options)
+    size_axis, control_axis = min(places, key=lambda place: (place[1] - place[0] != 1, -place[0]))
+    further = [axis for axis in range(first.ndim) if axis not in (size_axis, control_axis)]
+    names = {size_axis: L, control_axis: T} | _name_further_axes(first, further, options)
     axes = tuple(names[axis] for axis in range(first.ndim))
-    is_unexplained = _RUN not in axes and not options.items
+    is_unexplained = _RUN not in axes and not options.item_indices
     if is_unexplained or (_ITEM in axes and first.shape[axes.index(_ITEM)] > _MOST_ITEMS):
-        name = next(iter(deep))
         raise InputError(
-            f"{source}: {name} has the shape {first.shape}, with a further axis beside those of "
-            f"{L} and {T}. Add --average if it holds samples, or name an item, as in --columns "
-            f"A={name}.0"
+            f"{source}: {first_name} has the shape {first.shape}, with a further axis beside those "
+            f"of {L} and {T}. Add --average if it holds samples, or name an item, as in --columns "
+            f"A={first_name}.0"
         )
 
     named = {name: array for name, array in arrays.items() if not array.ndim}
@@ -69,19 +68,19 @@ def name_axes(
             continue
         if _ITEM in axes:
             items = np.moveaxis(array, axes.index(_ITEM), 0)
-            parts = {f"{name}.{at}": item for at, item in enumerate(items)}
+            pieces = {f"{name}.{index}": item for index, item in enumerate(items)}
         else:
-            parts = {name: array}
-        named |= parts
-        dims |= dict.fromkeys(parts, tuple(axis for axis in axes if axis != _ITEM))
-    notes = [f"the axes of {next(iter(deep))} are read as [{', '.join(axes)}]"]
+            pieces = {name: array}
+        named |= pieces
+        dims |= dict.fromkeys(pieces, tuple(axis for axis in axes if axis != _ITEM))
+    notes = [f"the axes of {first_name} are read as [{', '.join(axes)}]"]
     if skipped := [name for name, a in others.items() if a.ndim and a.shape != first.shape]:
         notes.append(f"skipped arrays of other shapes: {listing(skipped)}")
     return named, dims, notes
 
 
 def find_role(name: str, options: ReadOptions) -> str | None:
-    """Give the role of L or T that the user gave a name, or else the one that it suggests."""
+    """Return the role L or T if the user gave it to a name, or else the role that it suggests."""
     return next(
         (role for role in ("L", "T") if options.columns.get(role) == name), suggest_role(name)
     )
@@ -90,11 +89,15 @@ def find_role(name: str, options: ReadOptions) -> str | None:
 def _name_further_axes(
     array: np.ndarray, further: list[int], options: ReadOptions
 ) -> dict[int, str]:
-    """Of two axes, the observables lie along the one whose slices differ more."""
+    """Name the one or two axes beside those of L and T, and return the names by axis.
+
+    Of two axes, the observables lie along the one whose slices differ more.
+    """
     if len(further) == 1:
-        return {further[0]: _RUN if options.raw and not options.items else _ITEM}
+        return {further[0]: _RUN if options.raw and not options.item_indices else _ITEM}
 
     def measure_spread(axis: int, other: int) -> float:
+        """Return how much the means over ``other`` vary along ``axis``, scaled to one entry."""
         if array.shape[axis] == 1:
             return 0.0
         means = np.nan_to_num(array).mean(other, keepdims=True)
