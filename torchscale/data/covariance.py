@@ -175,6 +175,7 @@ def _is_list_of_matrices(covariance: Any) -> bool:
 
 
 def _as_square_matrix(matrix: Any, device: torch.device | None = None) -> Tensor:
+    """Convert a matrix to a float64 tensor, and refuse one that is not square."""
     matrix = as_tensor("covariance", matrix, device)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"covariance must be square, but has shape {tuple(matrix.shape)}")

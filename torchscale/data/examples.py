@@ -10,6 +10,7 @@ _FOLDERS = (_PACKAGE / "example_data", _PACKAGE.parent / "examples" / "data")
 
 
 def _find_tables() -> dict[str, Path]:
+    """Return the path of each example table by its name."""
     folder = next((folder for folder in _FOLDERS if folder.is_dir()), _FOLDERS[0])
     return {path.stem: path for path in sorted([*folder.glob("*.dat"), *folder.glob("*.npz")])}
 

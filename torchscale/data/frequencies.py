@@ -65,6 +65,7 @@ def is_normalised(data: ScalingData) -> bool:
 
 
 def _add_note(data: ScalingData, note: str) -> Provenance:
+    """Return a table's provenance with one more note."""
     return replace(data.provenance, notes=(*data.provenance.notes, note))
 
 

@@ -87,6 +87,7 @@ def read(
 
 
 def _build_table(reading: Reading) -> ScalingData:
+    """Turn what was read into a ``ScalingData``. A label that all rows share is left out."""
     values = reading.values
     covariance = (
         BlockCovariance.from_blocks(reading.blocks) if reading.blocks else reading.covariance

@@ -300,6 +300,7 @@ def _splits_points(L: Column, T: Column, third: Column) -> bool:
 
 
 def _may_be_size(column: Column) -> bool:
+    """Return whether a column holds only whole numbers above 1."""
     return column.is_whole and column.present.min() > 1
 
 

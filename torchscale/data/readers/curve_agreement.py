@@ -68,6 +68,7 @@ def describe_inconsistency(values: Values) -> str:
 
 
 def _sketch_each_size(values: Values) -> dict[float, Sketch]:
+    """Return a sketch of the curve of each size, by the size."""
     order = np.argsort(values["L"], kind="stable")
     sizes, starts = np.unique(values["L"][order], return_index=True)
     return {

@@ -194,6 +194,7 @@ def _make_mixed_rows_error(
 
 
 def _offer_joint_fits(handle: str) -> list[advice.Choice]:
+    """Offer a column, or "file", as the label of the sets and as that of the systems."""
     return [advice.suggest_columns(f"{role}={handle}", effect) for role, effect in _JOINTLY.items()]
 
 

@@ -253,6 +253,7 @@ def _assign_formula(table: RawTable, role: str, text: str) -> Assignment:
 
 
 def _make_missing_column_error(table: RawTable, role: str, name: str, more: str = "") -> InputError:
+    """Make the error for a name that finds no column. ``more`` continues its first clause."""
     if f"{name}.0" in table.names:
         return table.error(f"{name!r} is a list; for {role}, name one item, such as {name}.0")
     close = get_close_matches(name, table.names, n=1)

@@ -121,6 +121,7 @@ def load_listed_files(tables: list[RawTable], options: ReadOptions) -> list[RawT
 
 
 def _read_file_bytes(path: Path) -> bytes:
+    """Return the bytes of a file, and turn any failure into an ``InputError``."""
     try:
         check_limits(str(path), bytes=path.stat().st_size)
         with path.open("rb") as file:

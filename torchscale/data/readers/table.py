@@ -175,6 +175,7 @@ class RawTable:
         return self._require_one(matches, text) if matches else None
 
     def _require_one(self, matches: list[Column], wanted: str) -> Column:
+        """Return the only column that matches what the user asked for, and refuse several."""
         if len(matches) > 1:
             raise self.error(
                 f"{list_titles(matches)} are all named {wanted!r}; give the number or the whole "

@@ -78,8 +78,10 @@ def _find_datasets(group: Any, source: str) -> dict[Any, str]:
             if node.external or node.is_virtual:
                 raise InputError(f"{source}: {node.name} is stored in another file")
             names.setdefault(node, name)
-    for axis in [axis for node in names for axis in node.dims if len(axis)]:
-        names.setdefault(axis[0], _get_axis_name(axis))
+    for dataset in list(names):
+        for axis in dataset.dims:
+            if len(axis):  # a dataset with the values of the axis is attached to it
+                names.setdefault(axis[0], _get_axis_name(axis))
     # netCDF stores an axis without values as a dataset that says so.
     return {
         node: name

@@ -130,6 +130,7 @@ def is_default_header(cells: Sequence[str]) -> bool:
 
 
 def _is_whole(cell: str) -> bool:
+    """Return whether a cell holds a positive whole number."""
     return bool(re.fullmatch(r"[1-9]\d*(?:[.,]0+)?", cell.strip()))
 
 

@@ -22,6 +22,7 @@ def read_matlab(content: bytes, source: str, options: ReadOptions) -> list[RawTa
     from scipy.io import loadmat, whosmat
 
     def convert(value: Any, depth: int) -> Variable:
+        """Convert what SciPy loaded into arrays, dicts and lists."""
         check_limits(source, levels_of_nesting=depth)
         if not isinstance(value, np.ndarray):
             return np.asarray(value if np.isscalar(value) else type(value).__name__)
@@ -48,6 +49,7 @@ def read_matlab_references(file: Any, source: str, options: ReadOptions) -> list
     numbers = 0
 
     def convert(node: Any, depth: int) -> Variable:
+        """Convert a node of the file into arrays, dicts and lists, following its references."""
         nonlocal numbers
         check_limits(source, levels_of_nesting=depth)
         if isinstance(node, h5py.Group):
@@ -136,6 +138,7 @@ def _find_axis_of_cells(
 
 
 def _take_item(values: Variable, index: int) -> Variable:
+    """Return one item of a cell array, or of a vector as an array without axes."""
     return values[index] if isinstance(values, list) else np.asarray(values[index])
 
 

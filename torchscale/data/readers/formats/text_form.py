@@ -184,16 +184,18 @@ def _apply_header(
         options: The user's choices, which may give the lines of the header.
     """
     table, separator, _, rows = form
-    given = options.header
-    if given is None:
+    given_lines = options.header
+    if given_lines is None:
         lines, candidates = list(titles)[-_MOST_LEVELS:], above
     else:
-        lines = [line for line in given if line in above]
+        lines = [line for line in given_lines if line in above]
         candidates = {line: above[line] for line in lines}
     levels = []
-    if given or separator != BLANKS:  # blanks cannot show the empty cells of a header's levels
+    if (
+        given_lines or separator != BLANKS
+    ):  # blanks cannot show the empty cells of a header's levels
         levels = [split_cells(above[line], separator) for line in lines]
-    paths, line_count = find_header_paths(levels, rows, is_certain=bool(given))
+    paths, line_count = find_header_paths(levels, rows, is_certain=bool(given_lines))
     blank = Column(np.zeros(0))
     if line_count:
         header_lines = lines[-line_count:]
@@ -205,10 +207,10 @@ def _apply_header(
         columns = [replace(blank, name=name) for name in names]
         table = replace(table, unfitting_header=unfitting_header)
 
-    if given and tuple(header_lines) != given:
+    if given_lines and tuple(header_lines) != given_lines:
         raise table.error(
-            f"--header: {table.unit} {listing(map(str, given))} does not name the {len(rows[0])} "
-            "columns of the rows below it"
+            f"--header: {table.unit} {listing(map(str, given_lines))} does not name the "
+            f"{len(rows[0])} columns of the rows below it"
         )
     for line, text in titles.items():
         if header_lines and header_lines[-1] < line and not is_units(split_cells(text, separator)):
@@ -218,7 +220,7 @@ def _apply_header(
             )
     if skipped := [str(line) for line in titles if line not in header_lines]:
         table = table.with_notes(f"skipped as a title: {table.unit} {listing(skipped)}")
-    if given is not None:
+    if given_lines is not None:
         reason = "given"
     elif header_lines:
         reason = "its words fit the columns"
