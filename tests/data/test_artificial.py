@@ -1,3 +1,5 @@
+"""These tests check the paper's three artificial sets."""
+
 import numpy as np
 import pytest
 import torch

@@ -1,3 +1,5 @@
+"""These tests parse single cells, and find the decimal mark of several."""
+
 import math
 
 import pytest

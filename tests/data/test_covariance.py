@@ -1,3 +1,5 @@
+"""These tests check ``BlockCovariance``, and tables that have a covariance."""
+
 import pickle
 
 import numpy as np
@@ -12,7 +14,7 @@ PAIR = [[2.0, 1.0], [1.0, 3.0]]
 
 
 def scattered(seed):
-    """A matrix whose blocks are interleaved, and the rows of each block."""
+    """Return a matrix whose blocks are interleaved, and the rows of each block."""
     rng = np.random.default_rng(seed)
     owner = rng.integers(8, size=25)
     root = rng.normal(size=(25, 25))

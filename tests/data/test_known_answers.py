@@ -1,4 +1,4 @@
-"""Files as simulations write them give the critical point and exponent that they were made with."""
+"""These tests fit files as simulations write them, and recover the known tc and exponent."""
 
 from pathlib import Path
 

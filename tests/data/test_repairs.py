@@ -1,4 +1,4 @@
-"""Errors of zero, and copies of rows."""
+"""These tests check that errors of zero are replaced, and that copies of rows are dropped."""
 
 import json
 
@@ -12,7 +12,7 @@ from torchscale.warnings import ZeroErrorsWarning
 
 
 def counts(seed, shots, batches):
-    """Independent batches of counts, whose rates run from 0 to 1."""
+    """Draw independent batches of counts, whose rates run from 0 to 1."""
     L, T, _ = (a.ravel() for a in np.meshgrid([8, 16, 32], np.linspace(-1, 1, 9), range(batches)))
     hits = np.random.default_rng(seed).binomial(shots, (1 + np.tanh(T * L / 8)) / 2)
     return {"L": L, "T": T, "trials": np.full_like(L, shots), "successes": hits}

@@ -1,4 +1,4 @@
-"""One random table, saved as pandas, xarray, h5py and NumPy commonly save it, reads back."""
+"""These tests save a random table as pandas, xarray, h5py and NumPy do, and read it back."""
 
 import h5py
 import numpy as np
@@ -11,7 +11,7 @@ WAYS = {}
 
 
 class Saved:
-    """A random table in several shapes, and a folder for its files."""
+    """This holds a random table in several shapes, and a folder for its files."""
 
     def __init__(self, seed, folder):
         random = np.random.default_rng(seed)

@@ -1,3 +1,5 @@
+"""These tests check that ``ScalingData`` validates, copies and selects its rows."""
+
 import numpy as np
 import pytest
 import torch

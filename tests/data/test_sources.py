@@ -1,10 +1,11 @@
-"""Many files, streams, binary formats and Python objects."""
+"""These tests read many files at once, streams, archives and Python objects."""
 
 import gzip
 import io
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -13,11 +14,12 @@ import pandas as pd
 import pytest
 import torch
 
-from torchscale import InputError, read
+from torchscale import InputError, Layout, read
 from torchscale.data.readers.limits import LIMITS
 from torchscale.results.folder import replace_contents
 from torchscale.warnings import RowsDroppedWarning
 
+INPUTS = Path(__file__).parent / "inputs"
 SIZES = (8, 16, 32)
 PER_SIZE = "{T} {A} {dA}"
 NAMES = ["L", "T", "A", "dA"]
@@ -25,7 +27,7 @@ NAMES = ["L", "T", "A", "dA"]
 
 @pytest.fixture
 def grid(rows):
-    """pyfssa's layout."""
+    """Return the twelve rows as pyfssa has them: L[n], T[m], A[n, m] and dA[n, m]."""
     L, T, A, dA = np.array(rows).T.reshape(4, 3, 4)
     return L[:, 0], T[0], A, dA
 
@@ -338,3 +340,40 @@ def test_what_torchscale_wrote_among_the_input_is_skipped(inner, lines, write, t
         data = read(sources)
         check(data)
         assert any("torchscale wrote them" in note for note in data.provenance.notes)
+
+
+def test_one_array_in_each_file():
+    folder = INPUTS / "one_array_per_file"
+    data = read(folder)
+    for column, name in ((data.T, "temps"), (data.A, "ratio"), (data.dA, "ratio_err")):
+        saved = [np.load(folder / f"{name}_p=0.05_L={L}.npy") for L in SIZES]
+        np.testing.assert_array_equal(column, np.concatenate(saved))
+    assert (data.sizes, data.observables) == (list(SIZES), ("",))
+
+
+def test_a_list_of_paths_and_sizes(lines, write, tmp_path, check):
+    for name, L in zip("abc", SIZES, strict=True):
+        write(lines(PER_SIZE, L), f"data/{name}.dat")
+    text = "# <path> <size>\n#./data/z.dat 4\n./data/a.dat \t8\n./data/b.dat \t16\ndata/c.dat 32\n"
+    check(read(write(text, "inputFiles.dat")))
+    check(read(tmp_path))
+    with pytest.raises(InputError, match="d.dat: no such file"):
+        read(write(text + "data/d.dat 64\n", "inputFiles.dat"))
+
+
+@pytest.mark.parametrize("names", [("U", "U_err"), ("mean", "std"), ("chi", "dchi")])
+def test_values_and_their_errors_in_two_files(names, frame, lines, write, check):
+    wide = frame.pivot(index="T", columns="L")
+    pair = list(zip(names, ("U", "U_err"), ("{T} {A}", "{T} {dA}"), strict=True))
+    check(read([write(wide[column].to_csv(), f"{name}.csv") for name, column, _ in pair]))
+    paths = [write(lines(form, L), f"{name}_L{L}.dat") for name, _, form in pair for L in SIZES]
+    check(read(paths))
+    check(read(paths, **Layout.guess(paths).keywords))
+
+
+def test_a_file_for_each_point_with_a_row_for_each_observable(rows, write, check):
+    paths = [write(f"U {A} {dA}\nE {-A} {dA}\n", f"L{L}/T{T}/out.txt") for L, T, A, dA in rows]
+    write("L = 8\nsweeps = 100\n", "L8/params.txt")
+    with pytest.raises(InputError, match="column 1 is U, E. Add --where 1=U "):
+        read(paths)
+    check(read(paths[0].parents[2], where="1=U"))

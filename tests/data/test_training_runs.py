@@ -1,4 +1,4 @@
-"""Tables of training runs: reading them by their names, thinning them, and their early steps."""
+"""These tests read and thin tables of training runs, and find their early steps."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Tables in which a role could go to the wrong column, or a row could pass for a measurement."""
+"""These tests read tables in which a column could get the wrong role, or a total pass for data."""
 
 import re
 import shlex

@@ -1,16 +1,21 @@
-"""L and T from paths, comments and blocks."""
+"""These tests read L, T and other parameters from paths, comments and blocks of rows."""
+
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from torchscale import InputError, read
 
+INPUTS = Path(__file__).parent / "inputs"
+PER_SIZE = "{T} {A} {dA}"
 SIZES = (8, 16, 32)
 
 
 @pytest.fixture
 def samples(rows, write, tmp_path):
-    """Writes two raw samples for each point, in a file of its own."""
+    """Return a function that writes three raw samples of each point to a file of its own."""
 
     def samples(name, template="{x}", top=""):
         for i, (L, T, A, dA) in enumerate(rows):
@@ -212,3 +217,44 @@ def test_a_missing_t_is_not_taken_for_one_temperature(lines, samples, write):
         read(write("L n m dm\n" + lines()))
     with pytest.raises(InputError, match="no column for T"):
         read(samples("L{L}/conf{i}.txt", top="m\n"), average=True)
+
+
+def test_a_column_called_size_does_not_beat_the_names(lines, write, check):
+    folder = INPUTS / "size_is_not_L"
+    with pytest.raises(InputError, match="L could be column 1 .*Add --columns L=L "):
+        read(folder, columns="T=none,A=area", average=True)
+    data = read(folder, columns="L=L,T=none,A=area", average=True)
+    means = [pd.read_csv(folder / f"L{L}.csv").area.mean() for L in SIZES]
+    assert (data.sizes, data.A.tolist()) == (list(SIZES), pytest.approx(means))
+    top = "size T A dA\n"
+    check(read([write(top + lines(size=L), f"L{L}.dat") for L in SIZES]))
+    parts = {"L8-16.dat": lines(size=8) + lines(size=16), "L32-32.dat": lines(size=32)}
+    check(read([write(top + text, name) for name, text in parts.items()]))
+
+
+@pytest.mark.parametrize("comment", ["# L: 8 16 32", "# sizes = [8, 16, 32]", "% L = 8, 16, 32"])
+@pytest.mark.parametrize("shape", ["pairs", "errors last", "blocks", "long"])
+def test_sizes_listed_in_a_comment(comment, shape, frame, lines, write, check):
+    wide = frame.pivot(index="T", columns="L")
+    text = {
+        "pairs": wide.swaplevel(axis=1).sort_index(axis=1).to_csv(header=False, sep=" "),
+        "errors last": wide.to_csv(header=False, sep=" "),
+        "blocks": "\n".join(lines(PER_SIZE, L) for L in SIZES),
+        "long": lines(),
+    }[shape]
+    check(read(write(f"{comment}\n{text}")))
+
+
+@pytest.mark.parametrize(
+    ("name", "top", "columns"),
+    [
+        ("Lx_{x}_Ly_{L}.dat", "", "L=Ly"),
+        ("Lx{L}_Ly{x}.dat", "", "L=Lx"),
+        ("L{x}.dat", "", "L=L/2"),
+        ("f{x}.dat", "# width = {L}\n", "L=width"),
+        ("run_{L}.dat", "", None),
+    ],
+)
+def test_a_parameter_can_be_asked_for(name, top, columns, lines, write, check):
+    paths = [write(top.format(L=L) + lines(PER_SIZE, L), name.format(L=L, x=2 * L)) for L in SIZES]
+    check(read(paths, columns=columns))

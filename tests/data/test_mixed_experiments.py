@@ -1,4 +1,4 @@
-"""Different experiments are never merged, and runs of one experiment always are."""
+"""These tests check that different experiments are never merged, and runs of one always are."""
 
 import json
 

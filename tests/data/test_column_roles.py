@@ -1,4 +1,4 @@
-"""Which column becomes what, and which rows are kept."""
+"""These tests check which column gets which role, and which rows are kept."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""Binary and nested files, written by the usual libraries."""
+"""These tests read netCDF, HDF5, MATLAB and other binary files, as their libraries write them."""
 
 import json
 from pathlib import Path
@@ -7,12 +7,14 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 import xarray as xr
 from scipy.io import netcdf_file, savemat
 
 from torchscale import InputError, read
 from torchscale.warnings import RowsDroppedWarning
 
+INPUTS = Path(__file__).parent / "inputs"
 SIZES, T = np.array([8, 16, 32]), np.linspace(2.2, 2.35, 7)
 U = np.tanh(np.outer(SIZES, T - 2.27) / 4)
 DU = np.full_like(U, 0.01)
@@ -21,7 +23,7 @@ ROWS = np.column_stack([SIZES.repeat(7), np.tile(T, 3), U.ravel(), DU.ravel()])
 ENGINES = ["scipy", "h5netcdf"]
 
 
-def dataset(values, **attributes):
+def make_dataset(values, **attributes):
     variables = {"U": (("L", "T"), values, attributes), "dU": (("L", "T"), DU)}
     return xr.Dataset(variables, {"L": SIZES, "T": T})
 
@@ -32,7 +34,7 @@ def test_missing_cells_of_netcdf(engine, missing, tmp_path, check):
     values = U.copy()
     values[0, 0] = missing
     attributes = {"missing_value": missing} if missing < 0 else {}
-    dataset(values, **attributes).to_netcdf(tmp_path / "a.nc", engine=engine)
+    make_dataset(values, **attributes).to_netcdf(tmp_path / "a.nc", engine=engine)
     with pytest.warns(RowsDroppedWarning, match="1 row"):
         check(read(tmp_path / "a.nc"), ROWS[1:])
 
@@ -40,7 +42,7 @@ def test_missing_cells_of_netcdf(engine, missing, tmp_path, check):
 @pytest.mark.parametrize("engine", ENGINES)
 def test_the_size_in_a_global_attribute_beats_the_name(engine, tmp_path, check):
     for at, size in enumerate(SIZES):
-        own = dataset(U).isel(L=at, drop=True).assign_attrs(L=size, title="run")
+        own = make_dataset(U).isel(L=at, drop=True).assign_attrs(L=size, title="run")
         own.to_netcdf(tmp_path / f"ising_{size**2}.nc", engine=engine)
     check(read(tmp_path), ROWS)
 
@@ -49,7 +51,7 @@ def test_the_size_in_a_global_attribute_beats_the_name(engine, tmp_path, check):
 def test_unsigned_packed_numbers(engine, tmp_path):
     packed = np.round((U + 1) * 120).astype(np.uint8).view(np.int8)
     attributes = {"_Unsigned": "true", "scale_factor": 1 / 120, "add_offset": -1.0}
-    dataset(packed, **attributes).to_netcdf(tmp_path / "a.nc", engine=engine)
+    make_dataset(packed, **attributes).to_netcdf(tmp_path / "a.nc", engine=engine)
     np.testing.assert_allclose(read(tmp_path / "a.nc").A, U.ravel(), atol=0.005)
 
 
@@ -170,3 +172,73 @@ def test_a_vector_under_carlos_tempering(write, check):
     with pytest.raises(InputError, match="such as Corr.0$"):
         read(path, columns="A=Corr")
     check(read(path, columns="A=Corr.1"), ROWS)
+
+
+@pytest.fixture
+def dataset(frame):
+    return frame.set_index(["T", "L"]).to_xarray()
+
+
+@pytest.mark.parametrize("name", ["axes_in_sibling_group.h5", "axes_in_sibling_group_per_size.h5"])
+def test_axes_in_a_sibling_group(name):
+    data = read(INPUTS / name)
+    with h5py.File(INPUTS / name) as file:
+        saved = file["results/S_mean"][1] if "results" in file else file["L_12/S_mean"][()]
+        np.testing.assert_array_equal(data.A[data.L == 12], saved)
+        np.testing.assert_array_equal(data.T[data.L == 12], file["params/ps"])
+    assert len(data) == 36 and data.has_errors
+
+
+@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])
+def test_netcdf_names_its_axes_and_its_gaps(engine, rows, dataset, tmp_path, check):
+    square, path = dataset.isel(T=slice(3)).copy(deep=True), tmp_path / "a.nc"
+    square["U"][0, 0] = np.nan
+    square.to_netcdf(path, engine=engine, encoding={"U": {"_FillValue": -999.0}})
+    with pytest.warns(RowsDroppedWarning, match="1 row"):
+        check(read(path), [row for row in rows[1:] if row[1] < 0.46])
+    packed = {"dtype": "int32", "scale_factor": 1e-4, "_FillValue": -1}
+    dataset.to_netcdf(path, engine=engine, encoding={"U": packed})
+    check(read(path))
+
+
+def test_a_third_axis_is_a_setting_or_a_set(dataset, check):
+    both = xr.concat([dataset, dataset.assign(U=dataset.U + 1)], "h").assign_coords(h=[0.0, 0.5])
+    with pytest.raises(InputError, match="--where h=0 "):
+        read(both, columns="T=T")
+    check(read(both, where="h=0"))
+    named = both.rename(h="observable").assign_coords(observable=["binder", "chi"])
+    assert read(named).observables == ("binder", "chi")
+
+
+@pytest.mark.parametrize("link", [lambda file: file["L8/T"], lambda _: h5py.SoftLink("/L8/T")])
+def test_linked_axes(link, frame, tmp_path, check):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        for L, own in frame.groupby("L"):
+            file.create_group(f"L{L}").update(own[["U", "U_err"]].to_dict("list"))
+            file[f"L{L}/T"] = own["T"] if L == 8 else link(file)
+        file["L8/loop"], file["L8/other"] = file["/"], h5py.ExternalLink("absent.h5", "/x")
+    check(read(tmp_path / "a.h5"))
+
+
+def test_a_group_for_each_observable(rows, frame, tmp_path, check):
+    for L, own in frame.groupby("L"):
+        with h5py.File(tmp_path / f"L{L}.h5", "w") as file:
+            file.update({"T": own["T"], "U/mean": own.U, "U/error": own.U_err})
+            file.update({"m2/mean": -own.U, "m2/error": own.U_err})
+    check(read(tmp_path, columns="A=U"))
+    for i, (L, T, A, dA) in enumerate(rows):
+        with h5py.File(tmp_path / f"task{i}.h5", "w") as file:
+            file.update({"parameters/L": L, "parameters/T": T, "results/U/count": 100})
+            for name, value in (("U", A), ("E", -A)):
+                file.create_group(f"results/{name}/mean").update({"value": value, "error": dA})
+    check(read(tmp_path / "task*.h5", columns="A=U"))
+
+
+def test_matlab(dataset, tmp_path, check):
+    named = {name: dataset[name].values.T for name in ("L", "T", "U", "U_err")}
+    scipy.io.savemat(tmp_path / "old.mat", named, do_compression=True)
+    with h5py.File(tmp_path / "new.mat", "w", userblock_size=512) as file:
+        for name, values in named.items():
+            file.create_dataset(name, data=np.atleast_2d(values).T).attrs["MATLAB_class"] = "double"
+    check(read(tmp_path / "old.mat"))
+    check(read(tmp_path / "new.mat"))

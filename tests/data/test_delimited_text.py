@@ -1,4 +1,4 @@
-"""Delimited text in its dialects, and its faults."""
+"""These tests read delimited text in its dialects, and check the messages for its faults."""
 
 import contextlib
 import gzip
@@ -169,6 +169,7 @@ def test_incomplete_rows_are_counted_and_named(lines, write, check):
         data = read(path)
     check(data)
     assert data.provenance.warnings == (caught[0].message,)
+    assert caught[0].message.code == "rows-dropped"
     assert caught[0].filename == __file__
 
 

@@ -1,11 +1,9 @@
-"""JSON, JSON Lines and Parquet."""
+"""These tests read JSON, JSON Lines, JSON5 and Parquet."""
 
 import contextlib
-import gzip
 import io
 import json
 
-import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -16,11 +14,6 @@ from torchscale.data.readers.limits import LIMITS
 from torchscale.warnings import RowsDroppedWarning
 
 SIZES = (8, 16, 32)
-
-
-@pytest.fixture
-def frame(rows):
-    return pd.DataFrame(rows, columns=["L", "T", "U", "U_err"])
 
 
 @pytest.mark.parametrize("orient", ["columns", "index", "records", "split", "table", "values"])
@@ -104,96 +97,6 @@ def test_lists_of_samples(rows, write, check):
     check(read(write(json.dumps(records)), columns="A=m", average=True))
 
 
-def carlo(rows):
-    def observable(mean, error):
-        return {
-            "mean": mean,
-            "error": error,
-            "autocorr_time": 0.5,
-            "rebin_len": 4,
-            "covariance": None,
-        }
-
-    return [
-        {
-            "task": f"job.data/task{i:04}{g0}",
-            "parameters": {"Lx": L, "Ly": 2 * L, "T": 1 / L, "JD": T, "g0": g0, "sweeps": i // 2},
-            "results": {
-                "BinderRatio": observable(A + g0, dA),
-                "Energy": observable([-A], [dA]),
-                "Correlation": observable([A] * L, [dA] * L),
-                "Phase": observable([{"re": A, "im": 0}] * 2, [dA] * 2),
-                "_ll_sweep_time": observable(1e-5 * i, None),
-            },
-            "version": {"carlo_version": "0.2.3"},
-        }
-        for g0 in (0, 0.5)
-        for i, (L, T, A, dA) in enumerate(rows)
-    ]
-
-
-@pytest.mark.parametrize(
-    "value",
-    ["BinderRatio", "results.BinderRatio.mean", "Correlation.7", "Correlation.mean[7]", "-Energy"],
-)
-def test_carlo(value, rows, write, check):
-    check(read(write(json.dumps(carlo(rows))), columns=f"T=JD,A={value}", where="g0=0"))
-
-
-def test_carlo_keeps_its_parameters_apart_and_counts_unfinished_tasks(rows, write):
-    tasks = carlo(rows)
-    tasks[0]["results"]["BinderRatio"] = None
-    path = write(json.dumps(tasks))
-    with pytest.raises(InputError, match="--where g0=0"):
-        read(path, columns="T=JD,A=BinderRatio")
-    with pytest.warns(RowsDroppedWarning, match="record 1"):
-        assert len(read(path, columns="T=JD,A=BinderRatio", where="g0=0")) == 11
-
-
-def test_qecsim(rows, write):
-    records = [
-        {"code": f"Planar {d}x{d}", "n_k_d": [2 * d * d, 1, d], "decoder": "MWPM", "time_steps": 1}
-        | {"error_model": model, "error_probability": p, "physical_error_rate": p + dA}
-        | {"n_run": 10**4, "n_fail": round(A * 1e4), "n_success": 10**4 - round(A * 1e4)}
-        | {"logical_failure_rate": A, "error_weight_total": 62, "custom_totals": None}
-        for model in ("Depolarizing", "Bit-flip")
-        for d, p, A, dA in rows
-    ]
-    path = write("\n".join(json.dumps([record]) for record in records))
-    with pytest.raises(InputError, match="--where error_model=Depolarizing"):
-        read(path)
-    data = read(path, where="error_model=Bit-flip")
-    assert np.column_stack([data.L, data.T, data.A]).tolist() == [list(row[:3]) for row in rows]
-
-
-def test_panqec(write):
-    def task(d, p, failures, decoder):
-        code = {
-            "name": "Toric2DCode",
-            "parameters": {"L_x": d, "L_y": d},
-            "n": 2 * d * d,
-            "k": 2,
-            "d": d,
-        }
-        results = {"n_runs": 50, "wall_time": 0.1, "effective_error": [[0, 1]] * 50}
-        return {
-            "inputs": {"code": code, "decoder": {"name": decoder}, "error_rate": p},
-            "results": results | {"success": [False] * failures + [True] * (50 - failures)},
-        }
-
-    runs = [
-        [
-            task(d, p, round(10 * d * p) + k, name)
-            for d in (5, 7)
-            for p in (0.1, 0.2)
-            for name in "ab"
-        ]
-        for k in (0, 2)
-    ]
-    data = read(write(gzip.compress(json.dumps(runs).encode())), where="decoder=a")
-    assert (data.L.tolist(), data.A.tolist()) == ([5, 5, 7, 7], [0.12, 0.22, 0.16, 0.3])
-
-
 def test_parquet(frame, tmp_path, check):
     levels = frame.set_index(["L", "T"])
     levels.columns = pd.MultiIndex.from_product([["U"], ["mean", "sem"]])
@@ -267,3 +170,12 @@ DOCUMENTS = st.recursive(
 def test_any_json_gives_data_or_an_input_error(document, average):
     with contextlib.suppress(InputError):
         assert len(read(io.StringIO(json.dumps(document)), average=average)) >= 3
+
+
+def test_a_null_category_is_missing(frame, tmp_path):
+    both = pd.concat([frame.assign(set="binder"), frame.assign(set="m")], ignore_index=True)
+    both = both.astype({"set": "category"})
+    both.loc[0, "set"] = None
+    both.to_parquet(tmp_path / "a.parquet")
+    with pytest.warns(RowsDroppedWarning, match="row 1"):
+        assert read(tmp_path / "a.parquet").observable.bincount().tolist() == [11, 12]

@@ -1,4 +1,4 @@
-"""Expressions of columns."""
+"""These tests check formulas of columns, and the errors that are propagated through them."""
 
 import contextlib
 

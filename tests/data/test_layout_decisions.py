@@ -1,4 +1,4 @@
-"""The layout: its decisions, the options that override them, and the choice among rivals."""
+"""These tests check ``Layout``, the options that overrule it, and the choice among readings."""
 
 import numpy as np
 import pytest

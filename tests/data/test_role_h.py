@@ -1,4 +1,4 @@
-"""Reading the role h, and the hints that offer it."""
+"""These tests read a second variable h, and check the hints that offer it."""
 
 import re
 import shlex
