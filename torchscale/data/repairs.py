@@ -166,17 +166,19 @@ def _mark_copies(point: np.ndarray, A: np.ndarray, dA: np.ndarray | None) -> np.
 
     ``point`` numbers the distinct combinations of series, L, T and h.
     """
+    # Rows with the same number in ``value`` are equal. All but the first of them are repeats.
     value = codes(point, A) if dA is None else codes(point, A, dA)
     _, first, count = np.unique(value, return_index=True, return_counts=True)
     repeats = np.ones(len(A), bool)
     repeats[first] = False
     if not repeats.any():
         return repeats
-    peers = np.bincount(point)[point] - 1
     if dA is None:
         # Raw samples scatter at some points, unless they take only a few values.
         are_samples = len(first) > len(np.unique(point)) or 2 * len(np.unique(A)) <= len(first)
         return np.zeros(len(A), bool) if are_samples else repeats
+    # Each row is expected to make so many ties with the others at its point. A pair counts once.
+    peers = np.bincount(point)[point] - 1
     chance = _estimate_chance_of_tie(A, dA) * peers / 2
     is_evidence = chance < _COMMON
     if not _is_beyond_chance(int((repeats & is_evidence).sum()), chance[is_evidence].sum()):
@@ -185,7 +187,7 @@ def _mark_copies(point: np.ndarray, A: np.ndarray, dA: np.ndarray | None) -> np.
     factor = np.zeros(point.max() + 1, int)
     np.gcd.at(factor, point[first], count)
     order = np.argsort(value, kind="stable")
-    occurrence = np.empty(len(A), int)
+    occurrence = np.empty(len(A), int)  # how many equal rows come before each row
     occurrence[order] = np.arange(len(A)) - np.repeat(np.cumsum(count) - count, count)
     return np.where(is_evidence, repeats, occurrence >= count[value] // factor[point])
 

@@ -77,16 +77,15 @@ def _write_average(extract: Extract) -> tuple[str, dict[str, str], bool]:
         The formula; the column of each series that had to get a new name; and whether A is a ratio,
         whose two parts are then averaged separately.
     """
-    table, value = extract.table, extract.layout.roles["A"]
-    axes = {
-        assignment.column for role, assignment in extract.layout.roles.items() if role in ("L", "T")
-    }
+    table, roles = extract.table, extract.layout.roles
+    value = roles["A"]
+    axes = {roles[role].column for role in ("L", "T") if role in roles}
     inputs = value.inputs if value.formula else {value.name: value.column}
     measured = [name for name, number in inputs.items() if number not in axes]
     names, series = {}, {}
     for name, number in inputs.items():
         if number in axes:
-            names[name] = "L" if number == extract.layout.roles["L"].column else "T"
+            names[name] = "L" if number == roles["L"].column else "T"
         elif name.isidentifier() and name.lower() not in _RESERVED:
             names[name] = name
         else:
@@ -101,7 +100,9 @@ def _write_average(extract: Extract) -> tuple[str, dict[str, str], bool]:
     known = (rf"{re.escape(name)}(?![\w.])" for name in sorted(names, key=len, reverse=True))
     words = "|".join([*known, NAME, r"[\d.]+(?:[eE][+-]?\d+)?"])
     text = re.sub(words, lambda match: names.get(match[0], match[0]), value.formula.text)
-    return text if is_ratio else f"[{text}]", series, is_ratio
+    if not is_ratio:
+        text = f"[{text}]"
+    return text, series, is_ratio
 
 
 def _name_sources(extracts: Sequence[Extract]) -> str:

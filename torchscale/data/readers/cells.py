@@ -20,14 +20,17 @@ _MISSING = re.compile(
     rf"|(?i:{ERROR_CELL})|err:5\d\d"
 )
 _MANTISSA = r"(?:\d+(?:\.\d*)?|\.\d+)"
+# An exponent may be written e-3, D-3, Q-3, *^-3 or x10^-3.
 _EXPONENT = r"(?:[edq]|\*\^| ?[x×*] ?10\^)([+-]?\d{1,4})"
 _ORDINARY = re.compile(rf" *-?{_MANTISSA}(?:e[+-]?\d+)?")
 _PLAIN = re.compile(rf"([+-]?{_MANTISSA})(?:{_EXPONENT})?")
 # Fortran leaves the letter out of a three-digit exponent: 1.0-100.
 _FORTRAN = re.compile(r"([+-]?\d*\.\d+)([+-][1-3]\d\d)")
+# This matches 1.23(4), with an exponent before or after the brackets.
 _CONCISE = re.compile(
     rf"([+-]?{_MANTISSA})(?:{_EXPONENT})? ?\(({_MANTISSA})\)(?:{_EXPONENT})?",
 )
+# This matches (1.23 +- 0.04)e-3.
 _SHARED_EXPONENT = re.compile(rf"\(([^ ]+?) ?{PLUS_MINUS} ?([^ ]+)\)(e[+-]?\d+)")
 _INFINITE = re.compile(r"[+-]?inf(?:inity)?")
 # Programs print a number inside np.float64(...), tensor(...) or quotes.
@@ -36,6 +39,7 @@ _WRAPPED = re.compile(
     r"|\(?(\S+?) ?[+-] ?0(?:\.0*)?(?:e\+00)?(?:j|im)\)?"  # a complex number that is real
 )
 _SPACED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d*)?")
+# In a number like 1,024 the mark may be a decimal one, or may part the thousands.
 _MAY_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # For each decimal mark, this matches the numbers in which the other mark can only part thousands.
 _THOUSANDS = {

@@ -14,7 +14,9 @@ from torchscale.data.readers.column import GIVEN, GUESSED, NAMED, Stated
 from torchscale.data.readers.paths import DIGITS, SIZE_KEY, Parameters, parse_sides
 from torchscale.data.readers.table import RawTable
 
+# This matches a size such as 16, 8 x 14 or 8 by 14.
 SIDES = rf"{DIGITS}(?:\s*(?:[x×X*]|by)\s*{DIGITS})*"
+# A name must not continue a word or a formula, as the L of xi/L does.
 _START = r"(?<![\w/^*])"
 # The last group of _SIZE and of _SETTING matches what makes the value part of a list or a range.
 _SIZE = re.compile(
@@ -27,6 +29,7 @@ _SETTING = re.compile(
     rf"{_START}([^\W\d]\w*)\s*[=:]\s*([+-]?(?:\d+(?:[.,]\d+)?|\.\d+)(?:[eE][+-]?\d+)?)"
     r"(\s*(?:[,:/*^-]|\.\.+|to|and)?\s*[+-]?\.?\d)?"
 )
+# This matches a list of sizes, as in "L: 8 16 32" or "sizes = [8, 16, 32]".
 _LIST = re.compile(
     rf"{_START}(?:Ls?|(?i:sizes?))\s*[=:]\s*[\[({{]?\s*(\d+(?:[ ,\t]+[1-9]\d*)+)"
     r"(?![\w.]|\s*[A-Za-z=])"

@@ -204,9 +204,8 @@ def _find_requested(table: RawTable, parameters: Parameters, options: ReadOption
     for name in sorted({*options.names, *options.where} - known):
         is_new = name.lower() not in map(str.lower, known)
         if name.isidentifier() and is_new and not table.find(name):
-            requested |= find_in_comments(table, name.__eq__) or paths.find_in_path(
-                table.source, name
-            )
+            in_comments = find_in_comments(table, is_wanted=name.__eq__)
+            requested |= in_comments or paths.find_in_path(table.source, name)
     return requested
 
 

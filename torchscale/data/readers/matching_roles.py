@@ -21,13 +21,10 @@ def check_alike(extracts: Sequence[Extract], options: ReadOptions) -> list[str]:
         with_role = [extract.table.source for extract in extracts if role in extract.values]
         without = [extract.table.source for extract in extracts if role not in extract.values]
         if with_role and without:
+            purpose = "to ignore them, unless all files can have them"
             raise advice.UnclearError(
                 f"{with_role[0]} has {what}, but {without[0]} has none",
-                [
-                    advice.suggest_columns(
-                        f"{role}=none", "to ignore them, unless all files can have them"
-                    )
-                ],
+                [advice.suggest_columns(f"{role}=none", purpose)],
                 "Give them to all files",
             )
     notes = _compare_names(extracts)
@@ -45,11 +42,12 @@ def _compare_names(extracts: Sequence[Extract]) -> list[str]:
     """Refuse two names for the T of one system. A note says if the systems name A differently."""
     names_by_system: dict[str, dict[str, str]] = defaultdict(dict)
     for extract in extracts:
-        if (T := extract.layout.roles.get("T")) and T.name:
-            for system in set(extract.values.get("system", [""])):
-                names_by_system[system][_normalise_control_name(T.name)] = (
-                    f"{T.name!r} in {extract.table.source}"
-                )
+        T = extract.layout.roles.get("T")
+        if T is None or not T.name:
+            continue
+        described = f"{T.name!r} in {extract.table.source}"
+        for system in set(extract.values.get("system", [""])):
+            names_by_system[system][_normalise_control_name(T.name)] = described
     for names_of_T in names_by_system.values():
         if len(names_of_T) > 1:
             raise InputError(

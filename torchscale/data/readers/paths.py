@@ -22,20 +22,26 @@ SIZE_KEY = ""  # the key of the size among a source's parameters
 _BARE_KEY = "#"  # the key of a number without a name
 DIGITS = r"\d+(?:\.\d+)?"
 _SIDES = rf"{DIGITS}(?:[x×]{DIGITS})*"
+# The size is written as in L16, l_x=16, size-16 or L8x14, and a further side as in Ly14.
 _SIZE = re.compile(rf"(?:(?<![A-Z])L|(?<![A-Za-z])(?i:l_?x?|size))[=_ -]?({_SIDES})")
 _OTHER_SIDE = re.compile(rf"(?<![A-Z])L_?[yz][=_ -]?({DIGITS})")
+# Failing that, sides like 8x14 may be the size, or a number after N or d.
 _LIKELY_SIZES = (
     re.compile(r"(?<![\d.])(\d+(?:[x×]\d+)+)(?!\d)"),
     re.compile(rf"(?<![A-Za-z])[NnDd][=_-]?({DIGITS})"),
 )
+# A value may have p for its decimal point, as in T2p27.
 _VALUE = r"(?:\d+(?:\.\d+|p\d++(?!\.\d))?|\.\d+)(?:[eE][+-]?\d++(?!\.\d))?"
+# This matches any number in a name, with the sides of a lattice as one.
 _NUMBER = re.compile(rf"((?<=L)\d+(?=p)|\d+(?:x\d+)+|{_VALUE})")
 # The groups are the name, the mark after it, a dash, the value, and a doubtful ending like "_5".
 _NAMED = re.compile(
     rf"(?<![^\W\d_])(?!(?<=\d)x\d)([^\W\d_]++)([=_ ]?)(-?)({_VALUE})(_\d++(?![.\dx]))?"
 )
+# A number that follows one of these words only counts files.
 _COUNTER = re.compile(r"(?i)(?:run|seed|part|job|rep|sample|batch|set|sheet|file|v)[\W_]*$")
 _MOST_FOLDERS = 4  # only the nearest folders above a file are searched
+# This is the number that a field such as {T} in a name pattern takes.
 _FIELD = r"[+-]?(?:\d+(?:[.p_,]\d+)?|\.\d+)(?:[eE][+-]?\d+)?"
 _MOST_WILDCARDS = 8  # matching takes a time that grows with their number as a power
 Parameters = dict[str, Stated]  # those of one source, by their names or by the two keys above

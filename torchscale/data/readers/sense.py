@@ -23,7 +23,7 @@ from torchscale.warnings import ErrorsOverestimatedWarning
 # Errors dwarf A if the typical one is so many times the range of A. Pure noise gives a quarter,
 # and the spread of single samples, if it is taken for the error of their mean, about one.
 _DWARFING = 5.0
-_FEWEST_TO_REFUSE = 15  # rows; fewer may span little of A by chance, and get only a warning
+_FEWEST_TO_REFUSE = 15  # fewer rows may span little of A by chance, and get only a warning
 _FEWEST_IN_A_CURVE = 4
 _ROUGH = 0.5  # this bounds von Neumann's ratio, which is 1 for noise and near 0 for a smooth curve
 _DISTINCT = (("A", "L"), ("A", "T"), ("T", "L"))  # roles that must not repeat each other
@@ -124,7 +124,10 @@ def _suggest_instead(extract: Extract, role: str) -> Iterator[advice.Choice]:
 
 
 def _check_errors(reading: Reading, source: str, error: Assignment, is_declared: bool) -> None:
-    """Refuse errors that repeat an axis or dwarf A. Huge ones that were declared only warn."""
+    """Refuse errors that repeat an axis or dwarf A.
+
+    Errors that dwarf A only get a warning if the source or the user has declared them to be errors.
+    """
     values, cause = reading.values, f"{source}: dA would be {error.title}"
     otherwise = "Give the true errors with the option --columns, or dA=none"
     for other in ("L", "T"):
@@ -169,9 +172,8 @@ def _check_axes(values: Values, source: str, roles: dict[str, Assignment]) -> No
     if vocabulary.stem(T.name) in vocabulary.TEMPERATURE or is_in_order or not A.decision.value:
         return
     curves = list(_split_rows(values, *LABELS, "L"))
-    if any(len(np.unique(curve["A"])) < len(curve["A"]) for curve in curves) or _was_set(
-        curves, "T"
-    ):
+    has_equal_values = any(len(np.unique(curve["A"])) < len(curve["A"]) for curve in curves)
+    if has_equal_values or _was_set(curves, "T"):
         return
     # The sizes s of a distribution are whole or on a grid, and P falls by decades as they rise.
     is_whole = (values["A"] == values["A"].round()).all()
@@ -185,14 +187,13 @@ def _check_axes(values: Values, source: str, roles: dict[str, Assignment]) -> No
         reasons = {"T": "the column whose values were set", "A": "the one that was measured"}
         raise advice.UnclearError(cause, [swapped._replace(may_win=True, reasons=reasons)])
     if is_distribution or is_common_grid:
-        kept = advice.suggest_columns(
-            f"T={T.decision.value},A={A.decision.value}", "to keep them so"
-        )
+        as_read = f"T={T.decision.value},A={A.decision.value}"
+        kept = advice.suggest_columns(as_read, "to keep them so")
         raise advice.UnclearError(cause, [swapped, kept])
 
 
 def _find_flaw_of_control(values: Values, control: Assignment | None) -> str:
-    """Say why a suggested T, or ``None`` for the lack of one, is implausible, or return ""."""
+    """Say why a suggested T is implausible, or return "". ``None`` suggests that there is no T."""
     curves = list(_split_rows(values, *LABELS, "L"))
     if control is None:
         if "dA" not in values and _is_smooth([curve["A"] for curve in curves]):

@@ -28,6 +28,7 @@ from torchscale.data.readers.table import RawTable, UnfinishedError
 from torchscale.errors import InputError, listing
 from torchscale.own_files import find_own_files
 
+# Files with these names are passed over in a folder.
 _NOT_DATA = re.compile(
     r"(?i)(?:readme|licen[cs]e|copying|notice|citation|authors|changelog|makefile)\b.*"
     r"|(?:\.|~\$|__).*|.*~|thumbs\.db|desktop\.ini"
@@ -35,6 +36,7 @@ _NOT_DATA = re.compile(
     r"|gp|plt|gnu|toml|ya?ml|log|bak)|_success"
     r"|(?:config|param|meta|setting)\w*\.json"
 )
+# These are passed over only if the folder holds other tables.
 _OF_THE_RUN = re.compile(r"(?i).*\.json|(?:config|params|parameters|settings)\.(?:txt|ini?)")
 
 

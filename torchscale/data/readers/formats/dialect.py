@@ -21,10 +21,13 @@ _MOST_CELLS = 50  # further cells of a line are not looked at to find the separa
 _LOOSE_ERROR = re.compile(
     rf"(?<=\d)\s+(?={PLUS_MINUS}[\d.]|\(\d+\))|(?:(?<=\d±)|(?<=\d\+-)|(?<=\d\+/-))\s+"
 )
+# Between blanks, a cell is either in quotes or one word.
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
+# This matches the start of a comment that follows the cells of a row.
 _REMARK = re.compile(
     rf"(?<=[^\s,;|])(?:\s+|(?<=\d)(?<!#DIV/0))(?:(?!{ERROR_CELL})#|//|!|%\s*[A-Za-z])"
 )
+# This matches a label in brackets at the start of a line.
 BRACKETED = re.compile(r"\s*[(\[].*[)\]](?=\s|$)")
 
 

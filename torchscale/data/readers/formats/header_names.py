@@ -8,9 +8,12 @@ from torchscale.data.readers.cells import has_error, is_number, is_plus_minus
 from torchscale.data.readers.formats.dialect import BLANKS, split_cells
 from torchscale.data.readers.nested_names import Keys, move_statistic_last
 
+# These words show that a comment is a sentence, and no header.
 _PROSE = re.compile(r"(?i)of|the|for|and|at|in|on|with|vs\.?|versus|from|by|is|scan|[1-4]d")
+# A header may begin with a word like "columns:", and may number its names, as in "1:L 2:T".
 _LEAD_IN = re.compile(r"(?i)^\s*(?:columns?|cols?|fields?|format|header|variables)\s*[:=]\s*")
 _NUMBERING = re.compile(r"(?:(?<=[\s,;])|^)(?:\d+[:)]|\d+\.(?!\d)|[\[(]\d+[\])]:?)\s*(?=[^\s,;])")
+# This matches the blank between a name and its unit, as in "T (K)".
 _UNIT = re.compile(r"(?<=\S) (?=[(\[][^()\[\]]*[)\]])")
 _LONGEST_HEADER = 100_000
 
@@ -195,15 +198,14 @@ def find_header_paths(
 def _form_one_header(levels: list[list[str]], filled: list[int]) -> bool:
     """Return whether some lines are one header, rather than a header with a title or units."""
     top, last = levels[0], levels[-1]
-    has_statistics = any(map(vocabulary.is_error_word, last)) and any(
-        vocabulary.normalise(cell) in vocabulary.VALUE for cell in last
-    )
+    names_value = any(vocabulary.normalise(cell) in vocabulary.VALUE for cell in last)
+    has_statistics = names_value and any(map(vocabulary.is_error_word, last))
     if any(_names_all(level, filled) for level in levels) and not has_statistics:
         return False
-    axes = [i for i, cell in enumerate(top) if vocabulary.suggest_role(cell) in ("L", "T")]
-    has_units = _names_all(top, filled, distinct=False) and any(
-        last[i] not in ("", top[i]) for i in axes
-    )
+    # Other words below the names of L and T are their units.
+    axes = [index for index, cell in enumerate(top) if vocabulary.suggest_role(cell) in ("L", "T")]
+    has_words_below_axes = any(last[index] not in ("", top[index]) for index in axes)
+    has_units = _names_all(top, filled, distinct=False) and has_words_below_axes
     return not has_units or not any(last[filled[-1] :])
 
 

@@ -25,6 +25,7 @@ from torchscale.errors import InputError, listing
 # The values under these keys describe the experiment.
 _SETTINGS = {"parameters", "params", "inputs", "input", "settings", "config", "json_metadata"}
 _SHORT = 6  # the longest list whose items all become columns without being asked for
+# This splits a key such as "L=16", "run3" or "2.27" into a name and a number.
 _KEY = re.compile(r"([^\W\d_]*)[=_ ]*([+-]?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?)")
 Leaves = dict[Keys, Any]
 # A block is some rows: their leaves, each a single value or a list with one item for each row, and
@@ -312,9 +313,10 @@ def _holds_records(value: Any, is_whole: bool) -> bool:
         value = value[0]
     if not isinstance(value, dict):
         return False
-    return is_whole or any(
-        vocabulary.suggest_role(str(path[-1])) in ("L", "T") for path in _flatten_record(value, ())
-    )
+    if is_whole:
+        return True
+    last_keys = (str(path[-1]) for path in _flatten_record(value, ()))
+    return any(vocabulary.suggest_role(key) in ("L", "T") for key in last_keys)
 
 
 def _undo_pandas_layout(root: Any) -> Any:

@@ -15,6 +15,7 @@ _BYTE_ORDER_MARKS = {
 }
 _CONTROL_BYTES = bytes([*range(9), *range(14, 26), *range(28, 32)])
 _CODE_PAGES = ("cp1252", "cp1253", "cp932", "gb18030", "cp949", "cp437")
+# These are the characters beyond ASCII that a table of physics is likely to hold.
 _SYMBOLS = re.compile(r"[±−°µ²\xa0]|(?<![A-Za-z])[βχσδΔξρλ](?![a-z]{2})")
 _LONE_BETA = re.compile(r'(?<![^\s,;"#])β(?![^\s,;"])')
 _SAMPLED_BYTES = 20_000

@@ -38,6 +38,7 @@ from torchscale.data.readers.table import Decision, NoRowsError, RawTable, Unfin
 from torchscale.data.readers.vocabulary import suggest_role
 from torchscale.errors import InputError, listing
 
+# This matches a line that begins with a word other than one for a missing or infinite value.
 _WORD_FIRST = re.compile(r'(?i)[\s,;"]*(?!nan|inf|null|none)[a-z]{3}')
 _TOTALS = re.compile(r"(?i)\s*(?:totals?|sum|mean|average)\b")
 MOST_TITLES = 1000  # further lines above the rows are not searched

@@ -7,8 +7,11 @@ from typing import NamedTuple
 from torchscale.data.readers.cells import ERROR_CELL
 from torchscale.data.readers.limits import check_limits
 
+# A comment begins with #, %, !, @, & or //, perhaps inside quotes. #N/A and its like are cells.
 COMMENT = re.compile(rf'[\s,;]*("?)(?:(?!{ERROR_CELL})#|[%!@&]|//)[#%!]*')
+# This matches an empty line, a rule such as -----, or a fence of Markdown.
 _RULE = re.compile(r'[\s,;|"=+:*_-]*|```\w*\s*')
+# This matches a title such as "Results for L = 16", which counts as a comment.
 _BLOCK_TITLE = re.compile(
     r'[\s"*=-]*(?:[A-Za-z]{2,} )*(?:L|[Ss]ize)\s*[=:]\s*[\d.]+(?:\s*[x×]\s*[\d.]+)*[\s,;:"*=-]*'
 )
@@ -16,6 +19,7 @@ _BRACKETED_ROWS = re.compile(
     r"[\s\[]*[({][\s({]*-?[\d.][^\s,()]*,|\s*\[\[ *-?[\d.][^\s,]* +-?[\d.]"
 )
 _INNERMOST = re.compile(r"[(\[{]([^][(){}]*)[)\]}]")
+# This matches a quoted cell that the line does not close.
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t]) ?"(?:[^"]|"")*+$')
 
 

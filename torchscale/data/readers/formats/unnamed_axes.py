@@ -43,12 +43,13 @@ def name_axes(
     if (has_grid and not is_asked) or (ends_in_samples and not options.item_indices):
         return arrays, dims, []
 
-    # Of several ways to place L and T, the usual one has T right after L.
     pairs = permutations(range(first.ndim), 2)
     places = [(i, j) for i, j in pairs if (first.shape[i], first.shape[j]) == lengths]
     if not places or first.dtype.kind not in "biuf":
         return arrays, dims, []
-    size_axis, control_axis = min(places, key=lambda place: (place[1] - place[0] != 1, -place[0]))
+    # Of several ways to place L and T, the usual one has T right after L, and L as late as it can.
+    adjacent = [(i, j) for i, j in places if j == i + 1]
+    size_axis, control_axis = max(adjacent or places, key=lambda place: place[0])
     further = [axis for axis in range(first.ndim) if axis not in (size_axis, control_axis)]
     names = {size_axis: L, control_axis: T} | _name_further_axes(first, further, options)
     axes = tuple(names[axis] for axis in range(first.ndim))
@@ -81,9 +82,10 @@ def name_axes(
 
 def find_role(name: str, options: ReadOptions) -> str | None:
     """Return the role L or T if the user gave it to a name, or else the role that it suggests."""
-    return next(
-        (role for role in ("L", "T") if options.columns.get(role) == name), suggest_role(name)
-    )
+    for role in ("L", "T"):
+        if options.columns.get(role) == name:
+            return role
+    return suggest_role(name)
 
 
 def _name_further_axes(

@@ -34,11 +34,10 @@ def read_workbook(content: bytes, source: str, options: ReadOptions) -> list[Raw
         if table and len(table) > 1 and sum(column.is_numeric for column in table.columns) > 1:
             if has_columns:
                 del table.form["separator"]  # the tabs are ours, and no decision about the file
-            shown = [str(row) for row in table.lines if row in hidden]
-            note = (
-                f"hidden rows are read too: {listing(shown, 5)}. Delete any that should not count"
-            )
-            tables[title] = table.with_notes(note) if shown else table
+            if rows := listing((str(row) for row in table.lines if row in hidden), 5):
+                note = f"hidden rows are read too: {rows}. Delete any that should not count"
+                table = table.with_notes(note)
+            tables[title] = table
         else:
             skipped.append(title)
     if not tables:
