@@ -15,7 +15,7 @@ import numpy as np
 
 @numba.njit
 def swendsen_wang(size: int, beta: float, sweeps: int, rng: np.random.Generator) -> np.ndarray:
-    """Per site, the magnetisation and the energy, and the structure factor; shape (3, sweeps)."""
+    """Return the series of m and e per site, and of the structure factor, shape (3, sweeps)."""
     sites = size * size
     x, y = np.arange(sites) % size, np.arange(sites) // size
     right, below = y * size + (x + 1) % size, (y + 1) % size * size + x
@@ -47,7 +47,7 @@ def swendsen_wang(size: int, beta: float, sweeps: int, rng: np.random.Generator)
 
 
 def simulate(size: int, beta: float, sweeps: int, rng: np.random.Generator) -> dict:
-    """One run, as ``torchscale.measure`` takes it."""
+    """Simulate one run, and return it in the form that ``torchscale.measure`` takes."""
     m, e, sk = swendsen_wang(size, beta, sweeps, rng)
     return {"L": size, "beta": beta, "m": m, "e": e, "sk": sk}
 

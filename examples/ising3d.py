@@ -20,7 +20,7 @@ GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def temperatures(size: int) -> np.ndarray:
-    """Seventeen values of beta over which the Binder ratio falls from about 2.2 to about 1.1."""
+    """Choose 17 values of beta, over which the Binder ratio falls from about 2.2 to about 1.1."""
     places = np.linspace(-0.28, 0.38, 17)
     if size <= 8:
         places[-1] = 0.35  # the smallest lattices order a little sooner
@@ -127,7 +127,7 @@ def extend_run(
 
 
 def observables(means: np.ndarray, size: int) -> dict[str, tuple[float, float]]:
-    """The Binder ratio and the susceptibility <M^2>/L^3, each with its jackknife error."""
+    """Compute the Binder ratio and the susceptibility <M^2>/L^3, with their jackknife errors."""
     bins = len(means)
     m2, m4 = ((means.sum(0) - means) / (bins - 1)).T
     left_out = {"binder": m4 / m2**2, "susceptibility": m2 / size**3}

@@ -28,7 +28,7 @@ SAMPLES_PER_BIN = {6: 3000, 8: 3000, 12: 2000, 16: 1200, 24: 400, 32: 120, 48: 2
 
 
 def couplings(size: int) -> np.ndarray:
-    """Thirteen values of beta, out to about 1.5 widths of the run's energy histogram."""
+    """Choose 13 values of beta, out to about 1.5 widths of the run's energy histogram."""
     return np.round(0.22165 + np.linspace(-0.3, 0.3, 13) * size**-1.587, 7)
 
 
@@ -42,7 +42,7 @@ def compiled() -> ctypes.CDLL:
 
 
 def aligned(values: np.ndarray) -> np.ndarray:
-    """A copy of bytes at an address that vector instructions can load from."""
+    """Copy bytes to an address that vector instructions can load from."""
     spare = np.empty(values.size + 64, np.uint8)
     copy = spare[-spare.ctypes.data % 64 :][: values.size]
     copy[:] = values.ravel()
@@ -50,7 +50,7 @@ def aligned(values: np.ndarray) -> np.ndarray:
 
 
 class Lattices:
-    """256 thermalised lattices of one size, at ``BETA``."""
+    """Lattices holds 256 thermalised lattices of one size, at the coupling ``BETA``."""
 
     def __init__(self, size: int, rng: np.random.Generator) -> None:
         if not 4 <= size <= MAX_SIZE:
@@ -61,7 +61,7 @@ class Lattices:
         self.series(100)
 
     def series(self, samples: int) -> np.ndarray:
-        """The next values of e, m and |m(k)|^2, shape (3, samples, 256)."""
+        """Simulate the next values of e, m and |m(k)|^2, shape (3, samples, 256)."""
         coins = self.rng.permuted(np.tile(np.arange(POOL)[:, None] < HEADS, LANES), axis=0)
         pool, seed = aligned(np.packbits(coins, axis=1)), aligned(self._bytes(4))
         out = np.empty((samples, 3, LANES))
@@ -75,7 +75,7 @@ class Lattices:
 
 
 def reweighted_means(series: np.ndarray, size: int) -> np.ndarray:
-    """The means of the weight, and of the weight times each moment, shape (13, 5)."""
+    """Return the means of the weight, and of the weight times each moment, shape (13, 5)."""
     e, m, mode = series.reshape(3, -1)
     level = np.rint((e + 3) * size**3 / 4).astype(int)  # energies are four apart
     square = m * m
@@ -87,7 +87,7 @@ def reweighted_means(series: np.ndarray, size: int) -> np.ndarray:
 
 
 class Run:
-    """The saved bins of one size, and the lattices that add to them."""
+    """A Run holds the saved bins of one size, and the lattices that add to them."""
 
     def __init__(self, folder: Path, size: int, seed: int) -> None:
         self.path = folder / f"L{size}-seed{seed}.npz"

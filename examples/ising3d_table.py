@@ -24,7 +24,7 @@ SAVED = ("abs(m)", "m ** 2", "m ** 4", "sk")  # after the weight; the last as |m
 
 
 def block_of(size: int, runs: list[dict[str, np.ndarray]]) -> Block:
-    """The estimate from the runs of one size. Seeds are replicas."""
+    """Estimate the rows of one size from its runs. Runs with different seeds are replicas."""
     order = [0, *(1 + SAVED.index(moment) for moment in QUANTITIES.moments)]
     sums = [(run["means"] * [1.0, 1, 1, 1, size**3])[..., order] for run in runs]
     beta = runs[0]["beta"]

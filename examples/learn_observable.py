@@ -23,14 +23,17 @@ SAMPLES, WARMUP = 24, 6  # of each chain, L^2 / 8 sweeps apart
 
 
 class Outcome(NamedTuple):
-    """Fits to unseen chains, before and after the training."""
+    """An Outcome holds the fits to unseen chains, before and after the training."""
 
     before: ts.Result
     after: ts.Result
 
 
 def sweep(up: np.ndarray, rng: np.random.Generator) -> None:
-    """Metropolis, in place, on each colour of a checkerboard. Shape (L, L, T, chains)."""
+    """Make a Metropolis sweep in place, one colour of a checkerboard at a time.
+
+    ``up`` says which spins point up, and has the shape (L, L, temperatures, chains).
+    """
     black = (np.indices(up.shape[:2]).sum(0) % 2 == 0)[..., None, None]
     odds = np.exp(-4 / TEMPERATURES, dtype=np.float32)[:, None]
     draw = rng.random(up.shape, dtype=np.float32)
@@ -42,7 +45,7 @@ def sweep(up: np.ndarray, rng: np.random.Generator) -> None:
 
 
 def simulate(chains: int, rng: np.random.Generator) -> Tensor:
-    """Block spins with unit mean square, shape (sizes x temperatures, chains, samples, 16)."""
+    """Sample block spins of unit mean square, shape (sizes x temperatures, chains, samples, 16)."""
     tables = []
     for size in SIZES:
         up, side, samples = (
@@ -61,7 +64,7 @@ def simulate(chains: int, rng: np.random.Generator) -> Tensor:
 
 
 def measure(network: nn.Module, spins: Tensor) -> tuple[Tensor, Tensor]:
-    """The network's mean output at each point, and its error from the scatter between chains."""
+    """Return the network's mean output at each point, and its error from the chains' scatter."""
     by_chain = (network(spins) + network(-spins)).mean((-2, -1))
     A, dA = by_chain.mean(1), by_chain.std(1) / math.sqrt(spins.shape[1])
     # The layer keeps the units of its first table, so the scale of A is held.

@@ -24,7 +24,7 @@ LARGER = 96, 8000  # the width and the steps of the run to predict
 
 
 class Language(NamedTuple):
-    """Every pair of symbols, how often it occurs, and the chances of the symbol after it."""
+    """A Language has every pair of symbols, its frequency, and the chances of the next symbol."""
 
     pairs: Tensor
     frequencies: Tensor
@@ -32,12 +32,12 @@ class Language(NamedTuple):
 
     @property
     def entropy(self) -> float:
-        """The loss of a perfect model, which is the true floor."""
+        """Return the loss of a perfect model, which is the true floor."""
         return float(self.frequencies @ torch.special.entr(self.following).sum(-1))
 
 
 class Outcome(NamedTuple):
-    """The fit of the ladder, and the larger run as it was predicted and as it came out."""
+    """An Outcome holds the fit of the ladder, and the larger run as predicted and as measured."""
 
     result: ts.Result
     predicted: float

@@ -35,7 +35,7 @@ class TwoCorrections(ts.PowerLaw):
 
 
 def measurements(error: float = 1e-4) -> ts.ScalingData:
-    """An artificial Binder ratio whose two corrections have opposite signs."""
+    """Make up a Binder ratio whose two corrections have opposite signs."""
     rng = np.random.default_rng(0)
     L, x = np.repeat([4.0, 6, 8, 12, 16, 24, 32, 48], 11), rng.uniform(-2, 2, 88)
     x2 = (L / 4) ** -TRUTH["c3"] + TRUTH["w"] * (L / 4) ** -2

@@ -20,7 +20,7 @@ FROM_FITS = {1: artificial.figure1, 2: artificial.figure2, 4: ising.figure4, 5: 
 
 
 def make(number: int, args: argparse.Namespace) -> None:
-    name = f"figure{number}" + "-quick" * args.quick
+    name = f"figure{number}-quick" if args.quick else f"figure{number}"
     grid, _ = load_study(args.configs / f"figure{number}.toml", args.quick)
     if number in FROM_FITS:
         fits = run_grid(grid, args.out / name, workers=args.workers, executor=args.scheduler)

@@ -22,31 +22,31 @@ Plan = tuple[np.ndarray, np.ndarray, np.ndarray]  # sizes, temperatures and erro
 
 
 def fit(data: ts.ScalingData) -> ts.Result:
-    """One fixed model, so that only the choice of points differs between the plans."""
+    """Fit one fixed model, so that only the choice of points differs between the plans."""
     return ts.fit(data, fix={"c2": 0}, order=1, field_order=0, scan=False, draws=0)
 
 
 def cost(plan: Plan) -> float:
-    """Half the error takes four times the run."""
+    """Compute what some runs cost. Half the error takes a run that is four times as long."""
     L, _, dA = plan
     return float(((L / SIZES.max()) ** Z * (ERROR / dA) ** 2).sum())
 
 
 def even_plan() -> Plan:
-    """The same number of points for each size, spread evenly over the window."""
+    """Plan the same number of points for each size, spread evenly over the window."""
     grid = ts.artificial_data(KIND, sizes=SIZES, points=POINTS)
     return grid.L.numpy(), grid.T.numpy(), np.full(len(grid), ERROR)
 
 
 def suggested_plan(result: ts.Result, parameter: str) -> Plan:
-    """The runs that the fit proposes for the budget."""
+    """Plan the runs that the fit proposes for the budget."""
     runs = result.suggest(parameter, L=SIZES, z=Z, budget=BUDGET)
     L, T, repeats = np.array([(run.L, run.T, run.repeats) for run in runs]).T
     return L, T, ERROR / np.sqrt(repeats)
 
 
 def extended(data: ts.ScalingData, plan: Plan, rng: np.random.Generator) -> ts.ScalingData:
-    """The table with the plan's measurements added."""
+    """Return the table with the plan's measurements added."""
     L, T, dA = plan
     new = (L, T, rng.normal(artificial_curve(KIND, L, T), dA), dA)
     old = (data.L, data.T, data.A, data.dA)
@@ -54,7 +54,7 @@ def extended(data: ts.ScalingData, plan: Plan, rng: np.random.Generator) -> ts.S
 
 
 def compare(parameter: str, seed: int) -> dict[str, tuple[float, ts.Result]]:
-    """The further cost and the fit of the first round, and of each way to continue it."""
+    """Return the added cost and the fit, for the first round and for each way to continue it."""
     data = ts.artificial_data(KIND, ERROR, seed, sizes=SIZES, points=POINTS)
     first, rng = fit(data), np.random.default_rng([seed, 1])
     plans = {"even grid": even_plan(), "suggested": suggested_plan(first, parameter)}

@@ -1,1 +1,1 @@
-"""How each of the paper's figures is drawn; paper_figures.py runs them."""
+"""This package draws the paper's figures. paper_figures.py runs it."""

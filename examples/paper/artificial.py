@@ -21,7 +21,7 @@ TITLES = {
 
 
 def figure1(grid: dict[str, Any], fits: list[Fit]) -> Figure:
-    """A column for each dimensionless set: an example of it, then Z_c, c1 and c3."""
+    """Draw a column for each dimensionless set: an example of it, then Z_c, c1 and c3."""
     rows = tabulate(fits)
     kinds = panels.distinct(rows, "kind")
     figure, axes = panels.panels(4, len(kinds), 8.0)
@@ -36,7 +36,7 @@ def figure1(grid: dict[str, Any], fits: list[Fit]) -> Figure:
 
 
 def figure2(grid: dict[str, Any], fits: list[Fit]) -> Figure:
-    """The set with an exponent c2: an example of it, then c2, Z_c and c1."""
+    """Draw the set that has an exponent c2: an example of it, then c2, Z_c and c1."""
     rows = tabulate(fits)
     figure, axes = panels.panels(2, 2, 5.0)
     _example(axes[0, 0], rows[0]["kind"], "B")
@@ -69,7 +69,7 @@ def _estimates(ax: Axes, rows: list[Row], name: str, symbol: str) -> list[Any]:
 
 
 def _zoom(ax: Axes, rows: list[Row], models: list[str]) -> None:
-    """The bands of the noisiest sets would flatten the rest, so they may be cut."""
+    """Narrow the view, since the bands of the noisiest sets would flatten the rest."""
     precisions = sorted(panels.distinct(rows, "precision"))
     edges = [rows[0]["truth"]]
     for model in models:

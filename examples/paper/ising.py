@@ -25,7 +25,7 @@ PUBLISHED = [
 
 
 def figure3(grid: dict[str, Any]) -> Figure:
-    """The ratio, with its crossings enlarged, and its errors."""
+    """Draw the Binder ratio, with its crossings enlarged, and its errors."""
     dataset = load_datasets(grid["data"])[0]
     L, beta, U, dU = (getattr(dataset.data, name).numpy() for name in ("L", "T", "A", "dA"))
     critical = dataset.truth["tc"]
@@ -51,7 +51,7 @@ def figure3(grid: dict[str, Any]) -> Figure:
 
 
 def figure4(grid: dict[str, Any], fits: list[Fit]) -> Figure:
-    """A column for each number of sizes in a group, and a row for each parameter."""
+    """Draw a column for each number of sizes in a group, and a row for each parameter."""
     rows = tabulate(fits)
     groups, models = panels.distinct(rows, "group"), panels.distinct(rows, "model")
     largest = sorted(panels.distinct(rows, "largest"))
@@ -76,7 +76,7 @@ def figure4(grid: dict[str, Any], fits: list[Fit]) -> Figure:
 
 
 def figure5(grid: dict[str, Any], fits: list[Fit]) -> Figure:
-    """For each model, the collapse with F at X2 = 0, and below it what is left over."""
+    """Draw each model's collapse, with F at X2 = 0, and below it what is left over."""
     figure, axes = panels.panels(2, len(fits), 4.9, sharex=True, sharey="row", height_ratios=(3, 2))
     for (collapse, rest), fit in zip(axes.T, fits, strict=True):
         if fit.outcome["status"] == "ok":
@@ -117,9 +117,8 @@ def _draw_collapse(collapse: Axes, rest: Axes, fit: Fit) -> None:
 
 def _quoted(rows: list[Row], name: str) -> str:
     for row in panels.pick(rows, parameter=name):
-        return with_errors(row["value"], row["total"] or 0) + ", not determined" * (
-            not row["determined"]
-        )
+        text = with_errors(row["value"], row["total"] or 0)
+        return text if row["determined"] else f"{text}, not determined"
     return ""
 
 

@@ -1,4 +1,4 @@
-"""What the figures share."""
+"""This module has the drawing and printing that the paper's figures share."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +14,7 @@ from torchscale.studies import Row
 
 
 def panels(rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, np.ndarray]:
-    """A page-wide grid of panels."""
+    """Make a grid of panels that is as wide as a page."""
     figure = new_figure(PAGE, height)
     axes = figure.subplots(rows, columns, squeeze=False, **sharing)
     for ax in axes.flat:
@@ -32,17 +32,17 @@ def letter(axes: np.ndarray, titles: Sequence[str] = ()) -> None:
 
 
 def pick(rows: Sequence[Row], **wanted: Any) -> list[Row]:
-    """The rows that have these values."""
+    """Pick the rows that have these values."""
     return [row for row in rows if all(row[name] == value for name, value in wanted.items())]
 
 
 def distinct(rows: Sequence[Row], name: str) -> list[Any]:
-    """The values of a column, in the order of the grid."""
+    """List the distinct values of a column, in the order of the grid."""
     return list(dict.fromkeys(row[name] for row in rows))
 
 
 def draw_models(ax: Axes, rows: Sequence[Row], x: str, models: Sequence[str]) -> list[Any]:
-    """A series for each model, over the true value. Returns their handles."""
+    """Draw a series for each model over the true value, and return their handles."""
     draw_truths(ax, rows)
     return [
         draw_series(ax, pick(rows, model=model), x, index, len(models))
@@ -51,7 +51,7 @@ def draw_models(ax: Axes, rows: Sequence[Row], x: str, models: Sequence[str]) ->
 
 
 def draw_sizes(ax: Axes, L: Any, x: Any, y: Any, dy: Any = None, line: float = 0.0) -> None:
-    """Points with a colour and a shape for each size, as in the package's own figures."""
+    """Draw points with a colour and a shape for each size, as the package's own figures do."""
     L, x, y = (np.asarray(column, dtype=float) for column in (L, x, y))
     sizes = np.unique(L)
     colours = colormaps["viridis"](np.linspace(0.88, 0.0, len(sizes)))
@@ -66,12 +66,12 @@ def draw_sizes(ax: Axes, L: Any, x: Any, y: Any, dy: Any = None, line: float = 0
 
 
 def legend(ax: Axes, **placement: Any) -> None:
-    """A compact legend inside a panel."""
+    """Put a compact legend inside a panel."""
     ax.legend(fontsize=SMALL_SIZE, frameon=False, labelspacing=0.3, handlelength=1.5, **placement)
 
 
 def method(grid: dict[str, Any]) -> str:
-    """How the estimates of a config are made."""
+    """Say how the estimates of a config are made."""
     draws = grid["options"].get("draws", 1000)
     return f"HMC with {draws:,} draws" if draws else "MAP with Laplace errors"
 
@@ -82,7 +82,7 @@ def footnote(figure: Figure, text: str) -> None:
 
 
 def print_table(header: Sequence[str], lines: Sequence[Sequence[Any]]) -> None:
-    """As Markdown, which also reads well in a terminal."""
+    """Print a table as Markdown, which also reads well in a terminal."""
     cells = [[str(cell) for cell in line] for line in (header, *lines)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])

@@ -14,13 +14,13 @@ SUCCESS = 0.25  # of the bias that ignoring the correction leaves, and of c3 its
 
 
 def correction_size(kind: int) -> float:
-    """As the paper measures it: on the largest lattice, at the critical point."""
+    """Measure the correction as the paper does: on the largest lattice, at the critical point."""
     L, T = np.array(LARGEST_SIZE), np.array(0.0)
     return float(artificial_curve(kind, L, T) - artificial_curve(kind, L, T, correction=0.0))
 
 
 def print_rule(rows: list[Row], name: str) -> None:
-    """For one set, how well ``name`` and c3 come out at each precision, and up to which noise."""
+    """Print how well ``name`` and c3 of one set come out at each precision, and up to which."""
     kind, precisions = rows[0]["kind"], sorted(distinct(rows, "precision"))
     size = correction_size(kind)
     print(
@@ -65,7 +65,7 @@ def _scores(rows: list[Row], name: str) -> list[str]:
 
 
 def _noise_allowed(rows: list[Row], name: str, miss: float) -> float | None:
-    """The largest noise up to which every set determines a parameter, and closely enough."""
+    """Find the largest noise up to which every set determines a parameter closely enough."""
 
     def succeeds(precision: float) -> bool:
         own = pick(rows, precision=precision, parameter=name, determined=True)
