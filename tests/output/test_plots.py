@@ -70,8 +70,14 @@ def test_subtracting_the_corrections_puts_the_points_on_the_curve(result):
     assert legend(plot_collapse(result)) == ["8", "12", "16", "24", "$F$"]
 
 
+def test_the_corrected_points_lie_on_the_curve_although_other_draws_have_another_F(result):
+    other = result.samples | {"c3": torch.full_like(result.samples["c3"], 0.3)}
+    assert distance_from_curve(plot_corrected(replace(result, samples=other))) < 0.01
+
+
 def test_the_curve_follows_the_points_when_the_scale_of_x_is_unknown(result):
     wide = result.samples | {"c1": torch.linspace(0.3, 3.0, 40, dtype=torch.float64)}
+    assert "$F$ (MAP)" in legend(plot_collapse(replace(result, samples=wide)))
     ax = plot_corrected(replace(result, samples=wide))
     assert "$F$ (MAP)" in legend(ax)
     assert distance_from_curve(ax) < 0.01

@@ -132,6 +132,9 @@ def plot_corrected(
 ) -> Axes:
     """Draw the collapse with the corrections to scaling subtracted, so all sizes should lie on F.
 
+    The corrections and F are those of the best member, at the MAP. ``plot_collapse`` has the band
+    of F over the whole pool.
+
     Args:
         result: The fit.
         ax: The matplotlib Axes to draw on; by default new ones, whose figure is ``ax.figure``.
@@ -228,7 +231,9 @@ def _draw_collapse(
     if along == "h" and not (is_surface(result, label) or _scans_only_h(result)):
         raise InputError("this fit has no scaling variable in h to draw the collapse along")
     ax = canvas.ensure_axes(ax)
-    at_map = is_blurred(result, label)
+    # The corrections that are subtracted are the best member's. The other members divide the same
+    # data between F and the corrections in other ways, so the pool's F would miss these points.
+    at_map = corrected or is_blurred(result, label)
     rows = slice_rows(result, label, along)
     curve = evaluate_across_rows(result, 0, label, at_map, along)
     y = rows.corrected if corrected else rows.y
@@ -248,9 +253,8 @@ def _draw_collapse(
     y_title = symbols.write_y_label(result, label)
     if corrected and result.model.order:
         y_title += " $-$ corrections"
-    if label and not symbols.write_symbol(
-        label
-    ):  # A name that is no symbol stands beside the letter A.
+    # A name that is no symbol stands beside the letter A.
+    if label and not symbols.write_symbol(label):
         y_title += f" ({canvas.escape_dollars(label)})"
     canvas.set_label(ax.yaxis, y_title)
     show_values(ax, result, label)
