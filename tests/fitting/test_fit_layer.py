@@ -315,6 +315,8 @@ def test_a_checkpoint_without_a_sound_plan_is_refused(single):
         ts.FitLayer.from_state_dict(state | {"_extra_state": state["_extra_state"][:-9]})
     with pytest.raises(ts.InputError, match="no plan"):
         ts.FitLayer.from_state_dict({"pool.points": state["pool.points"]})
+    with pytest.raises(ts.InputError, match="keys are network, layer. If it is a larger"):
+        ts.FitLayer.from_state_dict({"network": {}, "layer": state})
 
 
 def test_influence_is_the_shift_of_a_refit(result):

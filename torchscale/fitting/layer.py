@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchscale.data.scaling_data import ScalingData
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, listing, unknown_name
 from torchscale.fitting.layer_checkpoint import decode_checkpoint, encode_checkpoint
 from torchscale.fitting.layer_members import LayerMembers
 from torchscale.fitting.maxima import find_maxima
@@ -107,6 +107,12 @@ class FitLayer(nn.Module):
             InputError: The layer had a user's own law, kernel or torch prior, which a checkpoint
                 cannot hold. Call ``load_state_dict`` of a layer that has the same.
         """
+        if _CHECKPOINT_KEY not in state_dict and "pool.points" not in state_dict:
+            raise InputError(
+                f"this is not the state_dict of a FitLayer, since its keys are "
+                f"{listing(map(str, state_dict))}. If it is a larger checkpoint, pass only the "
+                "layer's part of it"
+            )
         if _CHECKPOINT_KEY not in state_dict:
             raise InputError(
                 f"this state_dict has no {_CHECKPOINT_KEY!r}, and so no plan. Load it into a "
