@@ -27,6 +27,23 @@ def tabulate_assumptions(result: Findings) -> Table:
     return Table(("corrections", *names, "log odds", "shift", "verdict"), rows)
 
 
+def describe_made_assumption(result: Findings) -> str | None:
+    """Say that the data accept what the user assumed, and what the estimates are without it.
+
+    Return ``None`` if nothing was assumed, or if the data reject it, which a warning says.
+    """
+    for key, assumption in result.assumptions.items():
+        if assumption.made and assumption.accepted and key != "any":
+            without = [
+                f"{name} = {_format_with_total(estimate)}"
+                for name, estimate in result.assumptions["any"].estimates.items()
+                if estimate.total
+            ]
+            line = f"Assumed: {assumption.statement}. The data allow that, but cannot prove it."
+            return f"{line} Without it, {', '.join(without)}." if without else line
+    return None
+
+
 def assumption_line(result: Findings) -> str | None:
     """Name the mildest further assumption that the data accept and that would halve an error.
 

@@ -1,7 +1,11 @@
 """This module chooses the parts of a result's summary that a terminal and a notebook show."""
 
 from torchscale.results import class_summary, summary
-from torchscale.results.assumption_summary import assumption_line, tabulate_assumptions
+from torchscale.results.assumption_summary import (
+    assumption_line,
+    describe_made_assumption,
+    tabulate_assumptions,
+)
 from torchscale.results.findings import Findings
 from torchscale.results.run_summary import describe_forecasts, tabulate_optima
 from torchscale.results.system_summary import tabulate_systems_alone
@@ -51,6 +55,8 @@ def _list_blocks(result: Findings, warnings: bool, verbose: bool) -> list[Block]
         lines.append(forecast)
     if result.agreement and (verbose or result.agreement.tension is not None):
         lines.append(result.agreement.message)
+    if assumed := describe_made_assumption(result):
+        lines.append(assumed)
     if advice := assumption_line(result):
         lines.append(advice)
     blocks.append([*lines, *(f"Note: {note}" for note in result.notes)])
