@@ -84,7 +84,9 @@ def compare_with_errors(fit: Pool, rows: Tensor | None = None) -> dict[str, floa
 
 def is_smooth(goodness: Goodness, points: int) -> bool:
     """Whether neighbouring misfits agree more than independent errors could by chance."""
-    return goodness.smoothness > max(policy.SMOOTH[0], policy.SMOOTH[1] / math.sqrt(points))
+    return goodness.smoothness > max(
+        policy.LEAST_SMOOTHNESS, policy.SMOOTHNESS_FROM_ZERO / math.sqrt(points)
+    )
 
 
 def misses_smoothly(goodness: Goodness, points: int) -> bool:

@@ -22,7 +22,7 @@ def find_undetermined(fit: FinishedFit) -> list[str]:
                 width = math.log(estimate.interval[1] / estimate.interval[0]) / (2 * Z95)
             if bare == "c3" and fit.pool.is_grid:
                 is_fast = fit.plan.options.corrections == "fast"
-                prior = policy.FAST_WIDTH if is_fast else policy.RATIO_PRIOR[1]
+                prior = policy.FAST_WIDTH if is_fast else policy.RATIO_WIDTH
             may_vanish = bare == "ch" and estimate.value < max(
                 policy.CH_FROM_ZERO * estimate.total, policy.LEAST_STEEPENING
             )

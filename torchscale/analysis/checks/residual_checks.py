@@ -72,7 +72,7 @@ def check_quoted_errors(fit: FinishedFit) -> Warnings:
     data, scatter = posterior.data, goodness.scatter or 1.0
     misfit, by_chance = (
         misses_smoothly(goodness, posterior.points),
-        policy.BY_CHANCE / math.sqrt(2 * posterior.points),
+        policy.SCATTER_FROM_ONE / math.sqrt(2 * posterior.points),
     )
     learned = any("correlation" in part.names for part in posterior.parts)
     if not data.dA.any() and not posterior.parts[0].law.describes_runs:

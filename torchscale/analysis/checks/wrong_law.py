@@ -99,7 +99,7 @@ def _meets_the_jump(small: MeasuredCurve, large: MeasuredCurve) -> bool:
     """In three dimensions a stiffness falls as 1/L at the transition, and the default is right."""
     power = -1 if large.A[-1] > large.A[0] else 1
     ratios = large.A / (2 / np.pi * abs(large.T).clip(1e-300) ** power)
-    expected, tolerance = policy.NEAR_THE_JUMP
+    expected, tolerance = policy.STIFFNESS_OVER_JUMP, policy.JUMP_TOLERANCE
     at = abs(ratios - expected).argmin()
     fall = large.A[at] / np.interp(large.T[at], small.T, small.A)
     return bool(

@@ -66,7 +66,7 @@ def can_be_fast(pool: Pool) -> bool:
 
 def fit_fast_corrections(pool: Pool, request: Request) -> Pool:
     """Keep the members in which omega exceeds 1/nu, and add some in which it about equals it."""
-    edge, ratios = policy.SLOWEST_FAST[0], [member.ratio or 0.0 for member in pool.members]
+    edge, ratios = policy.SLOWEST_FAST_RATIO, [member.ratio or 0.0 for member in pool.members]
     fast = pool.select([at for at, ratio in enumerate(ratios) if ratio > edge])
     nearest = min(ratios, key=lambda ratio: abs(ratio - edge))
     near = pool.select([at for at, ratio in enumerate(ratios) if ratio == nearest])

@@ -75,7 +75,7 @@ def choose_tempering(posterior: LogPosterior) -> float:
     them must not count as so many independent witnesses.
     """
     systems = len(posterior.data.systems)
-    return policy.TEMPERING * min(systems, policy.MOST_WITNESSES) / systems
+    return policy.TEMPERING * min(systems, policy.MOST_INDEPENDENT_SYSTEMS) / systems
 
 
 def given_names(specification: Specification) -> set[str]:
@@ -140,9 +140,9 @@ def place_member(
     if ratios:
         name = f"c3/c1 near {_join_numbers(list(ratios.values()))}, {name}"
     for c3, ratio in ratios.items():
-        slowest_fast, its_width = policy.SLOWEST_FAST
-        priors[c3] = math.log(ratio), its_width if ratio == slowest_fast else policy.CELL
-        log_prior -= 0.5 * (math.log(ratio / policy.RATIO_PRIOR[0]) / policy.RATIO_PRIOR[1]) ** 2
+        slowest_fast, its_width = policy.SLOWEST_FAST_RATIO, policy.SLOWEST_FAST_WIDTH
+        priors[c3] = math.log(ratio), its_width if ratio == slowest_fast else policy.MEMBER_WIDTH
+        log_prior -= 0.5 * (math.log(ratio / policy.MEDIAN_RATIO) / policy.RATIO_WIDTH) ** 2
     return Member(
         name,
         tuple(fix.items()),
@@ -162,7 +162,9 @@ def _set_strength(
     """Give the held values and the priors by which one part's corrections have a strength."""
     part, data = own.part, posterior.data
     widths = dict.fromkeys(DRIFTS, 1.0 if "drift" in given else strength)
-    widths |= {faster: policy.FASTER * widths[name] for faster, (name, _) in FASTER_DRIFTS.items()}
+    widths |= {
+        faster: policy.FASTER_SHARE * widths[name] for faster, (name, _) in FASTER_DRIFTS.items()
+    }
     # A regular part is one more correction, as large as the others on the smallest size.
     smallest = own.rows[own.points.L.min() == own.points.L]
     widths["background"] = strength * (float(data.A[smallest].abs().median()) or part.frame.a_half)
@@ -171,9 +173,9 @@ def _set_strength(
         if part.is_named(bare, given):
             continue
         if bare == "amplitude1":  # the kernel sees x2 times the decay
-            fix[name] = policy.SHAPE * strength / policy.DECAY
+            fix[name] = policy.SHAPE_SHARE * strength / policy.DECAY
         elif bare == "noise" and data.has_errors:
-            priors[name] = policy.NOISE
+            priors[name] = policy.NOISE_PRIOR
         elif bare in widths and name not in posterior.space.fixed:
             priors[name] = 0.0, widths[bare]
     return fix, priors

@@ -268,7 +268,7 @@ def _fit_other_models(best: Pool, given: Collection[str]) -> Iterator[tuple[str,
     for role, other in others.items():
         # With a moderate correction, and with next to none.
         strengths = policy.STRENGTHS[1], policy.STRENGTHS[-1]
-        members = [make_member(other, given, policy.RATIO_PRIOR[0], each) for each in strengths]
+        members = [make_member(other, given, policy.MEDIAN_RATIO, each) for each in strengths]
         if best.members[0].places:  # or each system with the strength that suits it
             members.append(remake_member(other, given, best.members[0]))
         starts = best.select([0] * len(members)).starts_for(other)

@@ -43,8 +43,8 @@ def critical_window(data: ScalingData, tc: float) -> Tensor | None:
         sides = [np.unique(side[side >= 0])[:3] for side in (offsets, -offsets)]
         nearest = np.isin(offsets, np.r_[sides[0], -sides[1]])
         errors = curve.dA / (curve.dA[nearest].max() or 1.0)
-        swept |= 0 < errors.min() < policy.SATURATED[0]
-        reach = abs(offsets[errors < policy.SATURATED[1]]).min(initial=widest)
+        swept |= 0 < errors.min() < policy.SATURATED_ERROR
+        reach = abs(offsets[errors < policy.WINDOW_EDGE_ERROR]).min(initial=widest)
         keep[curve.rows] = nearest | (abs(offsets) < reach)
     return torch.from_numpy(keep).to(data.device) if swept and not keep.all() else None
 
