@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchscale as ts
-from torchscale.analysis.checks.wrong_law import wrong_law
+from torchscale.analysis.checks.wrong_law import check_power_law
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")
 
@@ -111,7 +111,7 @@ def test_the_control_says_where_the_jump_lies(tmp_path):
 
 @laws
 def test_the_default_law_says_which_to_try(law):
-    (warning,) = wrong_law(table(law), 1.0, 1.0)
+    (warning,) = check_power_law(table(law), 1.0, 1.0)
     assert warning.message.endswith(f"Try --law {law}.")
 
 

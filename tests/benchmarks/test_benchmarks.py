@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torchscale as ts
-from torchscale.analysis.checks.wrong_law import wrong_law
+from torchscale.analysis.checks.wrong_law import check_power_law
 
 
 @pytest.fixture
@@ -134,7 +134,7 @@ def test_no_table_of_the_power_law_is_told_to_try_another(script):
         return table.truth.get("tc", 1.0), table.truth.get("c1", 1.0)
 
     assert len(power) > 30
-    assert [table.name for table in power if list(wrong_law(table.data, *truth(table)))] == []
+    assert [table.name for table in power if list(check_power_law(table.data, *truth(table)))] == []
 
 
 @pytest.mark.parametrize("name", ["gradient-flow", "memoriser", "ridge-regression", "histogram"])

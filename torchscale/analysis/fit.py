@@ -11,8 +11,8 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
 from torchscale.analysis import policy
+from torchscale.analysis.checks.against_size_checks import judge_fit_against_size
 from torchscale.analysis.checks.crosscheck import cross_check
-from torchscale.analysis.checks.judge import judge_fit_against_size
 from torchscale.analysis.planning.class_exponents import hold_class_exponents
 from torchscale.analysis.planning.planner import make_plan
 from torchscale.analysis.record import Sampled, record_result

@@ -19,7 +19,7 @@ _MOST_HELD_OUT_SIZES = 12
 _NORMAL_QUANTILE = 1.2816  # 80% of a standard normal lie within it
 
 
-def leave_one_out(pool: Pool) -> Tensor:
+def collect_leave_one_out(pool: Pool) -> Tensor:
     """Each row's standardised leave-one-out residual; NaN for a row that was not fitted."""
     residuals = torch.full_like(pool.posterior.data.A, torch.nan)
     for process in pool.processes:

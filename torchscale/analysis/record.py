@@ -12,7 +12,11 @@ from torchscale.analysis.checks.finished_fit import FinishedFit
 from torchscale.analysis.checks.judge import judge
 from torchscale.analysis.checks.parameter_checks import find_undetermined
 from torchscale.analysis.forecasts import forecast_largest_runs, list_optima
-from torchscale.analysis.goodness import compare_with_errors, leave_one_out, measure_goodness
+from torchscale.analysis.goodness import (
+    collect_leave_one_out,
+    compare_with_errors,
+    measure_goodness,
+)
 from torchscale.analysis.planning.row_choice import scaling_variable
 from torchscale.analysis.request import Request
 from torchscale.analysis.sharing import estimate_alone, measure_tensions
@@ -91,7 +95,7 @@ def record_result(
             posterior.log_likelihood(best.modes.points, best.cases.variation).detach()
         ),
         goodness=goodness,
-        residuals=leave_one_out(pool).cpu(),
+        residuals=collect_leave_one_out(pool).cpu(),
         # Flat priors give no evidence.
         models=() if posterior.space.flat else tuple(_scores(estimated, found.weights)),
         stability=tuple(_refits(estimated, found.weights, chi_square)) if plan.checks else (),

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchscale.crosschecks.drawn import Drawn, derived
 from torchscale.crosschecks.extrapolation import Corrections, corrections, extrapolate
-from torchscale.crosschecks.interpolation import Interpolation, Sweep, logarithm, sweeps_of
+from torchscale.crosschecks.interpolation import Interpolation, Sweep, logarithm, split_into_sweeps
 from torchscale.data.curves import FEWEST_POINTS, Bracket, brackets_of, zero_of
 from torchscale.data.repairs import repaired
 from torchscale.data.scaling_data import Range, ScalingData
@@ -95,7 +95,7 @@ def crossings(
     powers = {label: Measured(c2, 0.0) for label, c2 in held.items() if c2 is not None}
     assumed = () if powers else (_ASSUMED,)
     powers = powers or dict.fromkeys(held, Measured(0.0, 0.0))
-    return crossings_of(data, powers, fix.get("c3"), seed, assumed)
+    return extrapolate_crossings(data, powers, fix.get("c3"), seed, assumed)
 
 
 def c2_name(data: ScalingData, label: str, name: str = "c2") -> str:
@@ -117,7 +117,7 @@ def held_c2(
     return {label: fix.get(name, fix.get("c2")) for label, name in names.items()}
 
 
-def crossings_of(
+def extrapolate_crossings(
     data: ScalingData,
     powers: Mapping[str, Measured],
     c3: float | None,
@@ -169,11 +169,13 @@ def _named(small: Sweep, large: Sweep) -> str:
 
 def _meetings(data: ScalingData, label: str, c2: float) -> tuple[list[_Meeting], list[str]]:
     """The critical crossing of each pair, and a note on each pair that does not cross once."""
-    sweeps, meetings = sweeps_of(data, label, c2), []
+    sweeps, meetings = split_into_sweeps(data, label, c2), []
     sizes = data.L[data.observable == data.observables.index(label)].unique().tolist()
     short = ", ".join(f"{size:g}" for size in sizes if size not in sweeps)
     notes = [f"L = {short}: a curve needs {FEWEST_POINTS} values of T or more."] if short else []
-    others = [sweeps_of(data, other) for other in sorted(data.observables) if other != label]
+    others = [
+        split_into_sweeps(data, other) for other in sorted(data.observables) if other != label
+    ]
     faults = defaultdict(list)
     for a, b in paired(list(sweeps)):
         small, large = sweeps[a], sweeps[b]

@@ -42,7 +42,7 @@ class Sweep:
         return Sketch.of(self.T, self.A, self.dA)
 
 
-def sweeps_of(data: ScalingData, label: str, c2: float = 0.0) -> dict[float, Sweep]:
+def split_into_sweeps(data: ScalingData, label: str, c2: float = 0.0) -> dict[float, Sweep]:
     """A / L^c2 by rising size, for the sizes that have enough values of T."""
     curves, sweeps = split_into_curves(data, data.observable == data.observables.index(label)), {}
     for _, size, rows, T, A, dA in curves:
@@ -56,7 +56,7 @@ def find_crossings(
     data: ScalingData, c2: float = 0.0, sizes: Sequence[float] = ()
 ) -> list[Bracket]:
     """Where two sizes of the first A / L^c2 clearly cross; by default the extremes."""
-    sweeps = sweeps_of(data.detach().to("cpu"), data.observables[0], c2)
+    sweeps = split_into_sweeps(data.detach().to("cpu"), data.observables[0], c2)
     usable = [sweeps[size].sketch for size in sizes or sweeps if size in sweeps]
     return brackets_of(usable[0], usable[-1]) if len(usable) > 1 else []
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchscale.crosschecks.drawn import Drawn
 from torchscale.crosschecks.extrapolation import corrections, extrapolate
-from torchscale.crosschecks.interpolation import Interpolation, Sweep, logarithm, sweeps_of
+from torchscale.crosschecks.interpolation import Interpolation, Sweep, logarithm, split_into_sweeps
 from torchscale.data.curves import zero_of
 from torchscale.data.rows import MIN_SIZES_AT_ONE_T
 from torchscale.data.scaling_data import ScalingData
@@ -34,7 +34,7 @@ class Peaks(NamedTuple):
 
 def peaks_of(data: ScalingData) -> tuple[Interpolation, list[Peaks], list[str]]:
     """The curves, the peaks of each observable that has enough, and notes on those left out."""
-    sweeps = {label: sweeps_of(data, label) for label in data.observables}
+    sweeps = {label: split_into_sweeps(data, label) for label in data.observables}
     every = (sweep for own in sweeps.values() for sweep in own.values())
     tops = {sweep: T for sweep in every if (T := _top(sweep)) is not None}
     curves = Interpolation(data, {sweep: (T, T) for sweep, T in tops.items()})

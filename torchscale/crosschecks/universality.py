@@ -34,7 +34,7 @@ _CLEARLY = 2.0  # total errors
 _ROUNDED = 1e-3  # how far a value that the user fixed may be from the exact one
 
 
-def classified(result: Result, dim: int) -> Result:
+def classify(result: Result, dim: int) -> Result:
     """Add eta, beta, gamma and delta where the fit gives them, and rank the classes."""
     classes = [k for k in classes_of(dim) if (k.c1 is None) == (result.model.law == "bkt")]
     if not classes or result.model.law in LAWS_WITHOUT_CLASSES:

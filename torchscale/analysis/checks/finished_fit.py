@@ -1,4 +1,4 @@
-"""What every check is given, and what it gives back."""
+"""This module defines what a check is given, a ``FinishedFit``, and what it yields, warnings."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,7 +18,19 @@ Warnings = Iterator[ScalingWarning]
 
 
 class FinishedFit(NamedTuple):
-    """The plan, the maxima, the estimates and the diagnostics that a verdict rests on."""
+    """A FinishedFit holds everything that was computed in a fit, for the checks to read.
+
+    Attributes:
+        plan: What the fit decided to do.
+        estimated: The models of the plan, each at its maximum.
+        estimates: The estimate of every parameter and derived quantity, by name.
+        goodness: The summary of the residuals.
+        sampling: How the draws were made, or ``None`` if there are none.
+        assumptions: The estimates under each assumption about the corrections to scaling.
+        alone: With several systems, the estimates that each gives alone, by its label.
+        tension: How far the systems alone disagree about each exponent, in standard deviations.
+        forecasts: For training runs, the largest size as a fit without it predicts it.
+    """
 
     plan: FitPlan
     estimated: Estimated
@@ -32,36 +44,47 @@ class FinishedFit(NamedTuple):
 
     @property
     def pool(self) -> Pool:
-        """The models whose average is the answer."""
+        """Return the models whose average is the answer."""
         return self.estimated.pool
 
     @property
-    def default(self) -> Pool:
-        """The default models, or the best of them, which other models are held against."""
+    def default_pool(self) -> Pool:
+        """Return the default models, or the best of them, with which alternatives are compared.
+
+        They differ from ``pool`` if the user has given the orders or made an assumption.
+        """
         estimated = self.estimated
         return estimated.alternatives.get("unassumed") or estimated.reference or estimated.pool
 
-    def narrow(self, system: str) -> "FinishedFit":
-        """Give one system's fit alone, but with the estimates of the joint fit."""
+    def narrow_to_system(self, system: str) -> "FinishedFit":
+        """Return the fit of one system alone, but with the estimates of the joint fit."""
         pool, parts = self.estimated.alone[system], self.pool.posterior.data.parts
-        estimates = rename_within_system(self.estimates, parts, system)
-        estimated = Estimated(pool, None, {}, [], 0)
         return FinishedFit(
-            self.plan.systems[system], estimated, estimates, measure_goodness(pool), None, {}
+            plan=self.plan.systems[system],
+            estimated=Estimated(pool, None, {}, [], 0),
+            estimates=rename_within_system(self.estimates, parts, system),
+            goodness=measure_goodness(pool),
+            sampling=None,
+            assumptions={},
         )
 
-    def gain(self, other: Pool | None) -> float:
-        """Measure the log evidence by which an alternative beats every default model."""
-        if other is None or not other.converged:
+    def measure_gain(self, alternative: Pool) -> float:
+        """Return the log evidence by which an alternative beats the best default model.
+
+        The gain is minus infinity if the alternative has no proper maximum.
+        """
+        if not alternative.converged:
             return -math.inf
-        return other.log_evidences[0] - max(self.default.log_evidences)
+        return alternative.log_evidences[0] - max(self.default_pool.log_evidences)
 
 
 def name_system(label: str, warning: ScalingWarning) -> ScalingWarning:
-    """Say in a warning which system it is about."""
+    """Return a copy of a warning that says which system it is about."""
     return type(warning)(f"System {label}: {warning.message}")
 
 
 def join_with_and(items: Sequence[str]) -> str:
-    """Join words as a sentence lists them: "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+    """Join one or more words as a sentence lists them: "a, b and c"."""
+    if len(items) == 1:
+        return items[0]
+    return f"{', '.join(items[:-1])} and {items[-1]}"

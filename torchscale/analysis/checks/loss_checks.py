@@ -1,40 +1,66 @@
-"""The signs of a loss or of a floor under another law, and of a table that is no loss at all."""
+"""These checks concern losses, which fall towards a floor as the model and its training grow.
+
+They find a loss or a floor in a table that was fitted with another law. Under the law of a loss,
+they warn of a table that is no loss, and of runs that cannot determine z.
+"""
 
 import numpy as np
+from torch import Tensor
 
 from torchscale.analysis import policy
 from torchscale.analysis.checks.finished_fit import FinishedFit, Warnings
 from torchscale.data.rows import codes
-from torchscale.fitting.estimates import Z95
+from torchscale.fitting.estimates import Z95, Estimate
 from torchscale.model.laws.rough_collapse import Rows, collapse_roughly, find_floor
 from torchscale.warnings import PriorDominatedWarning, WrongLawWarning
 
-_POWERS = np.geomspace(0.05, 2.0, 45)  # of L and of T, in the two-term form
+_POWERS_OF_T = np.geomspace(0.05, 2.0, 45)
+_POWERS_OF_L = _POWERS_OF_T[::4]
 _FEWEST_ROWS = 12
 
 
 def falls_like_a_loss(rows: Rows) -> bool:
-    """Say whether a positive floor, a power of L and a falling power of T nearly make up A."""
+    """Return whether A is nearly floor + a L^-p + b T^-q, with a positive floor and a positive b.
+
+    For each p and q of a grid, the other three numbers follow from linear least squares.
+    """
     if len(rows.A) < _FEWEST_ROWS or rows.A.min() <= 0:
         return False
     if rows.T.max() < policy.LEAST_TRAINING_RANGE * rows.T.min():
         return False
-    of_size = (rows.L.min() / rows.L) ** _POWERS[::4, None, None]
-    of_length = (rows.T.min() / rows.T) ** _POWERS[:, None]
+    of_size = (rows.L.min() / rows.L) ** _POWERS_OF_L[:, None, None]
+    of_length = (rows.T.min() / rows.T) ** _POWERS_OF_T[:, None]
+    # Each row is divided by its A, so the misses are relative and the target is a column of ones.
     design = np.stack(np.broadcast_arrays(1.0, of_size, of_length), -1) / rows.A[:, None]
-    terms = np.linalg.pinv(design).sum(-1)  # the least squares of relative misses
-    misfits = (np.log((design @ terms[..., None])[..., 0].clip(1e-30)) ** 2).mean(-1)
-    floor, size_term, length_term = terms.reshape(-1, 3)[misfits.argmin()]
+    coefficients = np.linalg.pinv(design).sum(-1)
+    fitted_over_A = (design @ coefficients[..., None])[..., 0]
+    misfits = (np.log(fitted_over_A.clip(1e-30)) ** 2).mean(-1)
+    floor, size_term, length_term = coefficients.reshape(-1, 3)[misfits.argmin()]
     has_floor = floor + min(size_term, 0) > policy.LEAST_FLOOR * np.median(rows.A)
-    # The power of L alone would account for most of any table whose sizes lie far apart.
-    logs, size = np.log(rows.A), codes(rows.L)
-    along_T = logs - (np.bincount(size, logs) / np.bincount(size))[size]
-    variance = along_T.var() if 2 * (size.max() + 1) <= len(logs) else logs.var()
-    return bool(has_floor and length_term > 0 and misfits.min() < policy.LOSS_MISFIT * variance)
+    fits_well = misfits.min() < policy.LOSS_MISFIT * _measure_variance_along_T(rows)
+    return bool(has_floor and length_term > 0 and fits_well)
+
+
+def _measure_variance_along_T(rows: Rows) -> float:
+    """Return the variance of log A within the sizes, or over all rows if the sizes have too few.
+
+    The variance between the sizes is left out, because the power of L alone would account for most
+    of any table whose sizes lie far apart.
+    """
+    logs, size_index = np.log(rows.A), codes(rows.L)
+    if len(logs) < 2 * (size_index.max() + 1):
+        return float(logs.var())
+    means = np.bincount(size_index, logs) / np.bincount(size_index)
+    return float((logs - means[size_index]).var())
 
 
 def check_floor(fit: FinishedFit) -> Warnings:
-    """Warn if the dynamic law needs a constant under A, which is large or moves its exponents."""
+    """Warn if a fit of log A under the dynamic law lacks a constant under A.
+
+    The warning needs a floor that improves a rough collapse by far, and that is large or moves the
+    exponents. The floor is sought whatever the residuals are, since the corrections to scaling can
+    absorb it and leave no misfit.
+    """
     posterior = fit.pool.posterior
     part = posterior.parts[0]
     if len(posterior.parts) > 1 or not part.law.log_A:
@@ -43,11 +69,8 @@ def check_floor(fit: FinishedFit) -> Warnings:
     if len(rows.A) < 2 * _FEWEST_ROWS:
         return
     floor = find_floor(rows)
-    best, is_moved = collapse_roughly(rows, floor), False
-    for name, value in (("z", best.z), ("c2", best.c2)):
-        estimate = fit.estimates[name]
-        if not estimate.fixed and abs(value - estimate.value) > Z95 * (estimate.total or 0.0):
-            is_moved = True
+    best = collapse_roughly(rows, floor)
+    is_moved = _excludes(fit.estimates["z"], best.z) or _excludes(fit.estimates["c2"], best.c2)
     matters = is_moved or floor > policy.LEAST_FLOOR * np.median(rows.A)
     if matters and policy.FLOOR_MUST_GAIN * best.misfit < collapse_roughly(rows, 0.0).misfit:
         seen = f"The sizes collapse far better above a floor of about {floor:.3g}"
@@ -64,15 +87,22 @@ def check_floor(fit: FinishedFit) -> Warnings:
         )
 
 
+def _excludes(estimate: Estimate, value: float) -> bool:
+    """Return whether a parameter was learned, and a value lies outside its 95% range."""
+    return not estimate.fixed and abs(value - estimate.value) > Z95 * (estimate.total or 0.0)
+
+
 def check_spread_of_runs(fit: FinishedFit) -> Warnings:
     """Warn if the runs lie along one line in log L and log T, which cannot tell alpha from z."""
     posterior = fit.pool.posterior
     if not posterior.parts[0].law.describes_runs or not posterior.names_of("z"):
         return
     spreads = []
-    for own in posterior.observables:
-        L, T = (column.log().cpu().numpy() for column in (own.points.L, own.points.T))
-        spreads.append(np.std(T - np.polyval(np.polyfit(L, T, 1), L)))
+    for observable in posterior.observables:
+        log_L = observable.points.L.log().cpu().numpy()
+        log_T = observable.points.T.log().cpu().numpy()
+        line = np.polyval(np.polyfit(log_L, log_T, 1), log_L)
+        spreads.append(np.std(log_T - line))
     if max(spreads) < policy.LEAST_SPREAD_OF_RUNS:
         yield PriorDominatedWarning(
             "T goes as one power of L in all runs, so z and the compute-optimal size rest on the "
@@ -85,9 +115,10 @@ def check_is_loss(fit: FinishedFit) -> Warnings:
     """Warn if the law of a loss was given curves that rise with T, at once or after a minimum."""
     for process in fit.pool.processes:
         L, A = process.points.L, fit.pool.posterior.data.A[process.rows]
-        curves = [curve for size in L.unique() if len(curve := A[size == L]) > 3]  # by rising T
-        rising = [c for c in curves if c[-1] - c.min() > policy.LEAST_REBOUND * (c.max() - c.min())]
-        if 2 * len(rising) <= len(curves):
+        curves = [A[size == L] for size in L.unique()]  # The rows of each come by rising T.
+        curves = [curve for curve in curves if len(curve) > 3]
+        rising = [curve for curve in curves if _ends_above_its_minimum(curve)]
+        if len(rising) <= len(curves) / 2:
             continue
         if all(curve.argmin() == 0 for curve in rising):
             yield WrongLawWarning(
@@ -101,3 +132,7 @@ def check_is_loss(fit: FinishedFit) -> Warnings:
                 "steps with --t-range."
             )
         return
+
+
+def _ends_above_its_minimum(A: Tensor) -> bool:
+    return bool(A[-1] - A.min() > policy.LEAST_REBOUND * (A.max() - A.min()))

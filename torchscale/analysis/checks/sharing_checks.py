@@ -1,5 +1,10 @@
-"""Warnings that a joint fit shares what it should not: exponents, or a critical point."""
+"""These checks warn if a joint fit shares what it should not: exponents, or a critical point.
 
+The systems of a joint fit share their exponents. The observables of one system, which the command
+line calls sets, share their critical point too.
+"""
+
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
@@ -22,6 +27,8 @@ from torchscale.model.definition.noise import group_linked_parts
 from torchscale.model.posterior import LogPosterior
 from torchscale.results.notation import with_errors
 
+_MOST_LISTED = 4  # A message lists at most this many estimates.
+
 
 def check_systems(fit: FinishedFit) -> Warnings:
     """Warn if the systems, each fitted alone, contradict an exponent that they share."""
@@ -29,12 +36,12 @@ def check_systems(fit: FinishedFit) -> Warnings:
     shared = {name: tension for name, tension in fit.tension.items() if name in posterior.names}
     if not shared or (tension := max(shared.values())) < policy.SYSTEMS_APART:
         return
-    name = max(shared, key=shared.__getitem__)
+    name = max(shared, key=lambda name: shared[name])
     alone = {}
     for label, estimates in fit.alone.items():
-        own = estimates.get(name_within_system(name, posterior.data.parts, label) or "")
-        if own is not None and own.total:
-            alone[label] = own
+        estimate = estimates.get(name_within_system(name, posterior.data.parts, label) or "")
+        if estimate is not None and estimate.total:
+            alone[label] = estimate
     yield kinds.SystemsDisagreeWarning(
         f"Fitted alone, the systems disagree about {name} by {tension:.1f} standard deviations: "
         f"{_list_estimates(alone, fit.estimates[name].value)}. The shared value is then neither's, "
@@ -44,7 +51,7 @@ def check_systems(fit: FinishedFit) -> Warnings:
 
 
 def check_sets(fit: FinishedFit) -> Warnings:
-    """Warn if observables that were given one critical point plainly have different ones."""
+    """Fit each observable alone, and warn if they plainly have different critical points."""
     posterior = fit.pool.posterior
     data = posterior.data
     # Errors that are correlated come from the same runs, and so from one system.
@@ -52,38 +59,59 @@ def check_sets(fit: FinishedFit) -> Warnings:
         return
     alone = {}
     for number, label in enumerate(data.observables):
-        with suppress(AnalysisError, InputError):  # a set may be too small to be fitted alone
-            if (tc := _estimate_tc_alone(posterior, number)).total:
+        with suppress(AnalysisError, InputError):  # A set may be too small to be fitted alone.
+            tc = _estimate_tc_alone(posterior, number)
+            if tc.total:
                 alone[label] = tc
+    yield from compare_critical_points(alone, fit.estimates["tc"].value)
+
+
+def compare_critical_points(alone: Mapping[str, Estimate], joint: float) -> Warnings:
+    """Warn if the estimates of tc that the observables give alone lie far apart.
+
+    ``alone`` has those estimates by the labels of the observables, and ``joint`` is the shared tc.
+    """
     if len(alone) > 1 and measure_tension(alone.values()) > policy.SETS_APART:
         yield kinds.SetsDisagreeWarning(
             "The sets were fitted with one critical point, but alone they have different ones: "
-            f"{_list_estimates(alone, fit.estimates['tc'].value)}. If they are different models "
+            f"{_list_estimates(alone, joint)}. If they are different models "
             "or lattices, give their column the role system in place of set, as in "
             "--columns system=model."
         )
 
 
 def _estimate_tc_alone(posterior: LogPosterior, number: int) -> Estimate:
-    """Fit one observable with strong corrections, whose wide errors show only what is plain."""
+    """Estimate tc from one observable of a joint fit.
+
+    Only the members with the strongest corrections are fitted. Their errors are wide, so only a
+    plain disagreement shows.
+    """
     data, part = posterior.data, posterior.parts[number]
-    own = make_stand_in(data.subset(data.part == number))[0]
-    if own.scans_h and own.T.min() == own.T.max():
+    table, _ = make_stand_in(data.subset(data.part == number))
+    if table.scans_h and table.T.min() == table.T.max():
         raise InputError("this set has one T, and so no critical point of its own")
-    fix = {bare: part.fixed[name] for bare, name in part.names.items() if name in part.fixed}
-    fix = {name: value for name, value in fix.items() if name in part.law.key_parameters}
+    fix = {
+        bare_name: part.fixed[name]
+        for bare_name, name in part.names.items()
+        if name in part.fixed and bare_name in part.law.key_parameters
+    }
     free = frozenset({"hc"} if part.names.get("hc") in posterior.names else ())
-    bare = replace(posterior.specification, fix=fix, free=free, priors={}, paper=False)
-    default = default_specification(bare)
+    stated = replace(posterior.specification, fix=fix, free=free, priors={}, paper=False)
+    default = default_specification(stated)
     given = given_names(default)
-    target = LogPosterior.of(own, shared_by_members(default, given))
+    target = LogPosterior.of(table, shared_by_members(default, given))
     pilots = search.fit_pilots(target, search.find_starts(target, {}), given)
     return estimate_by_laplace(pilots, ["tc"])["tc"]
 
 
-def _list_estimates(estimates: dict[str, Estimate], joint: float) -> str:
-    """List the estimates that lie furthest from the joint one first."""
-    pairs = sorted(
-        estimates.items(), key=lambda pair: -abs(pair[1].value - joint) / (pair[1].total or 1)
-    )
-    return listing((f"{with_errors(e.value, e.total or 0.0)} for {label}" for label, e in pairs), 4)
+def _list_estimates(estimates: Mapping[str, Estimate], joint: float) -> str:
+    """List some labelled estimates in words, beginning with those furthest from the joint one."""
+
+    def measure_distance(label: str) -> float:
+        return abs(estimates[label].value - joint) / (estimates[label].total or 1)
+
+    texts = []
+    for label in sorted(estimates, key=measure_distance, reverse=True):
+        estimate = estimates[label]
+        texts.append(f"{with_errors(estimate.value, estimate.total or 0.0)} for {label}")
+    return listing(texts, _MOST_LISTED)

@@ -67,7 +67,7 @@ def _best_guesses(posterior: LogPosterior) -> list[Tensor]:
     return [ranked[thirds.index(third)] for third in dict.fromkeys(thirds)]
 
 
-def crossing_of_largest(posterior: LogPosterior, values: Values) -> float | None:
+def find_crossing_of_largest(posterior: LogPosterior, values: Values) -> float | None:
     """Find where the two largest sizes of the first observable cross as at a critical point."""
     own = posterior.observables[0]
     if own.part.frame.h is not None:  # curves at the same h L^ch would cross, but there are none
@@ -87,7 +87,7 @@ def _crossing(plain: LogPosterior, values: Values) -> dict[str, float]:
         return {}
     own = plain.observables[0]
     L, T, A = (c.cpu().numpy() for c in (own.points.L, own.points.T, plain.data.A[own.rows]))
-    crossing = crossing_of_largest(plain, values)
+    crossing = find_crossing_of_largest(plain, values)
     tc = float(np.clip(float(values["tc"]), T.min(), T.max())) if crossing is None else crossing
     slopes = {}
     for size in np.unique(L):

@@ -120,5 +120,5 @@ def _find_window(target: LogPosterior, plain: search.Values) -> Tensor | None:
         return window_of_law(target, plain)
     if target.data.scans_h:  # where small errors are those of a weak field, and mark no phase
         return None
-    crossing = search.crossing_of_largest(target, plain) if law.dimensionless else None
+    crossing = search.find_crossing_of_largest(target, plain) if law.dimensionless else None
     return critical_window(target.data, float(plain["tc"]) if crossing is None else crossing)
