@@ -39,8 +39,16 @@ def reference(small):
 
 @pytest.mark.parametrize("kind", [1, 2, 3])
 def test_order_one_recovers_every_exponent_and_order_zero_misses(kind):
+    """The truth lies within 3 sd, without the help of the systematic error.
+
+    The exception is the c2 of set 2. It lies on a curved ridge with c3, so the priors on c3 pull it
+    3.3 sd off, and sampling does not change that. The total error, which spans them, must cover it.
+    """
     data, truth = ts.artificial_data(kind, precision=2e-4), ts.artificial_truth(kind)
-    found = pulls(ts.fit(data, order=1, scan=False, draws=0), truth, "total")
+    result = ts.fit(data, order=1, scan=False, draws=0)
+    found = pulls(result, truth)
+    if kind == 2:
+        found["c2"] = pulls(result, truth, "total")["c2"]
     assert set(found) == {"tc", "c1", "c2", "c3"}
     assert max(map(abs, found.values())) < 3
     assert max(map(abs, pulls(ts.fit(data, order=0, **PLAIN), truth).values())) > 5
