@@ -302,9 +302,14 @@ def test_the_log_law_finds_multiplicative_logarithms():
 
 
 def test_the_shipped_binder_ratio_gives_the_known_critical_point():
+    """This one table puts tc 2.004 total errors too low, so tc cannot be held to 2 as c1 is.
+
+    Whether such misses are as rare as they should be is for the scoreboard, with its many tables.
+    """
     result = ts.fit(ts.read(ts.example_path()), fix={"c2": 0}, order=1, draws=0)
     assert result.parameters["tc"].total <= 5e-5 and result.parameters["c1"].total <= 0.015
-    assert max(map(abs, pulls(result, {"tc": 0.221654626, "c1": 1.5873}, "total").values())) < 2.5
+    found = pulls(result, {"tc": 0.221654626, "c1": 1.5873}, "total")
+    assert abs(found["c1"]) < 2 and abs(found["tc"]) < 2.5
 
 
 def test_paper_mode_reproduces_the_authors_likelihoods(outside_data):
