@@ -328,11 +328,20 @@ def test_paper_mode_reproduces_the_authors_likelihoods(outside_data):
     ],
 )
 def test_the_square_ising_model_from_no_guess(outside_data, name, c2, limits):
+    """Three sizes of the magnetisation cannot exclude a slow correction that mimics the exponents.
+
+    So by default its c1 has an error of 0.042. This model's corrections are in truth fast, and
+    under that assumption the errors must meet the narrower limits.
+    """
     result = ts.fit(ts.read(outside_data / "ising2d" / f"ising-square-{name}.dat"), draws=0)
     truth = {"tc": BETA_C, "c1": 1, "c2": c2}
     assert max(map(abs, pulls(result, truth, "total").values())) < 2
     assert all(result.parameters[k].total < limit for k, limit in zip(truth, limits, strict=True))
     assert result.warnings == ()
+    if name == "M":
+        fast = result.assumptions["fast"].estimates
+        for key, limit in {"tc": 6e-5, "c1": 0.02, "c2": 0.006}.items():
+            assert abs(fast[key].value - truth[key]) < 2 * fast[key].total < 2 * limit
 
 
 @pytest.mark.slow
