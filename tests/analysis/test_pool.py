@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 
 import torchscale as ts
+from torchscale.analysis import fit as fit_module
 from torchscale.data.artificial import artificial_curve
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")
@@ -25,8 +26,23 @@ def uncorrected():
 
 
 @pytest.fixture(scope="module")
-def sampled():
-    return ts.fit(ts.artificial_data(2, points=9), fix={"c2": 0}, draws=400, workers=1)
+def sampled_with_members():
+    """Return a sampled result, and the index of the member that each of its draws came from."""
+    sample_pool, outputs = fit_module._sample_pool, []
+
+    def sample_and_keep(*arguments):
+        outputs.append(sample_pool(*arguments))
+        return outputs[-1]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fit_module, "_sample_pool", sample_and_keep)
+        result = ts.fit(ts.artificial_data(2, points=9), fix={"c2": 0}, draws=400, workers=1)
+    return result, outputs[0].draws.members.flatten().numpy()
+
+
+@pytest.fixture(scope="module")
+def sampled(sampled_with_members):
+    return sampled_with_members[0]
 
 
 def test_without_a_correction_a_faint_member_leads_and_c3_is_undetermined(uncorrected):
@@ -41,14 +57,18 @@ def test_the_systematic_error_is_small_where_the_model_is_right(uncorrected):
         assert uncorrected.parameters[name].systematic < uncorrected.parameters[name].sd
 
 
-def test_the_errors_and_the_interval_are_those_of_the_pooled_draws(sampled):
-    assert sum(score.weight for score in sampled.models) == pytest.approx(1)
-    size = np.unique(sampled.draws["amplitude1"], return_inverse=True)[1]
+def test_the_errors_and_the_interval_are_those_of_the_pooled_draws(sampled_with_members):
+    sampled, members = sampled_with_members
+    member = np.unique(members, return_inverse=True)[1]
+    shares = np.bincount(member) / len(member)
+    assert len(shares) > 1
+    assert sorted(shares) == pytest.approx(sorted(s.weight for s in sampled.models if s.weight))
     for name in ("tc", "c1", "nu"):
         draws, found = sampled.draws[name].numpy(), (sampled.parameters | sampled.derived)[name]
-        means = np.bincount(size, draws) / np.bincount(size)
+        means = np.bincount(member, draws) / np.bincount(member)
         assert found.value == pytest.approx(draws.mean())
-        assert found.total > found.systematic >= means[size].std() > 0  # speeds differ as well
+        assert found.systematic == pytest.approx(means[member].std())
+        assert found.total > found.systematic > 0
         assert found.total == pytest.approx(draws.std(), rel=0.01)
         assert found.interval == pytest.approx(np.quantile(draws, [0.025, 0.975]))
 

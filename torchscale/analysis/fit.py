@@ -189,12 +189,12 @@ def _analyse(request: Request, plan: FitPlan | None, progress: Progress) -> Resu
     request = request._replace(data=plan.fill_errors(data))
     progress("Finding the maxima", None)
     estimated = estimate(request.data, plan, options.optimizer)
-    sampled = _sample(estimated.pool, options, progress)
+    sampled = _sample_pool(estimated.pool, options, progress)
     progress("Checking the fit", None)
     return record_result(request, plan, estimated, sampled)
 
 
-def _sample(pool: Pool, options: Options, progress: Progress) -> Sampled | None:
+def _sample_pool(pool: Pool, options: Options, progress: Progress) -> Sampled | None:
     """Sample each member on its own, and mix the draws in proportion to the members' weights."""
     names = pool.posterior.names
     if options.draws == 0 or not names:
