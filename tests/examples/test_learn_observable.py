@@ -43,5 +43,9 @@ def test_a_short_training_sharpens_tc(example):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")
 def test_the_trained_observable_holds_the_exact_values_on_unseen_chains(example):
-    """Each seed must hold them. The error of tc is itself noisy, so it is judged over all five."""
+    """Every seed must hold the exact values, but the gain in the error of tc is judged on average.
+
+    An untrained network is a random observable, which may be good by luck. That of seed 1 has an
+    error of 0.024, as small as the trained ones reach, and training takes it to 0.030.
+    """
     assert np.log([trained(example, seed) for seed in range(5)]).mean() < np.log(0.8)
