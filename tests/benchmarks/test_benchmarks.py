@@ -12,6 +12,8 @@ import torch
 import torchscale as ts
 from torchscale.analysis.checks.wrong_law import check_power_law
 
+ISING_3D = {"tc": 0.221654626, "c1": 1.5873, "c3": 0.832}
+
 
 @pytest.fixture
 def script(monkeypatch):
@@ -116,11 +118,28 @@ def test_a_seeded_part_of_the_scoreboard(script):
 
 
 def test_the_readmes_example_holds_the_known_values_and_raises_no_warning():
+    """The known tc lies near the end of the interval, which the draws of one seed place roughly.
+
+    So the interval that must hold it is Laplace's, which needs no seed, and the draws must agree.
+    """
     result = ts.fit(ts.read(ts.example_path()), fix={"c2": 0})
-    for name, known in {"tc": 0.221654626, "c1": 1.5873, "c3": 0.832}.items():
-        low, high = result.parameters[name].interval
-        assert low < known < high, name
     assert result.warnings == () and result.undetermined == ()
+    by_laplace = ts.fit(result.data, plan=result.plan, draws=0)
+    for name, known in ISING_3D.items():
+        sampled, expected = result.parameters[name], by_laplace.parameters[name]
+        assert expected.interval[0] < known < expected.interval[1], name
+        assert sampled.value == pytest.approx(expected.value, abs=0.25 * expected.total), name
+        assert sampled.total == pytest.approx(expected.total, rel=0.5), name
+
+
+@pytest.mark.slow
+def test_the_draws_of_several_seeds_together_hold_the_readmes_known_values():
+    data = ts.read(ts.example_path())
+    plan = ts.fit(data, fix={"c2": 0}, draws=0).plan
+    results = [ts.fit(data, plan=plan, seed=seed) for seed in range(5)]
+    for name, known in ISING_3D.items():
+        low, high = np.quantile(torch.cat([r.draws[name] for r in results]), [0.025, 0.975])
+        assert low < known < high, name
 
 
 @pytest.mark.slow
