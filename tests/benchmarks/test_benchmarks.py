@@ -10,7 +10,6 @@ import pytest
 import torch
 
 import torchscale as ts
-from torchscale.analysis.checks.wrong_law import check_power_law
 
 ISING_3D = {"tc": 0.221654626, "c1": 1.5873, "c3": 0.832}
 
@@ -143,17 +142,19 @@ def test_the_draws_of_several_seeds_together_hold_the_readmes_known_values():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")
 def test_no_table_of_the_power_law_is_told_to_try_another(script):
     tables = script("tables")
     designed = [t for t in tables.all_tables(1) if t.model not in tables.SET_ASIDE]
     power = [table for table in designed if table.options.get("law") == "power"]
-    power = [table for table in power if table.data.h is None]  # the only ones that it is run on
+    power = [table for table in power if table.data.h is None]  # The check is run only on these.
 
-    def truth(table):
-        return table.truth.get("tc", 1.0), table.truth.get("c1", 1.0)
+    def is_told_to_try_another(table):
+        result = ts.fit(table.data, **table.options, draws=0, scan=False)
+        return "wrong-law" in [warning.code for warning in result.warnings]
 
     assert len(power) > 30
-    assert [table.name for table in power if list(check_power_law(table.data, *truth(table)))] == []
+    assert [table.name for table in power if is_told_to_try_another(table)] == []
 
 
 @pytest.mark.parametrize("name", ["gradient-flow", "memoriser", "ridge-regression", "histogram"])
