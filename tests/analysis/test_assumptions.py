@@ -1,4 +1,4 @@
-"""What users assume: what it buys when it is true, and the warning when it is not."""
+"""These tests check what a true assumption gains, and that a false one is warned of."""
 
 from dataclasses import replace
 

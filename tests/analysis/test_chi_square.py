@@ -1,4 +1,4 @@
-"""Chi-square and its degrees of freedom, against plain NumPy and against brute force."""
+"""These tests compare chi-square and its degrees of freedom with NumPy and with brute force."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Distributions as people give them, against the exponents that they were drawn with."""
+"""These tests fit distributions in their usual forms, and compare with the true exponents."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""nu, omega, eta and z in the place of c1, c3 and c2."""
+"""These tests give nu, omega, eta and z to a fit, in the place of c1, c3 and c2."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""A plan holds every decision: it can be read, saved and carried out again."""
+"""These tests check that a plan holds every decision, and can be read, saved and run again."""
 
 import dataclasses
 

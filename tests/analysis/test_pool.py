@@ -1,4 +1,4 @@
-"""The pool of models, its errors, and the scan."""
+"""These tests cover the pool of models, the errors that it gives, and the stability scan."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""A plan replayed on tables that differ from its own."""
+"""These tests replay a plan on tables that differ from the one that it was made for."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Fits with a second variable, on the Ising model of the complete graph in a field."""
+"""These tests fit a second variable h, on the Ising model of the complete graph in a field."""
 
 import csv
 import io

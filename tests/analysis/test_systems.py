@@ -1,4 +1,4 @@
-"""Several systems in one fit: what they share, what they keep, and when sharing is warned of."""
+"""These tests fit several systems together, and check what they share and what they keep."""
 
 import io
 import json

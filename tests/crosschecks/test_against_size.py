@@ -1,3 +1,5 @@
+"""These tests cover the fits against L alone: of a table with one T, and of the peaks."""
+
 import json
 
 import numpy as np

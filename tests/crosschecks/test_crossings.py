@@ -1,3 +1,5 @@
+"""These tests cover ``crossings``: the values of each pair of sizes, and their limits."""
+
 import numpy as np
 import pytest
 from hypothesis import given, settings

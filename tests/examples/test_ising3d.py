@@ -1,4 +1,4 @@
-"""The Swendsen-Wang simulator, against the sum over all 256 states of the 2 x 2 x 2 lattice."""
+"""These tests compare the Swendsen-Wang simulator with all 256 states of a 2 x 2 x 2 lattice."""
 
 import itertools
 import runpy

@@ -1,4 +1,4 @@
-"""The anisotropic strip's closed form, against its transfer matrix."""
+"""This test compares the closed form of the anisotropic strip with its transfer matrix."""
 
 import runpy
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The multi-spin code against Swendsen-Wang, and the 2D simulator against exact enumeration."""
+"""These tests compare the simulators of time series with Swendsen-Wang and with enumeration."""
 
 import itertools
 import shutil

@@ -1,4 +1,4 @@
-"""A network trained through the fit, and the simulator that feeds it."""
+"""These tests train a network through the fit, and check the simulator that feeds it."""
 
 import itertools
 

@@ -1,4 +1,4 @@
-"""A ladder of small networks, and the larger one that it predicts."""
+"""These tests train a ladder of small networks, and predict a larger one from it."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""A user's law, from the fit to the figure of the loaded result."""
+"""This test takes a user's law from the fit to the figure of the loaded result."""
 
 import pytest
 from matplotlib.image import imread

@@ -1,4 +1,4 @@
-"""The five figures of the paper, at their quick settings."""
+"""These tests draw the five figures of the paper, at their quick settings."""
 
 import csv
 import runpy

@@ -1,4 +1,4 @@
-"""Suggested measurements against an even grid, judged by refitting."""
+"""This test compares suggested measurements with an even grid, by fitting both."""
 
 import pytest
 

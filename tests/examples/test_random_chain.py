@@ -1,4 +1,4 @@
-"""The random chain's closed form, against the diagonalisation of a short chain."""
+"""This test compares the random chain's closed form with the diagonalisation of a short chain."""
 
 import runpy
 from functools import reduce

@@ -1,4 +1,4 @@
-"""The dynamic law with a z of either sign or a background, and the optimum that it follows."""
+"""These tests follow an optimum under the dynamic law, with a z of either sign or a background."""
 
 from functools import cache
 from pathlib import Path

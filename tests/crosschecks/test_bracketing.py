@@ -1,3 +1,5 @@
+"""These tests cover ``find_crossings``, which brackets the places where two sizes clearly cross."""
+
 import numpy as np
 import pytest
 

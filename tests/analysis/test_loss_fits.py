@@ -1,4 +1,4 @@
-"""Whole fits of the law of a loss, and the questions that their results answer."""
+"""These tests fit the law of a loss to training runs, and ask the results for predictions."""
 
 from functools import cache
 from pathlib import Path

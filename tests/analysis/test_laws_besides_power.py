@@ -1,4 +1,4 @@
-"""Whole fits under the laws of time, distributions, offsets and the stiffness jump."""
+"""These tests make whole fits under the laws dynamic, distribution, offset and stiffness."""
 
 from functools import cache
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""Each warning both ways: a clean fit raises none, and each fault raises its own."""
+"""These tests check that a whole fit of a faulty table warns, and that one of a sound table does
+not.
+
+The folder ``checks`` tests the threshold of each warning, without a fit.
+"""
 
 import warnings
 

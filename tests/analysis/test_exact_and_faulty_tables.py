@@ -1,4 +1,4 @@
-"""Ordinary tables with a known verdict: exact, with a slip, or with curves that never cross."""
+"""These tests fit tables that are exact, have a slip, or have curves that hardly or never cross."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""A fit inside somebody's training program disturbs nothing, and nothing disturbs it."""
+"""These tests check that a fit neither changes the state of its process nor depends on it."""
 
 import multiprocessing
 import signal

@@ -1,4 +1,4 @@
-"""A user's own ScalingGP through the whole job."""
+"""These tests take a user's ``ScalingGP``, kernel or mean through a whole fit."""
 
 import gpytorch
 import pytest
