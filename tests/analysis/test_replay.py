@@ -30,7 +30,10 @@ def test_a_resample_gets_no_warning(plan):
         assert not result.warnings and not result.notes
 
 
-@pytest.mark.parametrize("change", [{"unit": 1e-3}, {"unit": 30.0}, {"error": 1e-4}])
+@pytest.mark.parametrize(
+    "change",
+    [{"unit": 1e-3}, pytest.param({"unit": 30.0}, marks=pytest.mark.slow), {"error": 1e-4}],
+)
 def test_another_scale_is_warned_of(plan, change):
     assert "plan-mismatch" in codes(ts.fit(crossing(**change), plan=plan, draws=0))
 

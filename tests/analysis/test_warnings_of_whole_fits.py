@@ -42,7 +42,9 @@ def test_a_clean_fit_raises_none():
     assert fitted(ts.artificial_data(3), fix={}, **auto)[1] == []
 
 
-@pytest.mark.parametrize("options", [{}, {"order": "auto", "field_order": "auto"}])
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"order": "auto", "field_order": "auto"}, marks=pytest.mark.slow)]
+)
 def test_no_transition(options):
     sizes, temperatures = np.repeat([8.0, 16.0, 32.0, 64.0], 12), np.tile(np.linspace(1, 3, 12), 4)
     A = 1 / (1 + temperatures) + 1 / sizes + 1e-3 * NOISE[:48]
@@ -53,16 +55,19 @@ def test_pure_noise_is_no_transition():
     assert "no-transition" in codes(NOISE, 1.0)
 
 
+@pytest.mark.slow
 def test_tc_outside_range():
     one_side = ts.ScalingData(L, T, CLEAN + 1e-3 * NOISE, 1e-3).select(t_range=(2, None))
     assert fitted(one_side)[1] == ["tc-outside-range"]
 
 
+@pytest.mark.slow
 def test_prior_dominated():
     result, found = fitted(ts.ScalingData(L, T, CLEAN + 1e-3 * NOISE, 1e-3), order=1)
     assert found == ["prior-dominated"] and result.undetermined == ("c3",)
 
 
+@pytest.mark.slow
 def test_multimodal():
     """Two transitions in one table, of which a single law can describe either."""
     sizes, temperatures = np.repeat([8.0, 16.0, 32.0], 24), np.tile(np.linspace(-2, 2, 24), 3)
@@ -82,6 +87,7 @@ def test_one_outlier_is_a_poor_fit():
     assert "poor-fit" in found and int(result.residuals.abs().argmax()) == 25
 
 
+@pytest.mark.slow
 def test_errors_underestimated():
     assert codes(CLEAN + 2.5e-3 * NOISE) == ["errors-underestimated"]
 
@@ -106,10 +112,12 @@ def test_correlated_errors_unless_their_covariance_is_given():
     assert "correlation" in learned.model.terms and found == ["correlated-errors"]
 
 
+@pytest.mark.slow
 def test_unstable():
     assert "unstable" in fitted(ts.artificial_data(1), scan=True)[1]
 
 
+@pytest.mark.slow
 def test_not_converged():
     assert codes(CLEAN + 1e-3 * NOISE, draws=16, warmup=5, workers=1) == ["not-converged"]
 
