@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torchscale as ts
-from torchscale.analysis.exponent_names import use_own_names
+from torchscale.analysis.exponent_names import translate_exponents
 from torchscale.fitting.options import Options
 from torchscale.model.mapped_prior import Conversion
 from torchscale.model.parameters import as_prior
@@ -41,7 +41,9 @@ def table(**powers):
     ],
 )
 def test_a_held_exponent_becomes_the_models_own(powers, options, expected):
-    assert use_own_names(table(**powers), Options(**options))[0].fix == pytest.approx(expected)
+    assert translate_exponents(table(**powers), Options(**options))[0].fix == pytest.approx(
+        expected
+    )
 
 
 @pytest.mark.parametrize(

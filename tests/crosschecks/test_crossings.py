@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import torchscale as ts
-from torchscale.crosschecks.crossings import paired
+from torchscale.crosschecks.crossings import pair_sizes
 
 
 def step(x, u):
@@ -32,7 +32,7 @@ def pull(estimate, truth):
     ],
 )
 def test_pairs_are_doubles_or_else_neighbours(sizes, pairs):
-    assert paired(sizes) == pairs
+    assert pair_sizes(sizes) == pairs
 
 
 def test_each_pair_is_that_of_the_formula(table):

@@ -1,4 +1,8 @@
-"""``fit``: start, climb, sample, pool and judge. It stores and prints nothing."""
+"""This package holds ``fit``, which plans a fit, finds its maxima, samples and judges it.
+
+``planning`` takes the decisions, ``checks`` gives the warnings, and ``policy`` has most of their
+thresholds. Nothing here stores or prints anything. Start reading at ``fit``.
+"""
 
 from torchscale.old_paths import forward_old_paths
 

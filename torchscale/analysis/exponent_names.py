@@ -1,14 +1,19 @@
-"""What eta and z mean for a table: each is a value of c2, for the right kind of observable."""
+"""This module translates the exponents that physicists quote into the parameters of the model.
+
+Nu and omega always stand for c1 and c3. Eta and z each stand for a value of c2, but which value
+depends on the kind of observable. That is told from a rough estimate of its c2, and from its name.
+"""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from torchscale.analysis.planning.search import find_starts
 from torchscale.crosschecks.against_size import is_against_size
-from torchscale.crosschecks.catalogue import Role, UniversalityClass, find_class, role_of
+from torchscale.crosschecks.catalogue import Role, UniversalityClass, find_class, guess_role
 from torchscale.crosschecks.crossings import c2_name
 from torchscale.data.readers.vocabulary import is_temperature
 from torchscale.data.scaling_data import ScalingData
@@ -31,12 +36,23 @@ from torchscale.model.parameters import as_prior
 from torchscale.model.posterior import LogPosterior
 from torchscale.results.records import Measured
 
-_ROUGH = 0.05  # the error of a c2 that is found without corrections
-_LEAST_Z = 0.2  # a smaller power of L is no gap's and no time's
+_ROUGH_ERROR = 0.05  # A c2 that is found without corrections has about this error.
+_LEAST_Z = 0.2  # An observable with a smaller power of L is neither a gap nor a time.
 
 
-def use_own_names(data: ScalingData, options: Options) -> tuple[Options, list[str]]:
-    """Turn nu, omega, eta and z into c1, c3, c2 and ch, with a note on how eta or z was read."""
+class _Reading(NamedTuple):
+    """A _Reading says how eta or z gives the c2 of one observable, and what that is taken for."""
+
+    label: str
+    conversion: Conversion
+    meaning: str
+
+
+def translate_exponents(data: ScalingData, options: Options) -> tuple[Options, list[str]]:
+    """Return the options with nu, omega, eta and z turned into c1, c3, c2 and ch.
+
+    Notes that say how eta and z were read are returned too.
+    """
     settings = Settings(options.fix, options.start, options.free, options.priors)
     of_c2 = [name for name in settings.names if re.fullmatch("(eta|z)(_.+)?", name)]
     aliases = dict(ALIASES)
@@ -48,79 +64,97 @@ def use_own_names(data: ScalingData, options: Options) -> tuple[Options, list[st
             of_c2.remove("z")
             aliases["z"] = [Alias("ch")]
             notes.append(f"{data.provenance.h_name} is read as a temperature, so z is ch.")
-        declared = declare_law(law, Frame.of(data)) if of_c2 else {}
-        of_c2 = [n for n in of_c2 if "c2" in declared and not {n, n.split("_")[0]} & {*declared}]
+        if of_c2:
+            declared = declare_law(law, Frame.of(data))
+            of_c2 = [name for name in of_c2 if _stands_for_c2(name, declared)]
     if of_c2:
-        found, of_reading = _find_c2_aliases(data, options, of_c2)
-        aliases, notes = aliases | dict(found), notes + of_reading
+        c2_aliases, c2_notes = _find_c2_aliases(data, options, of_c2)
+        aliases.update(c2_aliases)
+        notes += c2_notes
     separate = check_separate(options.separate, find_law(options.law), data)
     return replace(options, separate=separate, **settings.translate(aliases)._asdict()), notes
+
+
+def _stands_for_c2(name: str, declared: Collection[str]) -> bool:
+    """Return whether a law has a c2, and no parameter of its own that is called eta or z."""
+    bare_name = name.partition("_")[0]
+    return "c2" in declared and name not in declared and bare_name not in declared
 
 
 def _find_c2_aliases(
     data: ScalingData, options: Options, names: list[str]
 ) -> tuple[Aliases, list[str]]:
-    rough, aliases, notes = _estimate_c2(data, options), {}, []
+    """Find the c2 that each of some names, such as eta or z_gap, stands for, and a note on each."""
+    rough = _estimate_c2(data, options)
+    aliases: dict[str, list[Alias]] = {}
+    notes = []
     for name in names:
-        bare, _, label = name.partition("_")
-        if label and label not in data.observables:
-            continue  # which is refused later, as any unknown name is
-        own = {each: c2 for each, c2 in rough.items() if each == label or not label}
-        read = _read_eta if bare == "eta" else _read_z
-        found = list(read(data, options, name, own))
-        if not found:
-            needs = (
-                "a susceptibility, or an order parameter" if bare == "eta" else "a gap or a time"
-            )
+        bare_name, _, wanted = name.partition("_")
+        if wanted and wanted not in data.observables:
+            continue  # The name is refused later, as any unknown name is.
+        candidates = {label: c2 for label, c2 in rough.items() if label == wanted or not wanted}
+        if bare_name == "eta":
+            readings = list(_read_eta(data, options, name, candidates))
+            needs = "a susceptibility, or an order parameter"
+        else:
+            readings = list(_read_z(candidates))
+            needs = "a gap or a time"
+        if not readings:
             raise InputError(
                 f"{name} is the exponent of {needs}, and no observable with a free c2 looks like "
                 "one. Set c2 itself"
             )
-        if len(found) > 1 and (bare == "z" or name in options.priors):
-            choices = " or ".join(f"{bare}_{each}" for each, _, _ in found)
+        if len(readings) > 1 and (bare_name == "z" or name in options.priors):
+            choices = " or ".join(f"{bare_name}_{reading.label}" for reading in readings)
             raise InputError(f"{name} could be that of several observables; name one, as {choices}")
-        aliases[name] = [Alias(c2_name(data, each), conversion) for each, conversion, _ in found]
-        notes += [
-            f"For {name}, {each or data.provenance.names[2]} is read as {meaning}."
-            for each, _, meaning in found
-        ]
+        aliases[name] = []
+        for label, conversion, meaning in readings:
+            aliases[name].append(Alias(c2_name(data, label), conversion))
+            notes.append(f"For {name}, {label or data.provenance.names[2]} is read as {meaning}.")
     return aliases, notes
 
 
-def _read_z(
-    data: ScalingData, options: Options, name: str, rough: dict[str, float]
-) -> Iterator[tuple[str, Conversion, str]]:
+def _read_z(rough: dict[str, float]) -> Iterator[_Reading]:
+    """Read each observable that falls with L as a gap, and each that grows as a time."""
     for label, c2 in rough.items():
         if c2 < -_LEAST_Z:
-            yield label, Conversion(0.0, -1.0), "a gap: c2 = -z"
+            yield _Reading(label, Conversion(0.0, -1.0), "a gap: c2 = -z")
         elif c2 > _LEAST_Z:
-            yield label, Conversion(0.0, 1.0), "a time: c2 = z"
+            yield _Reading(label, Conversion(0.0, 1.0), "a time: c2 = z")
 
 
 def _read_eta(
     data: ScalingData, options: Options, name: str, rough: dict[str, float]
-) -> Iterator[tuple[str, Conversion, str]]:
-    dim = find_class(options.universality, options.dim).dim if options.universality else options.dim
+) -> Iterator[_Reading]:
+    """Read each observable whose c2 depends on eta, through beta/nu = (D - 2 + eta) / 2."""
+    known_dim = options.dim
+    if options.universality:
+        known_dim = find_class(options.universality, options.dim).dim
+    # A susceptibility has c2 = 2 - eta in any dimension, so for that any dimension will do.
+    dim = known_dim or 2
     eta = _find_typical_value(options, name)
     for label, c2 in rough.items():
-        # A susceptibility has c2 = 2 - eta in any dimension.
-        role = _identify_role(label or data.provenance.names[2], c2, eta, dim or 2)
+        role = _identify_role(label or data.provenance.names[2], c2, eta, dim)
         if role is None or not role.order:
             continue
-        if dim is None and (role.dim, role.order) != (1, -2):
+        is_like_susceptibility = role.dim == 1 and role.order == -2
+        if known_dim is None and not is_like_susceptibility:
             raise InputError(f"{name} gives the c2 of {role.title} only with --dim; add that")
-        shift = role.dim * (dim or 2) + role.order * ((dim or 2) - 2) / 2
+        shift = role.dim * dim + role.order * (dim - 2) / 2
         formula = f"c2 = {shift:g} - eta" if shift else "c2 = -eta"
-        formula += "/2" if role.order == -1 else ""
-        yield label, Conversion(shift, role.order / 2), f"{role.title}: {formula}"
+        if role.order == -1:
+            formula += "/2"
+        yield _Reading(label, Conversion(shift, role.order / 2), f"{role.title}: {formula}")
 
 
 def _identify_role(column: str, c2: float, eta: float, dim: int) -> Role | None:
+    """Tell what kind of observable a column is, in a made-up class that has the given eta."""
     known = UniversalityClass("", dim, None, ((dim - 2 + eta) / 2, 0.0), "")
-    return role_of(column, Measured(c2, _ROUGH), [known], lambda _: 0.0)
+    return guess_role(column, Measured(c2, _ROUGH_ERROR), [known], lambda _: 0.0)
 
 
 def _find_typical_value(options: Options, name: str) -> float:
+    """Return the mean of a name's prior, or its held value, or its start, or else zero."""
     if name in options.priors:
         try:
             return float(as_prior(name, options.priors[name]).mean.nan_to_num(0.0))
@@ -132,13 +166,15 @@ def _find_typical_value(options: Options, name: str) -> float:
 def _estimate_c2(data: ScalingData, options: Options) -> dict[str, float]:
     """Estimate each c2 that is not held, from a plain collapse or from the growth with L."""
     fix = {name: value for name, value in options.fix.items() if name.startswith("c2")}
-    labels = [each for each in data.observables if not {"c2", c2_name(data, each)} & fix.keys()]
+    labels = [
+        label for label in data.observables if "c2" not in fix and c2_name(data, label) not in fix
+    ]
     if not is_against_size(data, options):
         return _collapse_for_c2(data, options, fix, labels)
     slopes = {}
     for label in labels:
-        own = data.observable == data.observables.index(label)
-        L, A = data.L[own].cpu().numpy(), data.A[own].abs().cpu().numpy()
+        rows = data.observable == data.observables.index(label)
+        L, A = data.L[rows].cpu().numpy(), data.A[rows].abs().cpu().numpy()
         sizes = np.unique(L[A > 0])
         if len(sizes) > 1:
             heights = [A[size == L].max() for size in sizes]
@@ -150,12 +186,13 @@ def _collapse_for_c2(
     data: ScalingData, options: Options, fix: dict[str, float], labels: list[str]
 ) -> dict[str, float]:
     """Take each observable's c2 from a plain collapse of the first system that has it."""
-    found: dict[str, float] = {}
+    c2: dict[str, float] = {}
     for system in data.systems:
-        own = data.subset(data.mark_system(system))
-        if wanted := [label for label in labels if label in own.observables and label not in found]:
+        table = data.subset(data.mark_system(system))
+        wanted = [label for label in labels if label in table.observables and label not in c2]
+        if wanted:
             held = rename_within_system(fix, data.parts, system)
             plain = Specification(find_law(options.law), 0, 0, held)
-            values = find_starts(LogPosterior.of(own, plain), {})[0]
-            found |= {label: float(values.get(c2_name(own, label), 0.0)) for label in wanted}
-    return found
+            values = find_starts(LogPosterior.of(table, plain), {})[0]
+            c2 |= {label: float(values.get(c2_name(table, label), 0.0)) for label in wanted}
+    return c2

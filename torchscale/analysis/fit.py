@@ -1,4 +1,4 @@
-"""The whole job: plan, estimate, sample and judge."""
+"""This module holds ``fit``, which does the whole job: it plans, estimates, samples and judges."""
 
 import math
 import warnings
@@ -31,7 +31,7 @@ from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import ScalingLaw
 from torchscale.results.result import Result
 
-# Called with what is being done, and the finished share of it where that is known.
+# Such a function is told the present stage, and the finished share of it where that is known.
 Progress = Callable[[str, float | None], None]
 
 
@@ -169,23 +169,24 @@ def fit(
         if plan is None:
             request = request._replace(options=hold_class_exponents(request))
         result = cross_check(_analyse(request, plan, report))
-    # What the reader had to say has been said; what the fit did to the table is news.
-    known = (data if isinstance(data, ScalingData) else data.data).provenance
-    result = replace(
-        result, notes=(*result.data.provenance.notes[len(known.notes) :], *result.notes)
-    )
+    # The user has seen the notes and the warnings that the table came with, but not the new ones.
+    table = data if isinstance(data, ScalingData) else data.data
+    new_notes = result.data.provenance.notes[len(table.provenance.notes) :]
+    result = replace(result, notes=(*new_notes, *result.notes))
     for warning in result.warnings:
-        if warning not in known.warnings:
+        if warning not in table.provenance.warnings:
             warnings.warn(warning, stacklevel=2)
     return result
 
 
 def _analyse(request: Request, plan: FitPlan | None, progress: Progress) -> Result:
+    """Fit a collapse by the given plan or by a new one, or else fit against L alone."""
     data, options, _ = request
     if is_against_size(data, options):
         return judge_fit_against_size(fit_against_size(data, options))
     progress("Planning", None)
-    plan = plan or make_plan(request)
+    if plan is None:
+        plan = make_plan(request)
     request = request._replace(data=plan.fill_errors(data))
     progress("Finding the maxima", None)
     estimated = estimate(request.data, plan, options.optimizer)
@@ -195,13 +196,15 @@ def _analyse(request: Request, plan: FitPlan | None, progress: Progress) -> Resu
 
 
 def _sample_pool(pool: Pool, options: Options, progress: Progress) -> Sampled | None:
-    """Sample each member on its own, and mix the draws in proportion to the members' weights."""
+    """Sample each member on its own, and mix the draws in proportion to the members' weights.
+
+    The result is ``None`` if no draws were asked for, or if every parameter is held.
+    """
     names = pool.posterior.names
     if options.draws == 0 or not names:
         return None
-    quotas = share_out_draws(
-        pool.weights, options.chains * math.ceil(options.draws / options.chains)
-    )
+    draws_per_chain = math.ceil(options.draws / options.chains)
+    quotas = share_out_draws(pool.weights, options.chains * draws_per_chain)
     is_cautious = pool.posterior.points <= policy.MOST_CHEAP_POINTS or len(pool.posterior.parts) > 1
     chains = sample(
         pool.whitened,

@@ -1,4 +1,8 @@
-"""What a fit predicts as a test or as an answer: its largest runs, and the best T of each size."""
+"""This module makes the predictions that a result lists.
+
+Under the law of a loss, it forecasts the largest runs from the smaller ones, as a test of the fit.
+Under the dynamic law, it finds the best T of each size, such as its best learning rate.
+"""
 
 from collections.abc import Iterator
 
@@ -15,8 +19,8 @@ from torchscale.results.predictions import Curves
 from torchscale.results.records import Forecast, Optimum
 from torchscale.results.result import Result
 
-_MOST_LISTED = 6  # fitted sizes whose optimum is listed
-_LARGER = 4.0  # the size that is listed after them, over the largest
+_MOST_LISTED = 6  # The optimum is listed for at most this many of the largest fitted sizes.
+_LARGER = 4.0  # It is also listed for this multiple of the largest size.
 
 
 def forecast_largest_runs(pool: Pool, seed: int) -> tuple[Forecast, ...]:
@@ -27,12 +31,15 @@ def forecast_largest_runs(pool: Pool, seed: int) -> tuple[Forecast, ...]:
     posterior = pool.posterior
     if not posterior.parts[0].law.describes_runs or not posterior.names:
         return ()
-    kept, (sizes, points) = posterior.rows.clone(), policy.FEWEST_TO_COMPARE
-    for own in posterior.observables:
-        is_smaller = own.points.L.max() / policy.NEARLY_LARGEST >= own.points.L
-        if len(own.points.L[is_smaller].unique()) <= sizes or is_smaller.sum() < points:
+    fewest_sizes, fewest_points = policy.FEWEST_TO_COMPARE
+    kept = posterior.rows.clone()
+    for observable in posterior.observables:
+        L = observable.points.L
+        is_smaller = L.max() / policy.NEARLY_LARGEST >= L
+        # A forecast needs one size more than a mere comparison does.
+        if len(L[is_smaller].unique()) < fewest_sizes + 1 or is_smaller.sum() < fewest_points:
             return ()
-        kept[own.rows] = is_smaller
+        kept[observable.rows] = is_smaller
     smaller = posterior.variant(kept)
     refitted = Pool.optimise(
         smaller, pool.members, pool.modes.points, pool.modes.factors, tempering=pool.tempering
@@ -43,15 +50,18 @@ def forecast_largest_runs(pool: Pool, seed: int) -> tuple[Forecast, ...]:
     at_mode = {name: float(value) for name, value in refitted.best.values_of(0).items()}
     try:
         return tuple(_predict_rows(Curves(smaller, at_mode, samples), posterior))
-    except AnalysisError:  # a test that cannot be made must not cost the fit
+    except AnalysisError:  # A test that cannot be made must not cost the fit.
         return ()
 
 
 def _predict_rows(curves: Curves, whole: LogPosterior) -> Iterator[Forecast]:
     """Predict the rows of the whole fit that the curves have not seen."""
     data = whole.data
-    for own in whole.observables:
-        rows, labels = own.rows[~curves.posterior.rows[own.rows]], own.part.labels
+    for observable in whole.observables:
+        rows, labels = (
+            observable.rows[~curves.posterior.rows[observable.rows]],
+            observable.part.labels,
+        )
         L, T, A = (column[rows] for column in (data.L, data.T, data.A))
         predicted = curves.of_system(labels.system or None).predict_runs(
             L, T, labels.observable or None
@@ -65,13 +75,13 @@ def list_optima(result: Result) -> tuple[Optimum, ...]:
     """Find the optimum of the fitted sizes and of a larger one, if a dynamic law has one."""
     if result.plan is None or result.law is not DynamicLaw:
         return ()
-    found: list[Optimum] = []
+    optima: list[Optimum] = []
     for index, labels in enumerate(result.data.parts):
         sizes = result.data.L[result.used & (result.data.part == index)].unique().tolist()
         sizes = [*sizes[-_MOST_LISTED:], _LARGER * sizes[-1]]
         try:
             curves = result._curves.of_system(labels.system or None)
-            found += find_optima(curves, labels.observable or None, sizes)
-        except AnalysisError:  # the exponents of a bad fit are still worth reporting
+            optima += find_optima(curves, labels.observable or None, sizes)
+        except AnalysisError:  # The exponents of a bad fit are still worth reporting.
             continue
-    return tuple(found)
+    return tuple(optima)

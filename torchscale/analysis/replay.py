@@ -1,4 +1,4 @@
-"""Matching a table to the plan of an earlier fit, and saying where the plan does not suit it."""
+"""This module matches a table to the plan of an earlier fit, and warns where they do not suit."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -16,7 +16,13 @@ from torchscale.warnings import PlanMismatchWarning, RowsDroppedWarning, Scaling
 
 
 def match_to_plan(data: ScalingData, plan: FitPlan) -> ScalingData:
-    """Give the table that a plan is replayed on. Its provenance says what is left out or amiss."""
+    """Return the table in the form in which a plan is replayed on it.
+
+    Its provenance gains notes and warnings on what is left out, or differs from the plan's table.
+
+    Raises:
+        InputError: The table lacks the points that the plan was made for.
+    """
     tables = [table for table in _list_forms(data, plan) if _has_planned_points(table, plan)]
     if not tables:
         raise InputError(
@@ -35,13 +41,17 @@ def match_to_plan(data: ScalingData, plan: FitPlan) -> ScalingData:
                 "log A. Fit without the plan if A can be negative."
             )
         )
-    origin = table.provenance
-    said = replace(origin, notes=(*origin.notes, *notes), warnings=(*origin.warnings, *warnings))
-    return table.subset(keep, said)
+    provenance = table.provenance
+    notes, warnings = [*provenance.notes, *notes], [*provenance.warnings, *warnings]
+    return table.subset(keep, replace(provenance, notes=tuple(notes), warnings=tuple(warnings)))
 
 
 def _list_forms(data: ScalingData, plan: FitPlan) -> Iterator[ScalingData]:
-    """List the table as it is, binned by the law, and also without the rows that the law drops."""
+    """Yield the forms that the plan's table may have had.
+
+    They are the table as it is, the table binned by the law, and the table as the law prepares it,
+    which also drops the rows that it cannot describe.
+    """
     law = find_law(plan.options.law)
     yield data
     if issubclass(law, DynamicLaw):
@@ -56,6 +66,7 @@ def _has_planned_points(data: ScalingData, plan: FitPlan) -> bool:
 
 
 def _mark_usable_rows(data: ScalingData, plan: FitPlan) -> torch.Tensor:
+    """Mark the rows at which every logarithm that the plan's law takes exists."""
     usable = torch.ones_like(data.L, dtype=torch.bool)
     for index, frame in enumerate(plan.frames):
         law = plan.family.specification.law(frame)
@@ -72,6 +83,7 @@ def _note_other_rows(data: ScalingData, plan: FitPlan) -> Iterator[str]:
 
 
 def _find_mismatches(data: ScalingData, plan: FitPlan, factor: float) -> Iterator[ScalingWarning]:
+    """Warn of sizes that the plan does not know, and of a large ``factor`` in the scale of A."""
     remedy = "Fit without the plan."
     known = {size for frame in plan.frames for size in frame.sizes}
     known |= {size for check in plan.checks for _, size, _, _ in check.rows.ranges}
@@ -88,17 +100,17 @@ def _find_mismatches(data: ScalingData, plan: FitPlan, factor: float) -> Iterato
 
 
 def _measure_rescaling(data: ScalingData, plan: FitPlan) -> float:
-    """Give the largest factor by which the range, the level or the errors of A have changed."""
+    """Return the largest factor by which the range, the level or the errors of A have changed."""
     factors = [1.0]
     fitted = data.subset(plan.rows.mask(data) & _mark_usable_rows(data, plan))
     has_noise_prior = any(name.startswith("noise") for name, *_ in plan.family.members[0].priors)
-    for index, then in enumerate(plan.frames):
-        now = Frame.of(fitted, index)
-        if plan.family.specification.law(then).log_A:
-            then, now = then.in_logarithms(), now.in_logarithms()
-        ratios = [now.a_half / then.a_half]
+    for index, planned in enumerate(plan.frames):
+        present = Frame.of(fitted, index)
+        if plan.family.specification.law(planned).log_A:
+            planned, present = planned.in_logarithms(), present.in_logarithms()
+        ratios = [present.a_half / planned.a_half]
         if has_noise_prior and data.has_errors and plan.nominal_error is None:
-            ratios.append(now.error / then.error)
+            ratios.append(present.error / planned.error)
         factors += [max(ratio, 1 / ratio) for ratio in ratios]
-        factors.append(1 + abs(now.a_mid - then.a_mid) / then.a_half)
+        factors.append(1 + abs(present.a_mid - planned.a_mid) / planned.a_half)
     return max(factors)

@@ -1,4 +1,8 @@
-"""What a call of ``fit`` asks for, checked before any work is done."""
+"""This module turns the arguments of ``fit`` into a ``Request``, before any work is done.
+
+It selects and prepares the rows, puts the options into the names of the model, and refuses
+whatever cannot be fitted.
+"""
 
 import copy
 from collections.abc import Mapping
@@ -7,10 +11,10 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchscale.analysis.exponent_names import use_own_names
-from torchscale.analysis.planning.members import specification_of
+from torchscale.analysis.exponent_names import translate_exponents
+from torchscale.analysis.planning.members import specify_model
 from torchscale.analysis.replay import match_to_plan
-from torchscale.analysis.second_variable import check_second_variable
+from torchscale.analysis.second_variable import check_h_column
 from torchscale.crosschecks.against_size import is_against_size
 from torchscale.data.readers.training_runs import doubt_usual_compute
 from torchscale.data.repairs import repaired
@@ -28,8 +32,9 @@ from torchscale.model.laws.decades import drop_faint_rows
 from torchscale.model.laws.loss import ABOVE_LOWEST
 from torchscale.model.posterior import LogPosterior
 
-MOST_OBSERVABLES = 24  # each adds a dozen parameters, and the work grows as their square
-MOST_SYSTEMS = 40  # beyond that, the dense algebra on all parameters outgrows the likelihoods
+MOST_OBSERVABLES = 24  # Each adds a dozen parameters, and the work grows as their square.
+MOST_SYSTEMS = 40  # With more, the dense algebra on all parameters outgrows the likelihoods.
+# A ScalingGP brings these options with it.
 _OF_THE_MODEL = (
     "order",
     "field_order",
@@ -44,7 +49,14 @@ _OF_THE_MODEL = (
 
 
 class Request(NamedTuple):
-    """The rows and the options. ``model`` is a copy of whatever in the model is the user's own."""
+    """A Request holds what is to be fitted.
+
+    Attributes:
+        data: The selected rows, prepared for the law.
+        options: The options, in the names of the model's parameters.
+        model: A copy of the user's model, or a model with the user's kernel or mean. It is ``None``
+            if everything is built in.
+    """
 
     data: ScalingData
     options: Options
@@ -52,30 +64,46 @@ class Request(NamedTuple):
 
 
 def check_request(arguments: Mapping[str, Any]) -> Request:
-    """From the arguments of ``fit``."""
+    """Check the arguments of ``fit``, which come by name, and return the request that they make.
+
+    Raises:
+        InputError: The data or the options cannot be used.
+    """
     source, plan, defaults = arguments["data"], arguments["plan"], vars(Options())
     if not isinstance(source, ScalingData | ScalingGP):
         raise InputError(
             f"fit takes a ScalingData or a ScalingGP, not a {type(source).__name__}; make one "
             "with torchscale.read"
         )
-    for name in arguments["misspelt"]:
-        raise InputError(unknown_name("option", name, defaults))
-    given = vars(Options(**{name: arguments[name] for name in defaults}))
-    keywords = {name: value for name, value in given.items() if value != defaults[name]}
+    if misspelt := list(arguments["misspelt"]):
+        raise InputError(unknown_name("option", misspelt[0], defaults))
+    # The keywords are the options that differ from their defaults, once Options has tidied them.
+    tidied = vars(Options(**{name: arguments[name] for name in defaults}))
+    keywords = {name: value for name, value in tidied.items() if value != defaults[name]}
     modules = {name: arguments[name] for name in ("kernel", "mean") if arguments[name] is not None}
     model = source if isinstance(source, ScalingGP) else None
-    ranges = {name: arguments[name] for name in ("sizes", "t_range", "a_range")}
-    selection = {name: parse_range(ends, name) for name, ends in ranges.items() if ends is not None}
-    data = repaired((source if model is None else model.data).detach()).select(**selection)
-    data = data.to(given["device"] or data.device)
+    data = _select_rows(source.data if isinstance(source, ScalingGP) else source, arguments)
+    data = data.to(tidied["device"] or data.device)
     _check_limits(data)
     if plan is not None:
-        return _planned(data, plan, keywords, modules)
-    options = Options(
-        **keywords, **({} if model is None else _options_of(model, {**keywords, **modules}))
-    )
-    data = _add_notes(data, check_second_variable(data, options))
+        return _make_replay_request(data, plan, keywords, modules)
+    if model is not None:
+        keywords |= _read_options_of_model(model, {**keywords, **modules})
+    return _make_new_request(data, Options(**keywords), model, modules)
+
+
+def _select_rows(data: ScalingData, arguments: Mapping[str, Any]) -> ScalingData:
+    """Repair a table, and keep the rows within the ranges that the arguments of ``fit`` give."""
+    ranges = {name: arguments[name] for name in ("sizes", "t_range", "a_range")}
+    selection = {name: parse_range(ends, name) for name, ends in ranges.items() if ends is not None}
+    return repaired(data.detach()).select(**selection)
+
+
+def _make_new_request(
+    data: ScalingData, options: Options, model: ScalingGP | None, modules: Mapping[str, Any]
+) -> Request:
+    """Make the request of a fit that has no plan yet. ``modules`` has any kernel and mean."""
+    data = _add_notes(data, check_h_column(data, options))
     if len(data.systems) > 1 and is_against_size(data, options):
         raise InputError(
             "a fit at one T, or of the peaks, takes one system at a time; choose one with --where"
@@ -83,49 +111,58 @@ def check_request(arguments: Mapping[str, Any]) -> Request:
     if is_against_size(data, options) or (model is not None and options.universality):
         if model is not None or modules:
             raise InputError("a class, the peaks and a fit against L need a table, not a ScalingGP")
-        return Request(*_translate(data, options), None)  # such a fit checks its own names
+        data, options = _translate(data, options)
+        return Request(data, options, None)  # A fit against L checks the names in it by itself.
     data, options = _translate(_prepare_table(data, options), options)
     if model is not None and not model.is_stock:
         model = copy.deepcopy(model).to(data.device).double().train()
         model.set_data(data)
         LogPosterior(model).check_settings(options.start)
         return Request(data, options, model)
-    _check_names(data, specification_of(options), options)
+    _check_names(data, specify_model(options), options)
     if modules:
-        # With an order left open, this model only lends its modules. It gets an order that no
-        # planned model has there, so that it is never mistaken for one of them.
-        order = 2 if options.order == "auto" else options.order
-        field_order = 1 if options.field_order == "auto" else options.field_order
-        settings = {name: getattr(options, name) for name in ("law", "fix", "free", "priors")}
-        settings = (
-            settings if "auto" not in (options.order, options.field_order) else {"law": options.law}
-        )
-        model = ScalingGP(
-            data,
-            order,
-            field_order=field_order,
-            control=options.control,
-            separate=options.separate,
-            **settings,
-            **copy.deepcopy(modules),
-        )
+        model = _build_model_with_modules(data, options, modules)
     return Request(data, options, model)
 
 
+def _build_model_with_modules(
+    data: ScalingData, options: Options, modules: Mapping[str, Any]
+) -> ScalingGP:
+    """Build a model that has copies of the user's kernel and mean.
+
+    If an order is left open, this model only lends those modules to the planned ones. It then gets
+    an order that no planned model has, so that it is never mistaken for one of them.
+    """
+    settings = {}
+    if "auto" not in (options.order, options.field_order):
+        settings = {name: getattr(options, name) for name in ("fix", "free", "priors")}
+    return ScalingGP(
+        data,
+        2 if options.order == "auto" else options.order,
+        field_order=1 if options.field_order == "auto" else options.field_order,
+        law=options.law,
+        control=options.control,
+        separate=options.separate,
+        **settings,
+        **copy.deepcopy(modules),
+    )
+
+
 def _translate(data: ScalingData, options: Options) -> tuple[ScalingData, Options]:
-    """Put the options in the model's own names. The table's notes say how they were read."""
-    options, notes = use_own_names(data, options)
+    """Put the options into the names of the model, and note in the table how they were read."""
+    options, notes = translate_exponents(data, options)
     return _add_notes(data, notes), options
 
 
 def _add_notes(data: ScalingData, notes: list[str]) -> ScalingData:
     if not notes:
         return data
-    origin = replace(data.provenance, notes=(*data.provenance.notes, *notes))
-    return data.subset(torch.ones_like(data.L, dtype=torch.bool), origin)
+    provenance = replace(data.provenance, notes=(*data.provenance.notes, *notes))
+    return data.subset(torch.ones_like(data.L, dtype=torch.bool), provenance)
 
 
 def _prepare_table(data: ScalingData, options: Options) -> ScalingData:
+    """Return the table as its law needs it, which may be binned or lack rows that it cannot fit."""
     law = find_law(options.law)
     if law.describes_runs:
         data = _check_runs(data, options)
@@ -147,28 +184,39 @@ def _check_runs(data: ScalingData, options: Options) -> ScalingData:
     return data
 
 
-def _planned(
+def _make_replay_request(
     data: ScalingData, plan: FitPlan, keywords: Mapping[str, Any], modules: Mapping[str, Any]
 ) -> Request:
+    """Make the request to replay a plan, and refuse any option that would change its model."""
     if not isinstance(plan, FitPlan):
         raise InputError(f"plan must be the plan of a result, not a {type(plan).__name__}")
     planned = {name: getattr(plan.options, name) for name in PLANNED}
     data = match_to_plan(data, plan)
-    options = use_own_names(data, Options(**{**planned, **keywords}))[0]
+    options = translate_exponents(data, Options(**{**planned, **keywords}))[0]
     # The exponents of a class are among the plan's fixed values.
     options = replace(options, fix={**plan.options.fix, **options.fix})
-    for name in (*modules, *(n for n in PLANNED if getattr(options, n) != planned[n])):
-        raise InputError(f"{name} belongs to the plan: leave it out, or fit without the plan")
+    changed = [name for name in PLANNED if getattr(options, name) != planned[name]]
+    if clashing := [*modules, *changed]:
+        raise InputError(
+            f"{clashing[0]} belongs to the plan: leave it out, or fit without the plan"
+        )
     return Request(data, options, plan.model)
 
 
-def _options_of(model: ScalingGP, keywords: Mapping[str, Any]) -> dict[str, Any]:
+def _read_options_of_model(model: ScalingGP, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that a ``ScalingGP`` brings, and refuse keywords that would set them too.
+
+    A parameter that the user has frozen in the model counts as fixed, and one that was unfrozen
+    does not.
+    """
     if clashing := [name for name in _OF_THE_MODEL if name in keywords]:
         raise InputError(f"{clashing[0]} belongs to the model: give it to ScalingGP, not to fit")
     stated, frozen = model.specification, model.frozen()
-    by_default = {n: p.held for part in model.parts for n, p in part.declared.items()}
-    fix = {n: v for n, v in stated.fix.items() if n not in model.values()}
-    fix |= {n: v for n, v in frozen.items() if n in stated.fix or v != by_default[n]}
+    held_by_default = {name: p.held for part in model.parts for name, p in part.declared.items()}
+    fix = {name: value for name, value in stated.fix.items() if name not in model.values()}
+    for name, value in frozen.items():
+        if name in stated.fix or value != held_by_default[name]:
+            fix[name] = value
     return {
         "order": stated.order,
         "field_order": stated.field_order,
@@ -183,6 +231,7 @@ def _options_of(model: ScalingGP, keywords: Mapping[str, Any]) -> dict[str, Any]
 
 
 def _check_limits(data: ScalingData) -> None:
+    """Refuse a table that has too many observables or systems, or too large a block of errors."""
     if len(data.observables) > MOST_OBSERVABLES:
         raise InputError(
             f"there are {len(data.observables)} observables, and a joint fit takes at most "
@@ -194,6 +243,7 @@ def _check_limits(data: ScalingData) -> None:
 
 
 def _check_systems(data: ScalingData) -> None:
+    """Refuse several systems that cannot be fitted together."""
     if len(data.systems) > MOST_SYSTEMS:
         raise InputError(
             f"there are {len(data.systems)} systems, and a joint fit takes at most "
@@ -205,27 +255,31 @@ def _check_systems(data: ScalingData) -> None:
             f"noise_{both[0]} would be unclear; give one of them another label"
         )
     # Along h, one observable may be at one T, since it shares the system's tc.
-    own = [
-        data.mark_system(part.system) if data.scans_h else data.part == at
-        for at, part in enumerate(data.parts)
+    masks = [
+        data.mark_system(part.system) if data.scans_h else data.part == index
+        for index, part in enumerate(data.parts)
     ]
-    varies = [len(data.T[rows].unique()) > 1 for rows in own]
+    varies = [len(data.T[rows].unique()) > 1 for rows in masks]
     if any(varies) and not all(varies):
         lacking = data.parts[varies.index(False)].describe()
         raise InputError(f"all rows of {lacking} have one T; leave them out with --where")
 
 
 def _check_names(data: ScalingData, specification: Specification, options: Options) -> None:
-    """Against the largest model, so that one set of options can serve several orders."""
+    """Refuse a setting that names no parameter, or that gives one a value which it cannot take.
+
+    The names are checked against a model of at least order 2, so that one set of options can serve
+    several orders.
+    """
     order, field_order = max(specification.order, 2), max(specification.field_order, 2)
     largest = replace(specification, order=order, field_order=field_order, fix={}, pooled=False)
     posterior = LogPosterior.of(data, largest)
     pooled = LogPosterior.of(data, replace(largest, pooled=True)).declared
-    own = {*pooled, *(p.name for p in pooled.values())} - set(posterior.declared)
-    fix, start = (
-        {n: v for n, v in d.items() if n not in own} for d in (options.fix, options.start)
-    )
-    posterior.check_settings(fix, {*options.free, *options.priors} - own)
+    # The names that only the pool has are let through. So are the bare forms of labelled names.
+    exempt = {*pooled, *(parameter.name for parameter in pooled.values())} - set(posterior.declared)
+    fix = {name: value for name, value in options.fix.items() if name not in exempt}
+    start = {name: value for name, value in options.start.items() if name not in exempt}
+    posterior.check_settings(fix, {*options.free, *options.priors} - exempt)
     posterior.check_settings(start)
     if len(data.observables) > 1 and CRITICAL_VALUE in (*options.fix, *options.priors):
         choices = " or ".join(f"{CRITICAL_VALUE}_{label}" for label in data.observables)

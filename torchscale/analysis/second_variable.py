@@ -1,4 +1,7 @@
-"""What a table's second variable h must be like, and what a fit notes if h was not scanned."""
+"""This module refuses a second variable h that cannot be fitted, before any work is done.
+
+If each size has only one value of h, it also writes a note on what the fit then assumes.
+"""
 
 import numpy as np
 
@@ -9,12 +12,12 @@ from torchscale.model.definition.noise import group_linked_parts
 from torchscale.model.frame import Frame
 from torchscale.model.laws import check_takes_h, find_law
 
-MOST_ROWS_WITH_H = 2_000  # time grows as their cube, and memory as their square
-_SAME_POWER = 0.05  # the share by which a held ch may miss the power of L that h follows
+MOST_ROWS_WITH_H = 2_000  # Time grows as the cube of the rows, and memory as their square.
+_SAME_POWER = 0.05  # A held ch may miss the power of L that h follows by this share.
 
 
-def check_second_variable(data: ScalingData, options: Options) -> list[str]:
-    """Refuse an h that cannot be fitted, and note each observable that has one h for each size."""
+def check_h_column(data: ScalingData, options: Options) -> list[str]:
+    """Refuse an h that cannot be fitted. Return a note on each observable that has no scan of h."""
     if data.h is None:
         return []
     frames = [Frame.of(data, index) for index in range(len(data.parts))]
@@ -32,16 +35,21 @@ def check_second_variable(data: ScalingData, options: Options) -> list[str]:
             )
     notes = []
     for index, frame in enumerate(frames):
-        if frame.h is None and frame.t_span == 0 and data.scans_h:
+        if frame.h is not None:
+            continue
+        if frame.t_span == 0 and data.scans_h:
             lacking = data.parts[index].describe()
             raise InputError(f"neither T nor h varies within a size of {lacking}; leave it out")
-        if frame.h is None:
-            notes.append(_describe_path(data, index, options))
+        notes.append(_describe_h_against_size(data, index, options))
     return notes
 
 
-def _describe_path(data: ScalingData, index: int, options: Options) -> str:
-    """Say how the one h of each size falls with L. If it does not, the rows cannot collapse."""
+def _describe_h_against_size(data: ScalingData, index: int, options: Options) -> str:
+    """Say how h falls with L, for an observable that has one h for each size.
+
+    Raises:
+        InputError: It does not fall, or not as a held ch needs, so the rows cannot collapse.
+    """
     rows, name = data.part == index, data.provenance.h_name
     column = data.get_h(rows)
     assert column is not None
@@ -50,14 +58,15 @@ def _describe_path(data: ScalingData, index: int, options: Options) -> str:
     subject = f"{name} of {data.parts[index].describe()}" if len(data.parts) > 1 else name
     if not h.any():
         return f"{subject} is zero throughout, so it says nothing of ch."
-    if not h.all() or np.ptp(np.sign(h)) or (np.diff(abs(h)) >= 0).any():
+    has_one_sign = (h > 0).all() or (h < 0).all()
+    if not has_one_sign or (np.diff(abs(h)) >= 0).any():
         raise InputError(
             f"each size has only one value of {subject}, and it does not fall with L, so h L^ch "
             "differs from size to size and the rows cannot collapse. Measure at several values, "
             "or at zero. For an inverse temperature or a bond dimension, give its inverse as h"
         )
     power = -np.polyfit(np.log(sizes), np.log(abs(h)), 1)[0]
-    if abs(options.fix.get("ch", power) - power) > _SAME_POWER * power:
+    if "ch" in options.fix and abs(options.fix["ch"] - power) > _SAME_POWER * power:
         raise InputError(
             f"ch is held at {options.fix['ch']:g}, but each size has one value of {subject}, which "
             f"falls as L^-{power:.3g}. With that ch the rows cannot collapse"

@@ -1,4 +1,8 @@
-"""Whether several systems are of one class: their exponents alone, and the tension among those."""
+"""This module measures whether several systems are of one universality class.
+
+It estimates the exponents of each system alone, and the "tension" among those estimates, which is
+their disagreement in standard deviations.
+"""
 
 import math
 from collections import defaultdict
@@ -11,35 +15,47 @@ from torchscale.fitting.pool import Pool
 from torchscale.fitting.pool_summary import estimate_by_laplace
 from torchscale.model.posterior import LogPosterior
 
-Alone = Mapping[str, Mapping[str, Estimate]]
+Alone = Mapping[str, Mapping[str, Estimate]]  # It has each system's estimates, by its label.
 
 
 def estimate_alone(pools: Mapping[str, Pool]) -> dict[str, dict[str, Estimate]]:
     """Estimate each system's critical point and exponents from its own rows."""
-    found = {}
+    alone = {}
     for label, pool in pools.items():
         names = [*pool.posterior.key_names, *pool.posterior.names_of("c3")]
-        found[label] = estimate_by_laplace(pool, names + ["nu"] if "c1" in names else names)
-    return found
+        if "c1" in names:
+            names.append("nu")
+        alone[label] = estimate_by_laplace(pool, names)
+    return alone
 
 
 def measure_tensions(
     posterior: LogPosterior, pools: Mapping[str, Pool], alone: Alone
 ) -> dict[str, float]:
-    """Give the tension of each exponent that two systems or more determine alone."""
+    """Return the tension of each exponent that two systems or more determine alone.
+
+    ``posterior`` is that of the joint fit. ``pools`` and ``alone`` have the pool and the estimates
+    of each system alone. An exponent is listed even if the joint fit does not share it.
+    """
     law = posterior.parts[0].law
+    exponents = [name for name in law.key_parameters if name in law.universal]
+    parts_alone = [part for pool in pools.values() for part in pool.posterior.parts]
     estimates: dict[str, dict[str, Estimate]] = defaultdict(dict)
-    own_parts = [part for pool in pools.values() for part in pool.posterior.parts]
-    for joint, part in zip(posterior.parts, own_parts, strict=True):
-        system = joint.labels.system
-        for bare in (name for name in law.key_parameters if name in law.universal):
-            estimate = alone[system].get(part.names.get(bare, ""))
-            if estimate is not None and estimate.total:
-                name = joint.names[bare]
-                if bare in posterior.specification.separate:
-                    name = name.removesuffix(f"_{system}")
-                estimates[name][system] = estimate
-    return {name: measure_tension(own.values()) for name, own in estimates.items() if len(own) > 1}
+    for joint_part, part_alone in zip(posterior.parts, parts_alone, strict=True):
+        system = joint_part.labels.system
+        for bare_name in exponents:
+            estimate = alone[system].get(part_alone.names.get(bare_name, ""))
+            if estimate is None or not estimate.total:
+                continue
+            name = joint_part.names[bare_name]
+            if bare_name in posterior.specification.separate:
+                name = name.removesuffix(f"_{system}")
+            estimates[name][system] = estimate
+    return {
+        name: measure_tension(by_system.values())
+        for name, by_system in estimates.items()
+        if len(by_system) > 1
+    }
 
 
 def measure_tension(estimates: Iterable[Estimate]) -> float:
@@ -48,11 +64,12 @@ def measure_tension(estimates: Iterable[Estimate]) -> float:
     For two, that is their difference over its total error. For more, it is the distance in a
     normal distribution that is as unlikely as their chi-square about their weighted mean.
     """
-    values, errors = torch.tensor(
-        [[each.value, each.total] for each in estimates], dtype=torch.float64, device="cpu"
-    ).unbind(-1)
+    pairs = [[estimate.value, estimate.total] for estimate in estimates]
+    values, errors = torch.tensor(pairs, dtype=torch.float64, device="cpu").unbind(-1)
     weights = errors**-2
-    chi2 = weights @ (values - weights @ values / weights.sum()).square()
+    mean = weights @ values / weights.sum()
+    chi2 = weights @ (values - mean).square()
     chance = torch.special.gammaincc(chi2.new_tensor((len(values) - 1) / 2), chi2 / 2)
     tension = -float(torch.special.ndtri(chance / 2))
+    # The chance underflows for a huge chi-square, whose root is then about the same distance.
     return abs(tension) if math.isfinite(tension) else math.sqrt(chi2)

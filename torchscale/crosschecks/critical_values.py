@@ -1,4 +1,4 @@
-"""The published critical values of dimensionless observables, by universality class.
+"""This module lists the published critical values of dimensionless observables, by class.
 
 Each holds only for its own definition, shape and boundaries, so none is ever imposed unasked.
 """
@@ -29,6 +29,7 @@ def _list_binder_forms(shape: str, ratio: Figure, source: str) -> list[KnownValu
 
 
 def _list_on_a_cube(paper: str, binder: Figure, length: Figure) -> list[KnownValue]:
+    """List the Binder ratio and xi / L of a periodic cube, from one of Hasenbusch's papers."""
     source = f"Hasenbusch, arXiv:{paper}"
     return [*_list_binder_forms(_CUBE, binder, source), KnownValue(_LENGTH, _CUBE, *length, source)]
 
@@ -49,7 +50,7 @@ _PUBLISHED = {
     "xy-3d": _list_on_a_cube("1910.05916", (1.24296, 8e-5), (0.59238, 7e-5)),
     "heisenberg-3d": _list_on_a_cube("2005.04448", (1.139295, 2e-5), (0.56404, 2e-5)),
 }
-# The moments of exp(-m^4).
+# In mean-field theory the critical distribution of m is exp(-m^4), whose moments give this ratio.
 _MEAN_FIELD = KnownValue(
     f"{_BINDER} of a scalar m",
     "periodic, or a complete graph",

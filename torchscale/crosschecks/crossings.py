@@ -1,4 +1,9 @@
-"""Where pairs of sizes cross, the quotients there, and their limits at infinite size."""
+"""This module finds where pairs of sizes cross, and extrapolates that to infinite size.
+
+Each crossing gives an effective tc. The ratio of the two slopes there gives an effective c1, and
+the
+ratio of the values of another observable gives its c2. This is known as the method of quotients.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -7,9 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchscale.crosschecks.drawn import Drawn, derived
-from torchscale.crosschecks.extrapolation import Corrections, corrections, extrapolate
-from torchscale.crosschecks.interpolation import Interpolation, Sweep, logarithm, split_into_sweeps
+from torchscale.crosschecks.drawn import Drawn, derive
+from torchscale.crosschecks.extrapolation import Corrections, extrapolate, make_corrections
+from torchscale.crosschecks.interpolation import (
+    Interpolation,
+    Sweep,
+    split_into_sweeps,
+    take_logarithm,
+)
 from torchscale.data.curves import FEWEST_POINTS, Bracket, brackets_of, zero_of
 from torchscale.data.repairs import repaired
 from torchscale.data.scaling_data import Range, ScalingData
@@ -21,8 +31,10 @@ from torchscale.model.definition.terms import CRITICAL_VALUE
 from torchscale.results.crossing_records import Crossings, Pair
 from torchscale.results.records import Measured
 
-_FAINT = 2.0  # errors by which curves must differ, where no crossing is clear
-_GRID = 2000
+_FAINT = 2.0  # Where no crossing is clear, curves or slopes must still differ by this many errors.
+_GRID_POINTS = 2000  # A crossing is sought among this many values of T.
+_MOST_LOST_SLOPE = 0.5  # A note is due if the slope changes by a larger share on the way to tc.
+_MOST_LISTED = 4  # A message lists at most this many things.
 _APART = "These curves do not cross, within their errors and their common range"
 _NOT_CRITICAL = "These cross, but not as at a critical point, where the larger size is steeper"
 _AGAIN = "These cross {}, and the steepest crossing is used unless --t-range picks another"
@@ -30,7 +42,14 @@ _ASSUMED = "c2 is taken to be 0, whereas fit learns it. If it is not 0, give it:
 
 
 class _Meeting(NamedTuple):
-    """Two sweeps, roughly where they cross, and those of other observables at the same sizes."""
+    """A _Meeting holds two sweeps that cross, before they are interpolated.
+
+    Attributes:
+        small: The sweep of the smaller size.
+        large: That of the larger size.
+        where: Roughly where they cross.
+        alongside: The sweeps of each other observable at the same two sizes.
+    """
 
     small: Sweep
     large: Sweep
@@ -39,7 +58,16 @@ class _Meeting(NamedTuple):
 
 
 class _Crossing(NamedTuple):
-    """The sizes, their slopes, A''/A' of the larger, and the readings of tc, c1, a and c2_LABEL."""
+    """A _Crossing holds what was read off two interpolated curves where they cross.
+
+    Attributes:
+        sizes: The smaller and the larger size.
+        slopes: Their slopes dA/dT.
+        bend: The second derivative of the larger size over its first.
+        readings: The readings of ``tc``, of ``c1``, of the value ``a``, and of ``c2_LABEL`` for
+            each
+            other observable. ``Interpolation`` explains what a reading is.
+    """
 
     sizes: tuple[float, float]
     slopes: tuple[float, float]
@@ -72,9 +100,12 @@ def crossings(
             several observables, ``c2_LABEL`` also picks the one that crosses. ``omega`` or
             ``c3`` holds the exponent of the corrections.
         sizes: The (low, high) range of L to use, as in ``fit``.
-        t_range: The same for T.
-        a_range: The same for A.
-        seed: One seed gives one result.
+        t_range: The range of T to use, in the same form. Narrow it to choose between two crossings.
+        a_range: The range of A to use, in the same form.
+        seed: The seed of the random numbers. The same seed always gives the same result.
+
+    Returns:
+        The ``Crossings``, with each pair in ``pairs`` and the limits in ``parameters``.
 
     Raises:
         InputError: The data or the options cannot be used.
@@ -89,24 +120,32 @@ def crossings(
         raise InputError("crossings takes one system at a time; choose one with --where")
     if data.scans_h:
         raise InputError("crossings takes one variable; leave h out, and keep its rows at h = 0")
-    fix = Settings(Options(fix=fix or {}, seed=seed).fix, {}, (), {}).translate(ALIASES).fix
+    options = Options(fix=fix or {}, seed=seed)  # This checks both arguments.
+    fix = Settings(options.fix, {}, (), {}).translate(ALIASES).fix
     data = repaired(data.detach().to("cpu")).select(sizes=sizes, t_range=t_range, a_range=a_range)
-    held = held_c2(data, fix, "the crossings")
+    held = read_held_c2(data, fix, "the crossings")
     powers = {label: Measured(c2, 0.0) for label, c2 in held.items() if c2 is not None}
-    assumed = () if powers else (_ASSUMED,)
-    powers = powers or dict.fromkeys(held, Measured(0.0, 0.0))
+    assumed = []
+    if not powers:
+        powers = dict.fromkeys(held, Measured(0.0, 0.0))
+        assumed.append(_ASSUMED)
     return extrapolate_crossings(data, powers, fix.get("c3"), seed, assumed)
 
 
 def c2_name(data: ScalingData, label: str, name: str = "c2") -> str:
-    """What a result calls a parameter of one observable."""
+    """Return what a result calls a parameter of one observable, such as c2_chi in a joint fit."""
     return f"{name}_{label}" if len(data.observables) > 1 else name
 
 
-def held_c2(
+def read_held_c2(
     data: ScalingData, fix: Mapping[str, float], method: str, others: Sequence[str] = ()
 ) -> dict[str, float | None]:
-    """The c2 of each observable, if it is fixed. Only c3 and the ``others`` may be fixed too."""
+    """Return the held c2 of each observable by its label, or ``None`` where it is not held.
+
+    Raises:
+        InputError: Something is held besides c2, c3 and the ``others``, or c1 or c3 is not
+            positive. The message calls what was asked for ``method``.
+    """
     names = {label: c2_name(data, label) for label in data.observables}
     known = list(dict.fromkeys([*others, "c2", *names.values(), "c3"]))
     for name, value in fix.items():
@@ -124,171 +163,247 @@ def extrapolate_crossings(
     seed: int,
     assumed: Sequence[str] = (),
 ) -> Crossings:
-    """Of the observable that crosses best, among those whose c2 is in ``powers``."""
-    tried = {label: _meetings(data, label, c2.value) for label, c2 in sorted(powers.items())}
-    label = max(tried, key=lambda name: (len(tried[name][0]), -len("".join(tried[name][1]))))
-    meetings, notes = tried[label]
-    curves = Interpolation(data, _ranges(meetings))
-    found = []
+    """Find the crossings of the observable that crosses best, and their limits at infinite size.
+
+    Args:
+        data: A table of one system, on the CPU.
+        powers: The c2 of each observable that may be chosen, with its error.
+        c3: The held exponent of the corrections, or ``None`` to learn it.
+        seed: The seed of the draws.
+        assumed: Notes on what the caller has assumed, which are passed on to the user.
+
+    Raises:
+        AnalysisError: No two sizes cross as at a critical point.
+    """
+    label, meetings, notes = _choose_observable(data, powers)
+    curves = Interpolation(data, _collect_ranges(meetings))
+    refined = []
     for meeting in meetings:
-        if crossing := _refined(curves, meeting):
-            found.append(crossing)
+        if (crossing := _refine_crossing(curves, meeting)) is not None:
+            refined.append(crossing)
         else:
-            notes.append(f"{_named(*meeting[:2])} are too alike to place a crossing.")
-    if not found:
-        reasons = " ".join([*notes[:4], *assumed])
+            pair = _name_pair(meeting.small, meeting.large)
+            notes.append(f"{pair} are too alike to place a crossing.")
+    if not refined:
+        reasons = " ".join([*notes[:_MOST_LISTED], *assumed])
         raise AnalysisError(f"no two sizes cross at a critical point. {reasons}".strip())
-    if len(found) < 3:
+    if len(refined) < 3:
         notes.append("With fewer than three pairs, the limits' errors rest mostly on the prior.")
-    c1 = float(np.median([crossing.readings["c1"][0] for crossing in found]))
-    grid, unit = corrections(found[0].sizes[0], c1, c3), np.ptp(meetings[-1].large.A) / 2
-    limits = _limits(curves, found, unit, powers[label].sd, grid, seed)
-    if _flatness(found[-1], limits["tc"].estimate) > 0.5:
+    rough_c1 = float(np.median([crossing.readings["c1"][0] for crossing in refined]))
+    grid = make_corrections(refined[0].sizes[0], rough_c1, c3)
+    half_range = np.ptp(meetings[-1].large.A) / 2
+    limits = _find_limits(curves, refined, half_range, powers[label].sd, grid, seed)
+    if _measure_lost_slope(refined[-1], limits["tc"].estimate) > _MOST_LOST_SLOPE:
         notes.append("The curves cross beside an extremum, so their slopes say little about c1.")
-    estimates = {name: limit.estimate for name, limit in limits.items()}
-    named = {"nu": derived(np.reciprocal, limits["c1"]).estimate, CRITICAL_VALUE: estimates["a"]}
-    pairs = tuple(_pair(curves, crossing) for crossing in found)
-    shown, names = label if len(data.observables) > 1 else "", data.provenance.names
-    return Crossings(shown, powers[label].value, pairs, estimates, named, (*notes, *assumed), names)
+    return Crossings(
+        observable=label if len(data.observables) > 1 else "",
+        c2=powers[label].value,
+        pairs=tuple(_record_pair(curves, crossing) for crossing in refined),
+        parameters={name: limit.estimate for name, limit in limits.items()},
+        derived={
+            "nu": derive(np.reciprocal, limits["c1"]).estimate,
+            CRITICAL_VALUE: limits["a"].estimate,
+        },
+        notes=(*notes, *assumed),
+        names=data.provenance.names,
+    )
 
 
-def paired(sizes: Sequence[float]) -> list[tuple[float, float]]:
-    """(L, 2L) where they exist. Each size that is left over goes with its neighbour."""
+def _choose_observable(
+    data: ScalingData, powers: Mapping[str, Measured]
+) -> tuple[str, list[_Meeting], list[str]]:
+    """Choose the observable in which most pairs cross. Return its label, meetings and notes.
+
+    Among equals, the one with the shortest notes has the fewest faults, and is chosen.
+    """
+    tried = {label: _find_meetings(data, label, powers[label].value) for label in sorted(powers)}
+
+    def rate(label: str) -> tuple[int, int]:
+        meetings, notes = tried[label]
+        return len(meetings), -sum(len(note) for note in notes)
+
+    best = max(tried, key=rate)
+    return best, *tried[best]
+
+
+def pair_sizes(sizes: Sequence[float]) -> list[tuple[float, float]]:
+    """Pair some rising sizes as (L, 2L). Each size that is left over goes with its neighbour."""
+    if len(sizes) < 2:
+        return []
     pairs = {(size, 2 * size) for size in sizes if 2 * size in sizes}
-    doubled = {size for pair in pairs for size in pair}
-    for place, size in enumerate(sizes if len(sizes) > 1 else ()):
-        if size not in doubled:
-            first = min(place, len(sizes) - 2)
+    paired = {size for pair in pairs for size in pair}
+    for index, size in enumerate(sizes):
+        if size not in paired:
+            first = min(index, len(sizes) - 2)  # The largest size has only a smaller neighbour.
             pairs.add((sizes[first], sizes[first + 1]))
     return sorted(pairs)
 
 
-def _named(small: Sweep, large: Sweep) -> str:
+def _name_pair(small: Sweep, large: Sweep) -> str:
     return f"L = {small.size:g} and {large.size:g}"
 
 
-def _meetings(data: ScalingData, label: str, c2: float) -> tuple[list[_Meeting], list[str]]:
-    """The critical crossing of each pair, and a note on each pair that does not cross once."""
-    sweeps, meetings = split_into_sweeps(data, label, c2), []
+def _find_meetings(data: ScalingData, label: str, c2: float) -> tuple[list[_Meeting], list[str]]:
+    """Find roughly where each pair of sizes crosses as at a critical point.
+
+    Notes are returned too, on the sizes that are too short and the pairs that do not cross once.
+    """
+    sweeps = split_into_sweeps(data, label, c2)
     sizes = data.L[data.observable == data.observables.index(label)].unique().tolist()
-    short = ", ".join(f"{size:g}" for size in sizes if size not in sweeps)
-    notes = [f"L = {short}: a curve needs {FEWEST_POINTS} values of T or more."] if short else []
-    others = [
-        split_into_sweeps(data, other) for other in sorted(data.observables) if other != label
-    ]
-    faults = defaultdict(list)
-    for a, b in paired(list(sweeps)):
-        small, large = sweeps[a], sweeps[b]
-        sketches, pair = (small.sketch, large.sketch), _named(small, large)
-        found = brackets_of(*sketches) or brackets_of(*sketches, _FAINT)
-        near = f"{pair} (near {', '.join(f'{bracket.T:.5g}' for bracket in found[:4])})"
-        best = max(found, key=lambda bracket: bracket.sharpening, default=None)
-        if best is None:
-            faults[_APART].append(pair)
-        elif best.sharpening <= 0:
-            faults[_NOT_CRITICAL].append(near)
-        else:
-            alongside = [(own[a], own[b]) for own in others if a in own and b in own]
-            meetings.append(_Meeting(small, large, best, alongside))
-            if len(found) > 1:
-                faults[_AGAIN.format("twice" if len(found) == 2 else "several times")].append(near)
-    return meetings, notes + [
-        f"{fault}: {listing(pairs, 4, '; ')}." for fault, pairs in faults.items()
-    ]
+    notes = []
+    if short := ", ".join(f"{size:g}" for size in sizes if size not in sweeps):
+        notes.append(f"L = {short}: a curve needs {FEWEST_POINTS} values of T or more.")
+    others = [split_into_sweeps(data, name) for name in sorted(data.observables) if name != label]
+    meetings, pairs_by_fault = [], defaultdict(list)
+    for low, high in pair_sizes(list(sweeps)):
+        small, large = sweeps[low], sweeps[high]
+        brackets = brackets_of(small.sketch, large.sketch)
+        if not brackets:
+            brackets = brackets_of(small.sketch, large.sketch, _FAINT)
+        if not brackets:
+            pairs_by_fault[_APART].append(_name_pair(small, large))
+            continue
+        places = ", ".join(f"{bracket.T:.5g}" for bracket in brackets[:_MOST_LISTED])
+        described = f"{_name_pair(small, large)} (near {places})"
+        steepest = max(brackets, key=lambda bracket: bracket.sharpening)
+        if steepest.sharpening <= 0:
+            pairs_by_fault[_NOT_CRITICAL].append(described)
+            continue
+        alongside = [(other[low], other[high]) for other in others if {low, high} <= other.keys()]
+        meetings.append(_Meeting(small, large, steepest, alongside))
+        if len(brackets) > 1:
+            how_often = "twice" if len(brackets) == 2 else "several times"
+            pairs_by_fault[_AGAIN.format(how_often)].append(described)
+    for fault, pairs in pairs_by_fault.items():
+        notes.append(f"{fault}: {listing(pairs, _MOST_LISTED, '; ')}.")
+    return meetings, notes
 
 
-def _ranges(meetings: Sequence[_Meeting]) -> dict[Sweep, tuple[float, float]]:
-    """For each sweep, the range of the crossings that it is read at."""
+def _collect_ranges(meetings: Sequence[_Meeting]) -> dict[Sweep, tuple[float, float]]:
+    """Return for each sweep the range of the crossings at which it is to be read."""
     places = defaultdict(list)
     for small, large, where, alongside in meetings:
         for sweep in chain((small, large), *alongside):
             places[sweep].append(where.T)
-    return {sweep: (min(own), max(own)) for sweep, own in places.items()}
+    return {sweep: (min(T), max(T)) for sweep, T in places.items()}
 
 
-def _refined(curves: Interpolation, meeting: _Meeting) -> _Crossing | None:
-    small, large = sweeps = meeting[:2]
-    lows, highs = zip(*map(curves.span, sweeps), strict=True)
-    grid = np.linspace(max(*lows, meeting.where.low), min(*highs, meeting.where.high), _GRID)
-    T = zero_of(grid, curves.values(large, grid) - curves.values(small, grid), meeting.where.T)
+def _refine_crossing(curves: Interpolation, meeting: _Meeting) -> _Crossing | None:
+    """Read a crossing off the interpolated curves.
+
+    The result is ``None`` if those do not cross, or if the larger size is not clearly steeper.
+    """
+    small, large, where, alongside = meeting
+    small_low, small_high = curves.get_range(small)
+    large_low, large_high = curves.get_range(large)
+    low, high = max(small_low, large_low, where.low), min(small_high, large_high, where.high)
+    grid = np.linspace(low, high, _GRID_POINTS)
+    T = zero_of(grid, curves.evaluate(large, grid) - curves.evaluate(small, grid), where.T)
     if T is None:
         return None
-    slopes = np.array([curves.reading(sweep, T, 1) for sweep in sweeps])
-    steeper = slopes[1] - slopes[0]
-    unclear = steeper[0] ** 2 < _FAINT**2 * curves.covariance(steeper[None]).item()
-    if unclear or slopes[0, 0] * steeper[0] <= 0:
+    small_slope, large_slope = curves.read(small, T, 1), curves.read(large, T, 1)
+    steeper = large_slope - small_slope
+    is_unclear = steeper[0] ** 2 < _FAINT**2 * curves.compute_covariance(steeper[None]).item()
+    if is_unclear or small_slope[0] * steeper[0] <= 0:
         return None
-    place = (curves.reading(small, T) - curves.reading(large, T)) / steeper[0]
+    # One of Newton's steps says how the crossing moves with the coefficients of the curves.
+    place = (curves.read(small, T) - curves.read(large, T)) / steeper[0]
     place[0] += T
 
-    def quotient(pair: Sequence[Sweep], derivative: int) -> np.ndarray:
-        below, above = (logarithm(curves.reading(sweep, T, derivative, place)) for sweep in pair)
+    def read_power(pair: tuple[Sweep, Sweep], derivative: int) -> np.ndarray:
+        """Read the power of L by which the two sizes of a pair differ at the crossing."""
+        below, above = (take_logarithm(curves.read(sweep, T, derivative, place)) for sweep in pair)
         return (above - below) / np.log(large.size / small.size)
 
-    readings = {"tc": place, "c1": quotient(sweeps, 1), "a": curves.reading(small, T, 0, place)}
-    for pair in meeting.alongside:
-        inside = all(low <= T <= high for low, high in map(curves.span, pair))
-        if inside and np.prod([curves.reading(sweep, T)[0] for sweep in pair]) > 0:
-            readings[f"c2_{pair[0].label}"] = quotient(pair, 0)
-    bend = curves.reading(large, T, 2)[0] / slopes[1, 0]
-    return _Crossing((small.size, large.size), (slopes[0, 0], slopes[1, 0]), bend, readings)
+    readings = {
+        "tc": place,
+        "c1": read_power((small, large), 1),
+        "a": curves.read(small, T, 0, place),
+    }
+    for pair in alongside:
+        is_covered = all(first <= T <= last for first, last in map(curves.get_range, pair))
+        if is_covered and curves.read(pair[0], T)[0] * curves.read(pair[1], T)[0] > 0:
+            readings[f"c2_{pair[0].label}"] = read_power(pair, 0)
+    bend = curves.read(large, T, 2)[0] / large_slope[0]
+    return _Crossing((small.size, large.size), (small_slope[0], large_slope[0]), bend, readings)
 
 
-def _pair(curves: Interpolation, crossing: _Crossing) -> Pair:
+def _record_pair(curves: Interpolation, crossing: _Crossing) -> Pair:
+    """Turn the readings of a crossing into values with errors."""
     readings = np.array(list(crossing.readings.values()))
-    numbers = zip(readings[:, 0], np.sqrt(curves.covariance(readings).diagonal()), strict=True)
-    T, c1, A, *rest = (Measured(float(value), float(sd)) for value, sd in numbers)
-    labels = [name.removeprefix("c2_") for name in list(crossing.readings)[3:]]
-    return Pair(crossing.sizes, T, A, c1, dict(zip(labels, rest, strict=True)))
+    errors = np.sqrt(curves.compute_covariance(readings).diagonal())
+    measured = {
+        name: Measured(float(reading[0]), float(error))
+        for name, reading, error in zip(crossing.readings, readings, errors, strict=True)
+    }
+    c2 = {name.removeprefix("c2_"): measured[name] for name in measured if name.startswith("c2_")}
+    return Pair(crossing.sizes, T=measured["tc"], A=measured["a"], c1=measured["c1"], c2=c2)
 
 
-def _limits(
+def _find_limits(
     curves: Interpolation,
-    found: Sequence[_Crossing],
-    unit: float,
+    refined: Sequence[_Crossing],
+    half_range: float,
     c2_sd: float,
     grid: Corrections,
     seed: int,
 ) -> dict[str, Drawn]:
-    """A pair's quantity is its limit, plus what corrections to the two sizes make of it."""
+    """Extrapolate each quantity of the crossings to infinite size.
+
+    A pair's value is the limit, plus what the corrections to its two sizes make of it. Those are
+    taken to be of the order of ``half_range`` in A. ``c2_sd`` is the error of the c2 that was used.
+    """
     generator = np.random.default_rng(seed)
     limits: dict[str, Drawn] = {}
-    for name in dict.fromkeys(name for crossing in found for name in crossing.readings):
-        own = [crossing for crossing in found if name in crossing.readings]
-        readings = np.array([crossing.readings[name] for crossing in own])
+    for name in dict.fromkeys(name for crossing in refined for name in crossing.readings):
+        pairs = [crossing for crossing in refined if name in crossing.readings]
+        readings = np.array([crossing.readings[name] for crossing in pairs])
         if name in ("tc", "a"):
-            terms = _terms_of_crossing(name, own, grid, unit, c2_sd)
-        else:
+            terms = _compute_terms_of_crossing(name, pairs, grid, half_range, c2_sd)
+        elif name == "c1":
             # Beside an extremum the slopes are those of the shift, and their ratio is not c1's.
-            lost = _flatness(own[-1], limits["tc"].estimate) ** 2 * readings[-1, 0] / 2
-            terms = _terms_of_exponent(own, grid, np.hypot(c2_sd, lost) if name == "c1" else 0.0)
-        covariance, design = curves.covariance(readings), np.ones((len(own), 1))
+            lost = _measure_lost_slope(pairs[-1], limits["tc"].estimate) ** 2 * readings[-1, 0] / 2
+            terms = _compute_terms_of_exponent(pairs, grid, np.hypot(c2_sd, lost))
+        else:
+            terms = _compute_terms_of_exponent(pairs, grid, 0.0)
+        covariance, design = curves.compute_covariance(readings), np.ones((len(pairs), 1))
         limit = extrapolate(readings[:, 0], covariance, design, terms, grid.log_prior, generator)
         limits[name] = Drawn.of(limit.draws[:, 0], grid.member[limit.nodes], limit.mode[0])
     return limits
 
 
-def _flatness(crossing: _Crossing, tc: Estimate) -> float:
-    """The share of the slope at a crossing that is lost on the way to tc; at most one."""
+def _measure_lost_slope(crossing: _Crossing, tc: Estimate) -> float:
+    """Return the share by which the slope changes between a crossing and tc, but at most one."""
     return min(1.0, abs((crossing.readings["tc"][0] - tc.value) * crossing.bend))
 
 
-def _terms_of_exponent(found: Sequence[_Crossing], grid: Corrections, offset: float) -> np.ndarray:
-    """Of a quotient. ``offset`` is the sd of an error that all the pairs share."""
-    small, large = np.transpose([crossing.sizes for crossing in found])
-    terms = (grid.terms(large) - grid.terms(small)) / np.log(large / small)[:, None]
-    return np.dstack([terms, np.full(terms.shape[:2], offset)])
-
-
-def _terms_of_crossing(
-    name: str, found: Sequence[_Crossing], grid: Corrections, unit: float, c2_sd: float
+def _compute_terms_of_exponent(
+    pairs: Sequence[_Crossing], grid: Corrections, shared_sd: float
 ) -> np.ndarray:
-    """The corrections to A are in ``unit``. An error in c2 acts as one more, in ln L."""
-    sizes, slopes = (np.array([crossing[field] for crossing in found]).T for field in (0, 1))
-    tilts = found[-1].readings["a"][0] * c2_sd * np.log(sizes)
-    small, large = (
-        np.dstack([unit * grid.terms(column), np.tile(tilt, (len(grid.c3), 1))])
-        for column, tilt in zip(sizes, tilts, strict=True)
+    """Compute how each correction changes an exponent that is read from the ratio of two sizes.
+
+    One more term stands for an error of ``shared_sd`` that all the pairs share. The result has the
+    shape (nodes of the grid, pairs, terms).
+    """
+    small, large = np.transpose([crossing.sizes for crossing in pairs])
+    terms = (grid.compute_terms(large) - grid.compute_terms(small)) / np.log(large / small)[:, None]
+    return np.dstack([terms, np.full(terms.shape[:2], shared_sd)])
+
+
+def _compute_terms_of_crossing(
+    name: str, pairs: Sequence[_Crossing], grid: Corrections, half_range: float, c2_sd: float
+) -> np.ndarray:
+    """Compute how each correction moves a crossing: in T if ``name`` is "tc", and else in A.
+
+    An error in c2 acts as one more correction, which is proportional to ln L. The result has the
+    shape (nodes of the grid, pairs, terms).
+    """
+    sizes = np.array([crossing.sizes for crossing in pairs]).T
+    small_slopes, large_slopes = np.array([crossing.slopes for crossing in pairs]).T
+    tilts = pairs[-1].readings["a"][0] * c2_sd * np.log(sizes)
+    of_small, of_large = (
+        np.dstack([half_range * grid.compute_terms(L), np.tile(tilt, (len(grid.c3), 1))])
+        for L, tilt in zip(sizes, tilts, strict=True)
     )
-    shift = (small - large) / (slopes[1] - slopes[0])[:, None]
-    return shift if name == "tc" else small + slopes[0][:, None] * shift
+    shift = (of_small - of_large) / (large_slopes - small_slopes)[:, None]
+    return shift if name == "tc" else of_small + small_slopes[:, None] * shift

@@ -1,4 +1,4 @@
-"""Estimates from draws, and those of functions of them."""
+"""This module makes estimates from draws, and carries their errors through a formula."""
 
 import math
 from collections.abc import Callable
@@ -9,50 +9,71 @@ import numpy as np
 from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.uncertainty import central_interval, estimate_from_draws
 
-_STEP = 1e-4  # in errors, for a derivative
+_STEP = 1e-4  # A derivative is taken over this share of an error.
 
 
 class Drawn(NamedTuple):
-    """An estimate with its draws. Those of one fit line up, and so carry the correlations."""
+    """A Drawn holds an estimate with its draws.
+
+    The draws of the parameters of one fit line up, and so carry their correlations.
+    """
 
     estimate: Estimate
     draws: np.ndarray
 
     @classmethod
     def of(cls, draws: np.ndarray, members: np.ndarray, at_mode: float) -> "Drawn":
-        """Summarise draws, each of which belongs to one of some ``members``."""
+        """Summarise some draws.
+
+        ``members`` has the index of the model that each draw came from. The spread between the
+        models
+        becomes the systematic error.
+        """
         return cls(estimate_from_draws(draws, members, at_mode), draws)
 
     @classmethod
     def held(cls, value: float, count: int) -> "Drawn":
-        """A fixed parameter."""
+        """Make the estimate of a held parameter, with ``count`` equal draws."""
         return cls(Estimate.held(float(value)), np.full(count, value))
 
     @property
     def scores(self) -> np.ndarray:
-        """The draws, shifted and scaled to mean 0 and sd 1; zeros if they do not vary."""
+        """Return the draws, shifted and scaled to mean 0 and sd 1, or zeros if they do not vary."""
         if self.estimate.fixed or not 0 < np.ptp(self.draws) < np.inf:
             return np.zeros(len(self.draws))
         return (self.draws - self.draws.mean()) / self.draws.std()
 
 
-def derived(formula: Callable[..., np.ndarray], *inputs: Drawn) -> Drawn:
-    """A function of estimates. Its errors are of first order, since 1/c1 may have no moments.
+def derive(formula: Callable[..., np.ndarray], *inputs: Drawn) -> Drawn:
+    """Apply a formula to some estimates.
 
-    The draws are stretched to each error, because they may lack the systematic one.
+    The errors are propagated to first order, since a quantity such as 1/c1 may have no moments. The
+    draws supply only the correlations and the shape of the interval. They are stretched to each
+    error,
+    because they may lack the systematic one.
     """
-    estimates, draws = [one.estimate for one in inputs], formula(*(one.draws for one in inputs))
-    value = float(formula(*(e.value for e in estimates)))
-    at_mode = float(formula(*(e.map for e in estimates)))
+    estimates = [one.estimate for one in inputs]
+    draws = formula(*(one.draws for one in inputs))
+    value = float(formula(*(estimate.value for estimate in estimates)))
+    at_mode = float(formula(*(estimate.map for estimate in estimates)))
 
-    def stretched(error: str, factor: float) -> np.ndarray:
-        steps = (factor * (getattr(one.estimate, error) or 0.0) * one.scores for one in inputs)
-        return formula(*(e.value + step for e, step in zip(estimates, steps, strict=True)))
+    def apply_to_stretched(widths: list[float]) -> np.ndarray:
+        """Apply the formula to the draws, once those of each input have been given an sd."""
+        pairs = zip(inputs, widths, strict=True)
+        return formula(*(one.estimate.value + width * one.scores for one, width in pairs))
 
-    sd, total = (float(stretched(error, _STEP).std()) / _STEP for error in ("sd", "total"))
-    if not np.ptp(spread := stretched("total", 1.0)):
-        fixed = all(one.estimate.fixed or one.scores.any() for one in inputs)  # as 0 / c1 is
+    def propagate(errors: list[float]) -> float:
+        return float(apply_to_stretched([_STEP * error for error in errors]).std()) / _STEP
+
+    totals = [estimate.total or 0.0 for estimate in estimates]
+    sd, total = propagate([estimate.sd or 0.0 for estimate in estimates]), propagate(totals)
+    spread = apply_to_stretched(totals)
+    if np.ptp(spread) == 0:
+        # It is fixed if it is constant although its learned inputs vary, as 0 / c1 is. Otherwise
+        # some input simply has no error.
+        fixed = all(one.estimate.fixed or one.scores.any() for one in inputs)
         return Drawn(Estimate(value, None, None, at_mode, fixed=fixed), draws)
-    scanned = any(e.systematic is not None for e in estimates)
-    systematic = math.sqrt(max(total**2 - sd**2, 0.0)) if scanned else None
+    systematic = None
+    if any(estimate.systematic is not None for estimate in estimates):
+        systematic = math.sqrt(max(total**2 - sd**2, 0.0))
     return Drawn(Estimate(value, sd, systematic, at_mode, central_interval(spread)), draws)

@@ -13,9 +13,9 @@ from torchscale.analysis import policy
 from torchscale.analysis.checks.finished_fit import FinishedFit, Warnings
 from torchscale.analysis.planning import search
 from torchscale.analysis.planning.members import (
-    default_specification,
-    given_names,
-    shared_by_members,
+    add_held_by_members,
+    name_given,
+    specify_default_model,
 )
 from torchscale.analysis.planning.stand_in import make_stand_in
 from torchscale.analysis.sharing import measure_tension
@@ -97,9 +97,9 @@ def _estimate_tc_alone(posterior: LogPosterior, number: int) -> Estimate:
     }
     free = frozenset({"hc"} if part.names.get("hc") in posterior.names else ())
     stated = replace(posterior.specification, fix=fix, free=free, priors={}, paper=False)
-    default = default_specification(stated)
-    given = given_names(default)
-    target = LogPosterior.of(table, shared_by_members(default, given))
+    default = specify_default_model(stated)
+    given = name_given(default)
+    target = LogPosterior.of(table, add_held_by_members(default, given))
     pilots = search.fit_pilots(target, search.find_starts(target, {}), given)
     return estimate_by_laplace(pilots, ["tc"])["tc"]
 

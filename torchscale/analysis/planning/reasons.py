@@ -1,4 +1,4 @@
-"""A plan's decisions in words, which together read like a paper's methods."""
+"""This module puts the decisions of a plan into words, which read like the methods of a paper."""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,8 +12,8 @@ from torchscale.results.assumption_records import ASSUMED
 from torchscale.results.summary import counted
 
 
-def rows_in_words(data: ScalingData, mask: Tensor) -> str:
-    """The ranges of L and T."""
+def describe_rows(data: ScalingData, mask: Tensor) -> str:
+    """Describe some rows of a table by their ranges of L, of T and of any h that is scanned."""
     L, T, name = data.L[mask], data.T[mask], data.provenance.names[1]
     sizes = f"L from {L.min():g} to {L.max():g}"
     if len(data.systems) > 1:
@@ -25,11 +25,20 @@ def rows_in_words(data: ScalingData, mask: Tensor) -> str:
     return f"{sizes}, {ranges} and {of_h}" if T.min() < T.max() else f"{sizes} and {of_h}"
 
 
-def on_rows(
+def explain_rows(
     plan: FitPlan, data: ScalingData, bins: int, swept: bool, narrower: bool
 ) -> Iterator[Reason]:
-    """Why these rows are fitted."""
-    count, total = int(plan.grid.partition(":")[0]), len(data)
+    """Say which rows are fitted, and why.
+
+    Args:
+        plan: The plan, which has no reasons yet.
+        data: The whole table.
+        bins: The number of rows on which the models were compared.
+        swept: Whether the table is a sweep far wider than the region that scales.
+        narrower: Whether rows were dropped because no model described them all.
+    """
+    count = int(plan.grid.partition(":")[0])  # The digest begins with the number of fitted rows.
+    total = len(data)
     if swept and plan.family.specification.law.describes_runs:
         text = (
             f"The earliest steps do not scale, so the fit uses the {count} of {total} points after "
@@ -50,30 +59,31 @@ def on_rows(
         )
     else:
         text = f"The fit uses all {total} points, with {plan.rows.label}."
-    yield Reason("rows", text, swept or narrower)
+    yield Reason("rows", text, noted=swept or narrower)
     if plan.nominal_error is not None:
         text = (
             f"The data have next to no noise. Each point was given an error of "
             f"{plan.nominal_error:g} of half its curve's range, for the model's own inaccuracy."
         )
-        yield Reason("rows", text, True)
-    if bins < total and data.scans_h:
-        yield Reason(
-            "rows", f"Models were compared on {bins} points that cover the same range.", True
-        )
-    elif bins < total:
-        yield Reason("rows", f"Models were compared on {bins} bins of neighbouring points.", True)
+        yield Reason("rows", text, noted=True)
+    if bins < total:
+        kind = "points that cover the same range" if data.scans_h else "bins of neighbouring points"
+        yield Reason("rows", f"Models were compared on {bins} {kind}.", noted=True)
 
 
-def on_models(plan: FitPlan, tried: Pool, terms: Sequence[Reason]) -> Iterator[Reason]:
-    """Why these models are averaged, and what they are checked against."""
+def explain_models(plan: FitPlan, tried: Pool, terms: Sequence[Reason]) -> Iterator[Reason]:
+    """Say which models are averaged, and why, and what they are checked against.
+
+    ``tried`` is the pool before its light members were dropped, and ``terms`` has the reasons for
+    the optional terms.
+    """
     family = plan.family
     held = ", ".join(f"{name} = {value:g}" for name, value in plan.options.fix.items())
+    with_held = f", and with {held} held" if held else ""
     yield Reason(
         "model",
         f"The law is {family.law}, with {counted(family.order, 'term')} of corrections and "
-        f"{counted(family.field_order, 'nonlinear term')} in the scaling field"
-        + (f", and with {held} held." if held else "."),
+        f"{counted(family.field_order, 'nonlinear term')} in the scaling field{with_held}.",
     )
     if plan.options.corrections != "any":
         assumed = ASSUMED[plan.options.corrections]
@@ -111,6 +121,8 @@ def on_models(plan: FitPlan, tried: Pool, terms: Sequence[Reason]) -> Iterator[R
         count = counted(len(plan.reference.members), "model")
         yield Reason("checks", f"The systematic error is the distance from the default {count}.")
     checks = [check.rows.label for check in plan.checks if check.kind != "wider"]
-    checks += [ALTERNATIVES[other.role] for other in plan.alternatives if other.role]
+    checks += [
+        ALTERNATIVES[alternative.role] for alternative in plan.alternatives if alternative.role
+    ]
     if checks:
         yield Reason("checks", f"The answer is checked against {'; '.join(checks)}.")

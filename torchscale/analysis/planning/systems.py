@@ -1,4 +1,4 @@
-"""Planning a fit of several systems, from the fits of each alone.
+"""This module plans a fit of several systems, from the fits of each alone.
 
 Each system is surveyed as if it were the only one, which settles its rows, its terms and its
 maxima. The systems meet only in the exponents, so the joint maxima lie close to those.
@@ -18,10 +18,10 @@ from torch import Tensor
 from torchscale.analysis import policy
 from torchscale.analysis.planning import search
 from torchscale.analysis.planning.members import (
+    add_held_by_members,
     choose_tempering,
-    given_names,
+    name_given,
     place_member,
-    shared_by_members,
 )
 from torchscale.analysis.request import Request
 from torchscale.data.scaling_data import ScalingData
@@ -31,13 +31,14 @@ from torchscale.model.definition.naming import name_within_system, rename_within
 from torchscale.model.definition.specification import Specification
 from torchscale.model.posterior import LogPosterior
 
-_NEGLIGIBLE = 1e-4  # a share of the weight that is not worth a fit
+_NEGLIGIBLE = 1e-4  # A combination with a smaller share of the weight is not worth a fit.
+_LEAST_LOG_EVIDENCE = -1e12  # This stands in for minus infinity, which would give NaN in the sums.
 
-Choice = tuple[int, ...]  # for each system, the index of a member of its own pool
+Choice = tuple[int, ...]  # A choice has, for each system, the index of a member of its own pool.
 
 
 def narrow_request(request: Request, label: str) -> Request:
-    """Give the request to fit one system alone, with the built-in kernel."""
+    """Return the request to fit one system alone, with the built-in kernel."""
     data, options, _ = request
     fix = rename_within_system(options.fix, data.parts, label)
 
@@ -72,20 +73,20 @@ def join_pools(data: ScalingData, specification: Specification, alone: Sequence[
         specification: The joint model, before any optional term is added.
         alone: The pool of each system, which may hold several modes of a member.
     """
-    given = given_names(specification)
-    shared = shared_by_members(specification, given) if alone[0].is_grid else specification
+    given = name_given(specification)
+    shared = add_held_by_members(specification, given) if alone[0].is_grid else specification
     posterior = _join_posteriors(data, shared, [pool.posterior for pool in alone])
     members, choices = [], []
     power = choose_tempering(posterior) / policy.TEMPERING
     for choice, log_count in _choose_combinations(alone, "c3" not in shared.separate, power):
-        chosen = [pool.members[at] for pool, at in zip(alone, choice, strict=True)]
-        member = Member()
+        joint_member = Member()
         if alone[0].is_grid:
-            places = [(own.ratio, own.strength or 0.0) for own in chosen]
-            member = place_member(posterior, given, places, log_count)
-        for each in (choice, *_swap_in_other_modes(alone, choice)):
-            members.append(member)
-            choices.append(each)
+            chosen = [pool.members[index] for pool, index in zip(alone, choice, strict=True)]
+            places = [(member.ratio, member.strength or 0.0) for member in chosen]
+            joint_member = place_member(posterior, given, places, log_count)
+        for modes in (choice, *_swap_in_other_modes(alone, choice)):
+            members.append(joint_member)
+            choices.append(modes)
     starts, factors = _multiply_gaussians(posterior, alone, choices)
     return search.drop_repeated_modes(search.optimise_members(posterior, members, starts, factors))
 
@@ -93,16 +94,17 @@ def join_pools(data: ScalingData, specification: Specification, alone: Sequence[
 def _join_posteriors(
     data: ScalingData, shared: Specification, alone: Sequence[LogPosterior]
 ) -> LogPosterior:
-    rows = join_masks(data, [own.rows for own in alone])
-    parts = [part for own in alone for part in own.parts]
+    """Build the joint posterior, with the rows, frames and terms that each system has alone."""
+    rows = join_masks(data, [posterior.rows for posterior in alone])
+    parts = [part for posterior in alone for part in posterior.parts]
     frames = [part.frame for part in parts]
     without_terms = LogPosterior.of(data, shared, rows, frames)
     terms = {
-        joint.spell(bare)[0]
+        joint.spell(bare_name)[0]
         for joint, part in zip(without_terms.parts, parts, strict=True)
-        for bare in part.names.keys() - joint.names.keys()
+        for bare_name in part.names.keys() - joint.names.keys()
     }
-    terms -= given_names(shared)
+    terms -= name_given(shared)
     return LogPosterior.of(data, replace(shared, free=shared.free | terms), rows, frames)
 
 
@@ -114,89 +116,113 @@ def _choose_combinations(
     Systems that share c3 are combined only at the same ratio c3/c1. The joint weights hold those
     of the systems alone to this ``power``.
     """
-    tables = [_weigh_best_modes(pool) for pool in alone]
+    every_member = [_weigh_best_modes(pool) for pool in alone]
     groups = []
-    for ratio in policy.RATIOS if shares_c3 else ():
-        group = [
-            {at: weight for at, weight in table.items() if pool.members[at].ratio == ratio}
-            for pool, table in zip(alone, tables, strict=True)
-        ]
-        if all(group):
-            groups.append(group)
-    for group in groups or [tables]:
+    if shares_c3:
+        for ratio in policy.RATIOS:
+            group = [
+                {
+                    index: weight
+                    for index, weight in weights.items()
+                    if pool.members[index].ratio == ratio
+                }
+                for pool, weights in zip(alone, every_member, strict=True)
+            ]
+            if all(group):  # Every system has a member with this ratio.
+                groups.append(group)
+    if not groups:
+        groups = [every_member]
+    for group in groups:
         yield from _combine_by_rank(group, power)
 
 
 def _weigh_best_modes(pool: Pool) -> dict[int, float]:
-    """Give the log weight of each member, by the index of its best mode, weakest first."""
-    pairs = zip(pool.members, pool.log_evidences, strict=True)
-    log_weights = [m.log_prior + pool.tempering * max(evidence, -1e12) for m, evidence in pairs]
-    best = {pool.members[at]: at for at in reversed(pool.ranking)}
-    converged, weights = pool.modes.converged.tolist(), {}
-    for at in sorted(best.values(), key=lambda at: pool.members[at].strength or 0.0):
-        # The other systems may give a member the maximum that it lacks alone.
-        weights[at] = log_weights[at] - (0.0 if converged[at] else policy.DECISIVE)
-    return weights
+    """Return the log weight of each member by the index of its best mode, by rising strength."""
+    converged, log_weights = pool.modes.converged.tolist(), {}
+    best_modes = search.index_best_modes(pool)
+    for index in sorted(best_modes, key=lambda index: pool.members[index].strength or 0.0):
+        log_evidence = max(pool.log_evidences[index], _LEAST_LOG_EVIDENCE)
+        log_weights[index] = pool.members[index].log_prior + pool.tempering * log_evidence
+        # A member with no proper maximum keeps a little weight, as the others may give it one.
+        if not converged[index]:
+            log_weights[index] -= policy.DECISIVE
+    return log_weights
 
 
 def _combine_by_rank(
     log_weights: Sequence[Mapping[int, float]], power: float
 ) -> Iterator[tuple[Choice, float]]:
-    """Put every system at the same quantile of the weights that it gives its strengths alone.
+    """Combine the members that lie at the same quantile of each system's weights.
 
-    A clean system then need not share a dirty one's strength. And the pool keeps a member in
-    which all have strong corrections, as similar systems well may, however many there are.
+    Each system lines its members up by strength. A system with weak corrections then need not share
+    the strength of one with strong corrections. And the pool keeps a member in which all have
+    strong
+    corrections, as similar systems well may, however many there are.
+
+    ``log_weights`` has what ``_weigh_best_modes`` returns, for each system. Each choice is yielded
+    with the log of the number of combinations that it stands for.
     """
-    log_shares, totals = [], np.ones((len(log_weights), max(map(len, log_weights))))
-    for table, total in zip(log_weights, totals, strict=True):
-        logs = np.array(list(table.values()))
+    log_shares = []
+    cumulative = np.ones((len(log_weights), max(map(len, log_weights))))  # (systems, members)
+    for system, weights in enumerate(log_weights):
+        logs = np.array(list(weights.values()))
         logs -= np.logaddexp.reduce(logs)
-        log_shares.append(dict(zip(table, logs.tolist(), strict=True)))
-        total[: len(logs) - 1] = np.exp(logs).cumsum()[:-1]
+        log_shares.append(dict(zip(weights, logs.tolist(), strict=True)))
+        cumulative[system, : len(logs) - 1] = np.exp(logs).cumsum()[:-1]
 
-    # With these edges, systems that are alike keep their own members and weights.
+    def choose_at(quantile: float) -> Choice:
+        pairs = zip(log_shares, cumulative, strict=True)
+        return tuple(list(members)[np.searchsorted(sums, quantile)] for members, sums in pairs)
+
+    def add_log_shares(choice: Choice) -> float:
+        return sum(members[index] for members, index in zip(log_shares, choice, strict=True))
+
+    # The quantiles are split where the systems on average pass to their next member. Systems that
+    # are alike then keep the members and the weights that they have alone.
     shares: dict[Choice, float] = defaultdict(float)
-    for low, high in pairwise([0.0, *totals.mean(0)]):
+    for low, high in pairwise([0.0, *cumulative.mean(0)]):
         if high - low > _NEGLIGIBLE:
-            ranks = (np.searchsorted(total, (low + high) / 2) for total in totals)
-            choice = tuple(list(own)[rank] for own, rank in zip(log_shares, ranks, strict=True))
-            shares[choice] += high - low
-
-    def multiply_shares(choice: Choice) -> float:
-        return sum(own[at] for own, at in zip(log_shares, choice, strict=True))
-
+            shares[choose_at((low + high) / 2)] += high - low
     for choice, share in shares.items():
-        yield choice, math.log(share) - power * multiply_shares(choice)
-    # Other models are held against the best evidence, so that combination must be there too.
-    if (best := tuple(max(own, key=own.__getitem__) for own in log_shares)) not in shares:
-        yield best, (1 - power) * multiply_shares(best)
+        yield choice, math.log(share) - power * add_log_shares(choice)
+    # Other models are compared with the best evidence, so that combination must be there too.
+    best = tuple(max(members, key=lambda index: members[index]) for members in log_shares)
+    if best not in shares:
+        yield best, (1 - power) * add_log_shares(best)
 
 
 def _swap_in_other_modes(alone: Sequence[Pool], choice: Choice) -> Iterator[Choice]:
     """Vary a choice by each further mode of one system, which the others may come to prefer."""
     for system, (pool, chosen) in enumerate(zip(alone, choice, strict=True)):
-        for at, member in enumerate(pool.members):
-            if at != chosen and member == pool.members[chosen]:
-                yield (*choice[:system], at, *choice[system + 1 :])
+        for index, member in enumerate(pool.members):
+            if index != chosen and member == pool.members[chosen]:
+                yield (*choice[:system], index, *choice[system + 1 :])
 
 
 def _multiply_gaussians(
     posterior: LogPosterior, alone: Sequence[Pool], choices: Sequence[Choice]
 ) -> tuple[Tensor, Tensor]:
-    """Give the centre and a factor of the product of the systems' Laplace approximations."""
-    data, size = posterior.data, len(posterior.names)
+    """Multiply the systems' Laplace approximations, which gives each choice a joint start.
+
+    Returns:
+        The centres of the products, with shape (choices, P), and factors of their covariances,
+        with shape (choices, P, P).
+    """
+    data, count = posterior.data, len(posterior.names)
     blocks, targets = [], []
     for system, (label, pool) in enumerate(zip(data.systems, alone, strict=True)):
-        places = {
-            name_within_system(n, data.parts, label): at for at, n in enumerate(posterior.names)
+        columns = {
+            name_within_system(name, data.parts, label): column
+            for column, name in enumerate(posterior.names)
         }
         modes = pool.select([choice[system] for choice in choices]).modes
         roots = torch.linalg.inv_ex(modes.factors)[0].nan_to_num(0.0, 0.0, 0.0)
-        blocks.append(roots.new_zeros(*roots.shape[:-1], size))
-        blocks[-1][..., [places[name] for name in pool.posterior.names]] = roots
+        block = roots.new_zeros(*roots.shape[:-1], count)
+        block[..., [columns[name] for name in pool.posterior.names]] = roots
+        blocks.append(block)
         targets.append(roots @ modes.points.unsqueeze(-1))
     # QR solves the least squares without squaring a condition number of 1e6.
     basis, triangle = torch.linalg.qr(torch.cat(blocks, -2))
-    identity = torch.eye(size, dtype=triangle.dtype, device=triangle.device)
+    identity = torch.eye(count, dtype=triangle.dtype, device=triangle.device)
     factors = torch.linalg.solve_triangular(triangle, identity, upper=True)
     return (factors @ basis.mT @ torch.cat(targets, -2)).squeeze(-1), factors
