@@ -102,10 +102,8 @@ def _is_accepted(log_odds: float, shift: float) -> bool:
     """Return whether the data allow an assumption.
 
     It is rejected on overwhelming evidence, on a significant shift of an estimate, or on lesser
-    signs
-    of both. The evidence alone is a weak judge: a slow correction hides among the exponents at
-    little
-    cost, so it is often preferred to a true, faster one.
+    signs of both. The evidence alone is a weak judge: a slow correction hides among the exponents
+    at little cost, so it is often preferred to a true, faster one.
     """
     has_both = log_odds < -policy.SIGNIFICANT and shift > policy.SIGNIFICANT / 2
     return log_odds > -policy.RULED_OUT and shift < policy.SIGNIFICANT and not has_both

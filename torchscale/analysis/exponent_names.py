@@ -186,13 +186,16 @@ def _collapse_for_c2(
     data: ScalingData, options: Options, fix: dict[str, float], labels: list[str]
 ) -> dict[str, float]:
     """Take each observable's c2 from a plain collapse of the first system that has it."""
-    c2: dict[str, float] = {}
+    estimates: dict[str, float] = {}
     for system in data.systems:
         table = data.subset(data.mark_system(system))
-        wanted = [label for label in labels if label in table.observables and label not in c2]
+        wanted = [
+            label for label in labels if label in table.observables and label not in estimates
+        ]
         if wanted:
             held = rename_within_system(fix, data.parts, system)
             plain = Specification(find_law(options.law), 0, 0, held)
             values = find_starts(LogPosterior.of(table, plain), {})[0]
-            c2 |= {label: float(values.get(c2_name(table, label), 0.0)) for label in wanted}
-    return c2
+            for label in wanted:
+                estimates[label] = float(values.get(c2_name(table, label), 0.0))
+    return estimates

@@ -58,10 +58,8 @@ def _predict_rows(curves: Curves, whole: LogPosterior) -> Iterator[Forecast]:
     """Predict the rows of the whole fit that the curves have not seen."""
     data = whole.data
     for observable in whole.observables:
-        rows, labels = (
-            observable.rows[~curves.posterior.rows[observable.rows]],
-            observable.part.labels,
-        )
+        is_seen = curves.posterior.rows[observable.rows]
+        rows, labels = observable.rows[~is_seen], observable.part.labels
         L, T, A = (column[rows] for column in (data.L, data.T, data.A))
         predicted = curves.of_system(labels.system or None).predict_runs(
             L, T, labels.observable or None

@@ -95,13 +95,15 @@ def measure_chi_square(pool: Pool, rows: Tensor | None = None) -> dict[str, floa
 
 def is_smooth(goodness: Goodness, points: int) -> bool:
     """Return whether neighbouring misfits agree more than independent errors could by chance."""
-    return goodness.smoothness > max(
-        policy.LEAST_SMOOTHNESS, policy.SMOOTHNESS_FROM_ZERO / math.sqrt(points)
-    )
+    by_chance = policy.SMOOTHNESS_FROM_ZERO / math.sqrt(points)
+    return goodness.smoothness > max(policy.LEAST_SMOOTHNESS, by_chance)
 
 
 def misses_smoothly(goodness: Goodness, points: int) -> bool:
-    """Return whether the misfit exceeds the errors and varies smoothly, which noise would not."""
+    """Return whether the misfit exceeds the errors and varies smoothly, which noise would not.
+
+    In a table without errors, any smooth misfit counts.
+    """
     return is_smooth(goodness, points) and (goodness.scatter or math.inf) > policy.MISFIT
 
 

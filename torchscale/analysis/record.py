@@ -89,10 +89,12 @@ def record_result(
     may_be_undetermined = [*posterior.names_of("c3"), *posterior.names_of("ch")]
     critical_values = {part.critical_name for part in posterior.parts}
     ranks = {name: rank for rank, name in enumerate(LEADING)}
+    # The critical point and the exponents are listed first.
     ordered = sorted(pool.values, key=lambda n: ranks.get(posterior.declared[n].name, len(ranks)))
     users_model = None if posterior.is_fast else posterior.model
     # The paper's flat priors give no evidence, and so no scores.
     scores = [] if posterior.space.flat else _score_models(estimated, summary.weights)
+    refits = tuple(_list_refits(estimated, summary.weights, chi_square)) if plan.checks else ()
     result = Result(
         data=data.to("cpu"),
         used=posterior.rows.cpu(),
@@ -112,9 +114,7 @@ def record_result(
         goodness=goodness,
         residuals=collect_leave_one_out(pool).cpu(),
         models=tuple(scores),
-        stability=tuple(_list_refits(estimated, summary.weights, chi_square))
-        if plan.checks
-        else (),
+        stability=refits,
         undetermined=tuple(n for n in find_undetermined(finished) if n in may_be_undetermined),
         warnings=(*judge(finished), *data.provenance.warnings),
         notes=(
@@ -219,23 +219,19 @@ def _list_refits(
     best_evidence, rows = pool.best.log_evidences[0], pool.posterior.rows
     fits = [(pool.select([index]), weights[index]) for index in pool.ranking]
     if reference is not None:
-        fits += [
-            (reference.select([index]), weight)
-            for index, weight in enumerate(reference.weights.tolist())
-        ]
+        for index, weight in enumerate(reference.weights.tolist()):
+            fits.append((reference.select([index]), weight))
     for index, (fit, weight) in enumerate(fits):
         label = fit.members[0].name or str(_describe_model(fit))
         if math.isfinite(fit.log_evidences[0]):
-            refit = _describe_refit(
-                fit, rows, "model", label, fit.log_evidences[0] - best_evidence, weight
-            )
+            log_odds = fit.log_evidences[0] - best_evidence
+            refit = _describe_refit(fit, rows, "model", label, log_odds, weight)
             if index == 0:
                 refit = replace(refit, kind="chosen", **chi_square)
             yield refit
     if (rival := estimated.alternatives.get("maximum")) is not None:
-        yield _describe_refit(
-            rival, rows, "mode", "another optimum", rival.log_evidences[0] - best_evidence
-        )
+        log_odds = rival.log_evidences[0] - best_evidence
+        yield _describe_refit(rival, rows, "mode", "another optimum", log_odds)
     for check, fit in estimated.checks:
         kept = check.rows.mask(pool.posterior.data)
         of_cut: dict[str, Any] = measure_chi_square(fit, kept) if chi_square else {}

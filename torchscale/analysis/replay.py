@@ -42,8 +42,9 @@ def match_to_plan(data: ScalingData, plan: FitPlan) -> ScalingData:
             )
         )
     provenance = table.provenance
-    notes, warnings = [*provenance.notes, *notes], [*provenance.warnings, *warnings]
-    return table.subset(keep, replace(provenance, notes=tuple(notes), warnings=tuple(warnings)))
+    provenance = replace(provenance, notes=(*provenance.notes, *notes))
+    provenance = replace(provenance, warnings=(*provenance.warnings, *warnings))
+    return table.subset(keep, provenance)
 
 
 def _list_forms(data: ScalingData, plan: FitPlan) -> Iterator[ScalingData]:

@@ -1,8 +1,8 @@
 """This module finds where pairs of sizes cross, and extrapolates that to infinite size.
 
 Each crossing gives an effective tc. The ratio of the two slopes there gives an effective c1, and
-the
-ratio of the values of another observable gives its c2. This is known as the method of quotients.
+the ratio of the values of another observable gives its c2. This is known as the method of
+quotients.
 """
 
 from collections import defaultdict
@@ -65,8 +65,7 @@ class _Crossing(NamedTuple):
         slopes: Their slopes dA/dT.
         bend: The second derivative of the larger size over its first.
         readings: The readings of ``tc``, of ``c1``, of the value ``a``, and of ``c2_LABEL`` for
-            each
-            other observable. ``Interpolation`` explains what a reading is.
+            each other observable. ``Interpolation`` explains what a reading is.
     """
 
     sizes: tuple[float, float]

@@ -26,8 +26,7 @@ class Drawn(NamedTuple):
         """Summarise some draws.
 
         ``members`` has the index of the model that each draw came from. The spread between the
-        models
-        becomes the systematic error.
+        models becomes the systematic error.
         """
         return cls(estimate_from_draws(draws, members, at_mode), draws)
 
@@ -49,8 +48,7 @@ def derive(formula: Callable[..., np.ndarray], *inputs: Drawn) -> Drawn:
 
     The errors are propagated to first order, since a quantity such as 1/c1 may have no moments. The
     draws supply only the correlations and the shape of the interval. They are stretched to each
-    error,
-    because they may lack the systematic one.
+    error, because they may lack the systematic one.
     """
     estimates = [one.estimate for one in inputs]
     draws = formula(*(one.draws for one in inputs))

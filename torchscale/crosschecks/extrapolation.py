@@ -23,8 +23,7 @@ class AmplitudePrior(NamedTuple):
         amplitude: The sd of each term at the lattice spacing.
         weight: The weight of this prior before the data.
         lattice: The number of lattice spacings that the smallest size is taken to have, in case L
-            is
-            in other units. With ``None``, it is that size itself.
+            is in other units. With ``None``, it is that size itself.
     """
 
     amplitude: float
@@ -58,8 +57,7 @@ class Corrections(NamedTuple):
         member: The index in ``MEMBERS`` of each node's strength, with shape (G,).
         log_prior: The log weight of each node, with shape (G,).
         compute_terms: A function from n sizes to the K terms at them, each multiplied by the sd of
-            its
-            prior. Its result has shape (G, n, K).
+            its prior. Its result has shape (G, n, K).
         width: The sd of the prior of ln c3.
     """
 
@@ -155,8 +153,7 @@ def extrapolate(
         log_prior: The log weight of each node, with shape (G,).
         generator: The source of the draws.
         errors_known: Whether the covariance was quoted, and so is probably right. If not, it is
-            only a
-            lower bound, and every factor on it is as likely as any other.
+            only a lower bound, and every factor on it is as likely as any other.
 
     Raises:
         AnalysisError: The values do not determine the unknowns.

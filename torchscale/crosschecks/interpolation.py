@@ -76,7 +76,8 @@ def find_crossings(
     The two are the first and the last of ``sizes``, or by default the smallest and the largest.
     """
     sweeps = split_into_sweeps(data.detach().to("cpu"), data.observables[0], c2)
-    usable = [sweeps[size].sketch for size in sizes or sweeps if size in sweeps]
+    wanted = sizes or list(sweeps)
+    usable = [sweeps[size].sketch for size in wanted if size in sweeps]
     return brackets_of(usable[0], usable[-1]) if len(usable) > 1 else []
 
 
@@ -112,8 +113,7 @@ class Interpolation:
 
     A "reading" is a number that is read off the curves. It is an array that has the value first,
     followed by its gradient in the coefficients of all the curves. So a sum of readings is a
-    reading
-    too, and ``compute_covariance`` knows which readings share a curve.
+    reading too, and ``compute_covariance`` knows which readings share a curve.
 
     Args:
         data: The table that the sweeps come from, for the correlations of its errors.
@@ -172,9 +172,8 @@ class Interpolation:
     def compute_covariance(self, readings: np.ndarray) -> np.ndarray:
         """Return the covariance of a stack of n readings, with shape (n, n)."""
         total = np.zeros((len(readings), len(readings)))
-        response = np.zeros(
-            (len(readings), self._row_count)
-        )  # It says how each row moves each one.
+        # This says how far each reading moves if the A of one row moves by its error.
+        response = np.zeros((len(readings), self._row_count))
         for sweep, series in self._series.items():
             gradient = readings[:, self._starts[sweep] : self._starts[sweep] + _TERMS]
             total += gradient @ series.covariance @ gradient.T
@@ -202,10 +201,8 @@ class Interpolation:
         """Fit a series to the rows of a sweep that ``kept`` marks.
 
         Given a decay, an amplitude and a noise level, the posterior is Gaussian. It is averaged
-        over the
-        first two by their evidence. In the subscripts below, d counts the decays, a the amplitudes,
-        k the
-        singular values, t the terms, and n the rows of the reduced system.
+        over the first two by their evidence. In the subscripts below, d counts the decays, a the
+        amplitudes, k the singular values, t the terms, and n the rows of the reduced system.
         """
         T, A, rows = sweep.T[kept], sweep.A[kept], sweep.rows[kept]
         middle, half = (T.max() + T.min()) / 2, np.ptp(T) / 2
@@ -217,9 +214,8 @@ class Interpolation:
         system = system / errors[:, None]
         if whitening is not None:
             system = whitening @ system
-        frame, reduced = np.linalg.qr(
-            system
-        )  # The reduced system is small, however long the sweep.
+        # The reduced system is small, however long the sweep is.
+        frame, reduced = np.linalg.qr(system)
 
         # Along the singular vectors of each decay, the data are independent, so the log evidence of
         # every decay, amplitude and noise level is a plain sum.

@@ -156,8 +156,7 @@ def _combine_by_rank(
 
     Each system lines its members up by strength. A system with weak corrections then need not share
     the strength of one with strong corrections. And the pool keeps a member in which all have
-    strong
-    corrections, as similar systems well may, however many there are.
+    strong corrections, as similar systems well may, however many there are.
 
     ``log_weights`` has what ``_weigh_best_modes`` returns, for each system. Each choice is yielded
     with the log of the number of combinations that it stands for.
