@@ -1,5 +1,4 @@
-"""These tests check that a whole fit of a faulty table warns, and that one of a sound table does
-not.
+"""These tests check that a whole fit warns of a faulty table, and not of a sound one.
 
 The folder ``checks`` tests the threshold of each warning, without a fit.
 """

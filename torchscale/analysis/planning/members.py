@@ -6,8 +6,9 @@ grid with two axes. The "ratio" c3/c1 says how fast the corrections to scaling d
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from torchscale.analysis import policy
 from torchscale.fitting.options import Options
@@ -61,11 +62,15 @@ def specify_default_model(stated: Specification) -> Specification:
         stated,
         order=policy.ORDER,
         field_order=_choose_field_order(stated.law),
-        fix={n: v for n, v in stated.fix.items() if not n.startswith(_OF_THE_KERNEL)},
+        fix=_drop_settings_of_kernel(stated.fix),
         free=stated.free | {"warp"},
-        priors={n: v for n, v in stated.priors.items() if not n.startswith(_OF_THE_KERNEL)},
+        priors=_drop_settings_of_kernel(stated.priors),
         pooled=True,
     )
+
+
+def _drop_settings_of_kernel(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if not name.startswith(_OF_THE_KERNEL)}
 
 
 def specify_logarithmic_model(posterior: LogPosterior) -> Specification:
@@ -190,9 +195,8 @@ def _express_strength(
     """
     part, data = observable.part, posterior.data
     widths = dict.fromkeys(DRIFTS, 1.0 if "drift" in given else strength)
-    widths |= {
-        faster: policy.FASTER_SHARE * widths[name] for faster, (name, _) in FASTER_DRIFTS.items()
-    }
+    for faster, (leading, _) in FASTER_DRIFTS.items():
+        widths[faster] = policy.FASTER_SHARE * widths[leading]
     # A background is one more correction, as large as the others on the smallest size.
     smallest = observable.rows[observable.points.L.min() == observable.points.L]
     typical_A = float(data.A[smallest].abs().median()) or part.frame.a_half
