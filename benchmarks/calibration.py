@@ -20,7 +20,7 @@ import torch
 from scipy import stats
 
 import torchscale as ts
-from torchscale.fitting.pool import specification_of_member
+from torchscale.fitting.member_models import specify_member
 
 GRID = ts.artificial_data(1, 0.01, points=6)
 SHARED = {"tc": "normal(0, 0.3)", "c1": "lognormal(0.4, 0.1)", "lengthscale0": "lognormal(0, 0.3)"}
@@ -63,7 +63,7 @@ def ranks_in_a_pool(replications: int) -> Iterator[Ranks]:
         torch.manual_seed(seed)
         member = members[int(chances.multinomial(1))]
         c1 = float(torch.distributions.LogNormal(0.4, 0.1).sample())  # on which c3 is centred
-        specification = specification_of_member(GRID, plan, member, {"c1": c1})
+        specification = specify_member(GRID, plan, member, {"c1": c1})
         model = ts.ScalingGP.of(GRID, specification, plan.frames)
         model.sample_from_prior("prior")
         model.assign({"c1": c1})

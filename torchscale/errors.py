@@ -13,7 +13,7 @@ class AnalysisError(RuntimeError):
     """The input was valid, but no result could be computed. The command exits with 1."""
 
 
-def unknown_name(kind: str, name: str, known: Iterable[str]) -> str:
+def describe_unknown_name(kind: str, name: str, known: Iterable[str]) -> str:
     """Write the message for a misspelt name, with the nearest match and all the choices."""
     choices = list(known)
     close = get_close_matches(str(name).lower(), choices, n=1)
@@ -21,7 +21,7 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> str:
     return f"unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices)}"
 
 
-def listing(items: Iterable[str], most: int = 8, between: str = ", ") -> str:
+def list_briefly(items: Iterable[str], most: int = 8, between: str = ", ") -> str:
     """Join the first ``most`` items, and add a count of the rest."""
     every = list(items)
     rest = f" and {len(every) - most} more" if len(every) > most else ""
@@ -29,7 +29,7 @@ def listing(items: Iterable[str], most: int = 8, between: str = ", ") -> str:
 
 
 @contextmanager
-def about(place: str) -> Iterator[None]:
+def prefix_errors(place: str) -> Iterator[None]:
     """Put ``place`` in front of the message of any ``InputError`` that the block raises."""
     try:
         yield

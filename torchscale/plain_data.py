@@ -9,22 +9,22 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 from torchscale.warnings import ScalingWarning
 
 
-def finite(number: float) -> float | None:
+def keep_if_finite(number: float) -> float | None:
     """Return the number, or ``None`` if it is NaN or infinite."""
     return number if math.isfinite(number) else None
 
 
-def plain(value: Any) -> Any:
+def make_plain_data(value: Any) -> Any:
     """Turn records and warnings into dicts, tuples into lists, and NaN or inf into ``None``."""
     if isinstance(value, ScalingWarning):
         return {"code": value.code, "message": value.message}
     if is_dataclass(value) and not isinstance(value, type):
         value = asdict(value)
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: make_plain_data(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return finite(value) if isinstance(value, float) else value
+        return [make_plain_data(item) for item in value]
+    return keep_if_finite(value) if isinstance(value, float) else value
 
 
 def rebuild(kind: Any, value: Any) -> Any:

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import torchscale as ts
-from torchscale.output.latex import parameters_latex
-from torchscale.output.methods import methods_paragraph
-from torchscale.results.assumption_summary import assumption_line
+from torchscale.output.latex import write_parameters_latex
+from torchscale.output.methods import write_methods_paragraph
+from torchscale.results.assumption_summary import advise_on_assumption
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")
 BETA_C, BINDER = 0.221654626, 1.6036
@@ -56,14 +56,16 @@ def test_a_true_assumption_gives_what_the_default_foretold(clean, corrections):
         assert pull(found, expected.value) < 0.05 and pull(found, truth) < 2.5
         assert found.total == pytest.approx(expected.total, rel=0.05)
     assert result.parameters["c1"].total < clean.parameters["c1"].total
-    assert "We assumed that" in methods_paragraph(result)
+    assert "We assumed that" in write_methods_paragraph(result)
 
 
 def test_the_default_says_what_an_assumption_would_buy(clean, tmp_path):
     assert list(clean.assumptions) == ["any", "fast", "none"] and clean.assumptions["any"].made
-    assert "--corrections" in assumption_line(clean) and assumption_line(clean) in str(clean)
+    assert "--corrections" in advise_on_assumption(clean) and advise_on_assumption(clean) in str(
+        clean
+    )
     rejected = {name: replace(a, accepted=name == "any") for name, a in clean.assumptions.items()}
-    assert assumption_line(replace(clean, assumptions=rejected)) is None
+    assert advise_on_assumption(replace(clean, assumptions=rejected)) is None
     omegas = [point.omega.value for point in clean.against_omega]
     assert omegas == sorted(omegas) and len(omegas) == 5
     assert len(ts.plot_assumptions(clean).axes) == 2
@@ -75,8 +77,8 @@ def test_the_critical_value_is_an_answer(clean):
     found, curve = clean.derived["critical_value"], clean.scaling_function([0.0])
     assert pull(found, 1.5) < 2.5 and pull(found, float(curve.mean)) < 0.5
     assert found.total == pytest.approx(float(clean.samples["critical_value"].std()), rel=0.1)
-    assert "critical_value" in str(clean) and "A* = " in methods_paragraph(clean)
-    assert "${A}^*$ & " in parameters_latex(clean)
+    assert "critical_value" in str(clean) and "A* = " in write_methods_paragraph(clean)
+    assert "${A}^*$ & " in write_parameters_latex(clean)
 
 
 def test_an_imposed_critical_value_narrows_tc_and_replays(clean, tmp_path):

@@ -7,7 +7,7 @@ from scipy import stats
 import torchscale as ts
 from torchscale.data.artificial import artificial_curve
 from torchscale.series.jackknife import Spread
-from torchscale.series.tabulation import conditioned
+from torchscale.series.tabulation import condition_covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")
 ONE_MODEL = {"fix": {"c2": 0}, "order": 1, "field_order": 0, "draws": 0}
@@ -70,7 +70,9 @@ def test_a_table_without_errors_has_no_chi_square():
 def test_p_is_about_uniform_for_rows_that_are_nearly_dependent():
     covariance = 1e-6 * SAME_SIZE * np.exp(-0.5 * (APART / 1.8) ** 2)
     rows = [np.flatnonzero(size == L) for size in np.unique(L)]
-    blocks = [(own, conditioned(Spread(covariance[np.ix_(own, own)], 1e3))) for own in rows]
+    blocks = [
+        (own, condition_covariance(Spread(covariance[np.ix_(own, own)], 1e3))) for own in rows
+    ]
     quoted, found = ts.BlockCovariance.from_blocks(blocks), []
     for seed in range(60):
         data = ts.ScalingData(L, T, noisy(covariance, seed), covariance=quoted)

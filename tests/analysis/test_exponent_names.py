@@ -11,7 +11,7 @@ import torchscale as ts
 from torchscale.analysis.exponent_names import translate_exponents
 from torchscale.fitting.options import Options
 from torchscale.model.mapped_prior import Conversion
-from torchscale.model.parameters import as_prior
+from torchscale.model.priors import as_prior
 
 
 def table(**powers):

@@ -17,7 +17,7 @@ import pytest
 
 import torchscale as ts
 from torchscale.cli import progress
-from torchscale.cli.flags import flag_of, key_of
+from torchscale.cli.flags import get_config_key, get_flag
 from torchscale.cli.help import EXAMPLES
 from torchscale.cli.main import run
 from torchscale.output import write
@@ -210,14 +210,14 @@ def test_the_bar_starts_no_thread_and_shows_text_as_it_is(monkeypatch):
     terminal.isatty = lambda: True
     monkeypatch.setattr(sys, "stderr", terminal)
     monkeypatch.setenv("TERM", "xterm")
-    with progress.progress_display() as report:
+    with progress.display_progress() as report:
         report("[/bold] Sampling", 0.5)
         assert threading.active_count() == threads
     assert "[/bold] Sampling" in terminal.getvalue()
 
 
 def test_a_log_gets_no_progress(capsys):
-    with progress.progress_display() as report:
+    with progress.display_progress() as report:
         report("Sampling", 0.5)
     assert capsys.readouterr() == ("", "")
 
@@ -239,7 +239,7 @@ def test_every_option_has_a_flag_with_its_own_text(command):
     out = " ".join(command("fit", "--help")[1].split())
     for option in fields(ts.Options):
         text = re.search(rf"^ +{option.name}: ((?:\S+ ){{3}})", ts.Options.__doc__, re.MULTILINE)
-        assert text[1] in out and f" {flag_of(key_of(option.name))} " in out
+        assert text[1] in out and f" {get_flag(get_config_key(option.name))} " in out
 
 
 def test_plain_is_the_three_flags(command, table):

@@ -11,7 +11,7 @@ import torchscale as ts
 from torchscale.analysis.checks.crosscheck import cross_check
 from torchscale.analysis.planning.class_exponents import hold_class_exponents
 from torchscale.analysis.request import Request
-from torchscale.crosschecks.catalogue import classes_of, find_class
+from torchscale.crosschecks.catalogue import find_class, list_classes
 from torchscale.warnings import NotConvergedWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")
@@ -31,7 +31,7 @@ def test_the_exact_classes_follow_from_the_coulomb_gas():
 
 
 def test_a_class_is_found_by_any_plain_name():
-    assert all(find_class(k.name, None) == k for dim in range(1, 9) for k in classes_of(dim))
+    assert all(find_class(k.name, None) == k for dim in range(1, 9) for k in list_classes(dim))
     assert {find_class(name, 3).name for name in ("Ising", "3D Ising", "ising3d")} == {"ising-3d"}
     assert [find_class(name, None).name for name in ("O(3)", "3-state Potts")] == [
         "heisenberg-3d",

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from torchscale import ScalingData, read
-from torchscale.data.repairs import find_repairs, repaired
+from torchscale.data.repairs import find_repairs, repair_table
 from torchscale.warnings import ZeroErrorsWarning
 
 
@@ -23,7 +23,7 @@ def test_a_zero_takes_the_nearest_error_of_its_size(write):
     with pytest.warns(ZeroErrorsWarning, match="3 of 6 rows"):
         data = read(write(text))
     assert data.dA.tolist() == [0.01, 0.01, 0.02, 0.02, 0.03, 0.03]
-    assert repaired(data) is data
+    assert repair_table(data) is data
 
 
 def test_an_observable_that_is_exact_throughout_stays_so(lines, write):
@@ -42,12 +42,12 @@ def test_equal_samples_are_too_few_to_tell(rows, write):
 def test_tensors_are_repaired_with_their_graph(rows, device):
     L, T, A, dA = torch.tensor(rows * 2, dtype=torch.float64, device=device).T
     A = A.clone().requires_grad_()
-    data = repaired(ScalingData(L, T, A, dA * (T > 0.42)))
+    data = repair_table(ScalingData(L, T, A, dA * (T > 0.42)))
     assert len(data) == 12 and data.device == A.device and data.dA.min() > 0
     assert "dropped 12 duplicate rows" in data.provenance.notes[0]
     assert [warning.code for warning in data.provenance.warnings] == ["zero-errors"]
     assert torch.autograd.grad(data.A.sum(), A)[0].tolist() == [1] * 12 + [0] * 12
-    assert repaired(data) is data
+    assert repair_table(data) is data
 
 
 @pytest.mark.parametrize("template", ["{L} {T} {A} {dA}", "{L} {T} {A} 0", "{L} {T} {A}"])

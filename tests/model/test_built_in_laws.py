@@ -71,7 +71,7 @@ def test_curves_and_residuals_are_those_of_gpytorch(law, scatter, assert_close):
         lambda process: process.predict_term(0, T),
         lambda process: process.predict_term(1, T),
         lambda process: process.residuals,
-        lambda process: [process.held_out(process.points.L == 16)],
+        lambda process: [process.compute_held_out_pulls(process.points.L == 16)],
     ):
         for mine, theirs in zip(evaluate(one), evaluate(other), strict=True):
             assert_close(mine, theirs, rtol=1e-6, atol=1e-9)

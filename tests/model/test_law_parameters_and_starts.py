@@ -12,8 +12,8 @@ from torchscale import (
     ScalingGP,
     artificial_truth,
 )
-from torchscale.inference.density import value_and_gradient
-from torchscale.model.evaluation.starts import ranked_starts, thinned_rows
+from torchscale.inference.density import compute_value_and_gradient
+from torchscale.model.evaluation.starts import mark_search_rows, rank_starts
 
 
 class ByNu(PowerLaw):
@@ -60,7 +60,7 @@ def test_bkt_is_finite_with_a_point_at_the_transition(table):
     posterior = LogPosterior(data, law="bkt", free=["sigma"])
     raw = posterior.to_raw({"tc": 0.0})
     assert (posterior.to_values(raw)["tc"] == data.T).any()
-    assert value_and_gradient(posterior, raw[None])[0].isfinite()
+    assert compute_value_and_gradient(posterior, raw[None])[0].isfinite()
 
 
 @pytest.mark.parametrize("keywords", [{"width": 0}, {"centre": 0, "positive": True}])
@@ -72,7 +72,7 @@ def test_an_impossible_declaration_is_refused(keywords):
 @pytest.mark.parametrize("kind", [1, 2])
 def test_the_best_start_is_near_the_truth(kind, table):
     posterior = LogPosterior(table(kind), order=0)
-    starts = ranked_starts(posterior, {})
+    starts = rank_starts(posterior, {})
     assert (posterior(starts).diff() <= 1e-9).all()
     best = posterior.to_values(starts[0])
     for name, within in [("tc", 1.0), ("c1", 0.1), ("c2", 0.2)]:
@@ -81,5 +81,5 @@ def test_the_best_start_is_near_the_truth(kind, table):
 
 def test_thinning_keeps_every_size_evenly(table):
     data = table(points=100)
-    rows = thinned_rows(LogPosterior(data))
+    rows = mark_search_rows(LogPosterior(data))
     assert torch.unique(data.L[rows], return_counts=True)[1].tolist() == [30] * 4

@@ -67,7 +67,7 @@ def test_a_held_out_size_equals_a_refit(order, layout, table, conditioned, asser
     data = table(kind=3, precision=0.1, **layout)
     process, known = conditioned(data, order=order)
     expected = left_out(*known.moments(), known.L == 12)
-    assert_close(process.held_out(data.L == 12), expected, 1e-7, 1e-9)
+    assert_close(process.compute_held_out_pulls(data.L == 12), expected, 1e-7, 1e-9)
 
 
 @pytest.mark.parametrize("law", ["power", "bkt", "log"])

@@ -8,7 +8,7 @@ import pytest
 
 from torchscale.data.rows import Part
 from torchscale.output import tables
-from torchscale.output.latex import parameters_latex
+from torchscale.output.latex import write_parameters_latex
 from torchscale.output.names import make_suffixes
 
 
@@ -47,7 +47,7 @@ def test_a_label_is_no_formula(joint, table):
 def test_latex_has_the_physical_parameters(result):
     tiny = replace(result.parameters["tc"], value=1.2341e-7, sd=5e-10, systematic=2e-10)
     changed = replace(result, parameters=result.parameters | {"tc": tiny}, undetermined=("c3",))
-    text = parameters_latex(changed)
+    text = write_parameters_latex(changed)
     assert r"${T}_c$ & $1.234(5)(2) \times 10^{-7}$ \\" in text
     assert r"$c_{2}$ & $0$ (fixed) \\" in text
     assert r"$\omega_\mathrm{eff}$ & not determined \\" in text
@@ -55,7 +55,7 @@ def test_latex_has_the_physical_parameters(result):
 
 
 def test_a_label_is_no_tex(joint):
-    text = parameters_latex(joint)
+    text = write_parameters_latex(joint)
     assert r"$c_{2}$ (=1+\$\_\{)" in text
     assert r"(../\textless{}i\textgreater{})" in text
     assert text.isascii()

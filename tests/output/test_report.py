@@ -17,8 +17,8 @@ import pytest
 import torchscale as ts
 from torchscale.data.scaling_data import Provenance
 from torchscale.output import gallery
-from torchscale.output.methods import methods_paragraph
-from torchscale.output.names import possible_files
+from torchscale.output.methods import write_methods_paragraph
+from torchscale.output.names import list_possible_files
 from torchscale.output.report import render_report
 from torchscale.output.write import write_report
 from torchscale.warnings import PoorFitWarning
@@ -53,7 +53,7 @@ def joint_page(joint, tmp_path_factory):
 def test_the_folder_holds_all_that_a_paper_needs(checked, tmp_path):
     page = write_report(checked, tmp_path).read_text(encoding="utf-8")
     names = {path.name for path in tmp_path.iterdir()}
-    possible = possible_files(checked.data.parts)
+    possible = list_possible_files(checked.data.parts)
     assert names == {*possible, "result.torchscale", "contents.torchscale"} - {
         *("effective-exponent.png", "effective-exponent.pdf", "sizes.csv"),
         *("frontier.png", "frontier.pdf", "forecast.png", "forecast.pdf"),
@@ -197,7 +197,7 @@ def test_the_methods_say_how_the_table_was_made_and_keep_two_betas_apart(result)
     origin, old = Provenance(names=("L", "beta", "chi"), notes=notes), result.data
     data = ts.ScalingData(old.L, old.T, old.A, covariance=old.dA.square().diag(), provenance=origin)
     derived = result.derived | {"beta": result.derived["nu"]}
-    text = methods_paragraph(replace(result, data=data, derived=derived))
+    text = write_methods_paragraph(replace(result, data=data, derived=derived))
     for said in ("chi = beta * V * <m^2>", "time is 12.5", "reweighted", "covariance", "beta_c = "):
         assert said in text
     assert "beta_m = " in text and " beta = " not in text

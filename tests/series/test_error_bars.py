@@ -5,7 +5,7 @@ import pytest
 
 from torchscale.series.jackknife import Spread, choose_window
 from torchscale.series.measure import measure_table
-from torchscale.series.tabulation import conditioned
+from torchscale.series.tabulation import condition_covariance
 from torchscale.series.thermalisation import find_transient
 from torchscale.warnings import ReplicasDisagreeWarning, RowsDroppedWarning, ShortRunWarning
 
@@ -113,7 +113,7 @@ def test_conditioning_only_adds_variance_and_bounds_the_inverse(rng, freedom):
     powers = np.vander(np.linspace(-0.5, 0.5, 20), 6, increasing=True) * 0.3 ** np.arange(6)
     draws = rng.normal(size=(freedom, 6)) @ powers.T
     estimated = draws.T @ draws / freedom
-    safe = conditioned(Spread(estimated, freedom))
+    safe = condition_covariance(Spread(estimated, freedom))
     assert np.linalg.eigvalsh(safe - estimated)[0] > -1e-12
     assert np.linalg.cond(safe) < 1e5
     np.testing.assert_allclose(safe.diagonal(), estimated.diagonal(), rtol=0.2)

@@ -7,7 +7,7 @@ import pytest
 
 from torchscale import InputError
 from torchscale.data.readers.formats import text as long_files
-from torchscale.data.readers.table import LIMITS
+from torchscale.data.readers.limits import LIMITS
 from torchscale.series.splitting import read_samples
 
 M, E = np.random.default_rng(0).normal(size=(2, 30)).round(5)

@@ -12,7 +12,7 @@ import torch
 
 import torchscale as ts
 from torchscale.studies import run_study, study, task
-from torchscale.studies.fit_keys import fingerprint, numerical_files
+from torchscale.studies.fit_keys import compute_key, list_numerical_files
 from torchscale.studies.grid import build_grid
 
 EXACT = {"order": 0, "field_order": 0, "scan": False, "draws": 0, "fix": {"c2": 0}}
@@ -213,7 +213,7 @@ def test_objects_among_the_options_are_told_apart_by_content():
             "optimizer": {"optimizer": partial(torch.optim.Adam, lr=value)},
             "function": {"optimizer": lambda parameters: torch.optim.Adam(parameters, lr=value)},
         }
-        return [fingerprint(each) for each in tasks_of(models=models)]
+        return [compute_key(each) for each in tasks_of(models=models)]
 
     assert keys(0.1) == keys(0.1)
     assert len({*keys(0.1), *keys(0.2)}) == 8
@@ -227,7 +227,7 @@ def test_a_key_covers_every_file_that_a_fit_runs():
     finally:
         sys.setprofile(None)
     ours = {path for path in map(Path, ran) if path.is_relative_to(Path(ts.__file__).parent)}
-    assert "pool.py" in {path.name for path in ours} and ours <= set(numerical_files())
+    assert "pool.py" in {path.name for path in ours} and ours <= set(list_numerical_files())
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from torchscale.fitting.maxima import find_maxima
 from torchscale.fitting.plan import FitPlan, Rows
 from torchscale.fitting.pool import Pool
 from torchscale.fitting.pool_summary import estimate_by_laplace
-from torchscale.plain_data import finite
+from torchscale.plain_data import keep_if_finite
 from torchscale.results.assumption_records import ASSUMED, AssumedOmega, Assumption
 from torchscale.results.records import Measured
 
@@ -54,7 +54,7 @@ def compare_assumptions(data: ScalingData, plan: FitPlan) -> Comparison:
     made = "given" if "given" in pools else plan.options.corrections
     assumptions = {}
     for name, pool in pools.items():
-        log_odds = finite(evidences[name] - evidences["any"])
+        log_odds = keep_if_finite(evidences[name] - evidences["any"])
         shift = max(measure_shifts(estimates[name], estimates["any"]).values(), default=0.0)
         accepted = name == "any" or (log_odds is not None and _is_accepted(log_odds, shift))
         statement = ASSUMED[name] if name in ASSUMED else _state_given(plan, pool, default)

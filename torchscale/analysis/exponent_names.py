@@ -14,7 +14,7 @@ import numpy as np
 from torchscale.analysis.planning.search import find_starts
 from torchscale.crosschecks.against_size import is_against_size
 from torchscale.crosschecks.catalogue import Role, UniversalityClass, find_class, guess_role
-from torchscale.crosschecks.crossings import c2_name
+from torchscale.crosschecks.crossings import name_parameter
 from torchscale.data.readers.vocabulary import is_temperature
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
@@ -32,8 +32,8 @@ from torchscale.model.definition.specification import Specification
 from torchscale.model.frame import Frame
 from torchscale.model.laws import declare_law, find_law
 from torchscale.model.mapped_prior import Conversion
-from torchscale.model.parameters import as_prior
 from torchscale.model.posterior import LogPosterior
+from torchscale.model.priors import as_prior
 from torchscale.results.records import Measured
 
 _ROUGH_ERROR = 0.05  # A c2 that is found without corrections has about this error.
@@ -109,7 +109,7 @@ def _find_c2_aliases(
             raise InputError(f"{name} could be that of several observables; name one, as {choices}")
         aliases[name] = []
         for label, conversion, meaning in readings:
-            aliases[name].append(Alias(c2_name(data, label), conversion))
+            aliases[name].append(Alias(name_parameter(data, label), conversion))
             notes.append(f"For {name}, {label or data.provenance.names[2]} is read as {meaning}.")
     return aliases, notes
 
@@ -167,7 +167,9 @@ def _estimate_c2(data: ScalingData, options: Options) -> dict[str, float]:
     """Estimate each c2 that is not held, from a plain collapse or from the growth with L."""
     fix = {name: value for name, value in options.fix.items() if name.startswith("c2")}
     labels = [
-        label for label in data.observables if "c2" not in fix and c2_name(data, label) not in fix
+        label
+        for label in data.observables
+        if "c2" not in fix and name_parameter(data, label) not in fix
     ]
     if not is_against_size(data, options):
         return _collapse_for_c2(data, options, fix, labels)
@@ -197,5 +199,5 @@ def _collapse_for_c2(
             plain = Specification(find_law(options.law), 0, 0, held)
             values = find_starts(LogPosterior.of(table, plain), {})[0]
             for label in wanted:
-                estimates[label] = float(values.get(c2_name(table, label), 0.0))
+                estimates[label] = float(values.get(name_parameter(table, label), 0.0))
     return estimates

@@ -47,7 +47,7 @@ def forecast_largest_runs(pool: Pool, seed: int) -> tuple[Forecast, ...]:
     if not refitted.converged:
         return ()
     samples = summarise_maxima(refitted, seed).samples
-    at_mode = {name: float(value) for name, value in refitted.best.values_of(0).items()}
+    at_mode = {name: float(value) for name, value in refitted.best.get_values(0).items()}
     try:
         return tuple(_predict_rows(Curves(smaller, at_mode, samples), posterior))
     except AnalysisError:  # A test that cannot be made must not cost the fit.

@@ -85,7 +85,7 @@ def measure_chi_square(pool: Pool, rows: Tensor | None = None) -> dict[str, floa
     if rows is None:
         posterior, processes = pool.posterior, pool.processes
     else:
-        posterior, values = pool.posterior.variant(rows), best.values_of(0)
+        posterior, values = pool.posterior.variant(rows), best.get_values(0)
         processes = [Conditioned(posterior, n, values) for n in range(len(posterior.parts))]
     chi2, dof = compute_chi_square(posterior, processes)
     point, factor = best.modes.points[0], best.modes.factors[0]
@@ -120,7 +120,7 @@ def _predict_each_size(pool: Pool) -> tuple[tuple[float, float], ...]:
         for process in pool.processes:
             rows = size == process.points.L
             if rows.any() and not rows.all():
-                misses.append(process.held_out(rows))
+                misses.append(process.compute_held_out_pulls(rows))
         if not misses:
             continue
         rms = torch.cat(misses).square().mean().sqrt()

@@ -35,10 +35,10 @@ from torchscale.fitting.pool_summary import (
 )
 from torchscale.inference.sampling import Chains
 from torchscale.model.definition.terms import CRITICAL_VALUE, FASTER_DRIFTS, H_WARPS
-from torchscale.model.laws import law_name
-from torchscale.plain_data import finite
+from torchscale.model.laws import get_law_name
+from torchscale.plain_data import keep_if_finite
 from torchscale.results.records import LEADING, Model, ModelScore, Refit, Sampling
-from torchscale.results.result import Result, installed_versions
+from torchscale.results.result import Result, find_installed_versions
 
 
 class Sampled(NamedTuple):
@@ -122,7 +122,7 @@ def record_result(
             *_note_laws(pool),
             *_note_unused_settings(options, pool),
         ),
-        versions=installed_versions(),
+        versions=find_installed_versions(),
         frames=plan.frames,
         diverged=None if sampled is None else sampled.draws.diverged.flatten().cpu(),
         own_model=None if users_model is None else _describe_users_model(users_model),
@@ -171,7 +171,7 @@ def _describe_model(pool: Pool) -> Model:
     if specification.pooled:
         terms.append("drift")
     orders = (specification.order, specification.field_order)
-    return Model(law_name(specification.law), *orders, tuple(dict.fromkeys(terms)))
+    return Model(get_law_name(specification.law), *orders, tuple(dict.fromkeys(terms)))
 
 
 def _describe_users_model(model: Any) -> str:
@@ -193,7 +193,7 @@ def _score_models(estimated: Estimated, weights: list[float]) -> list[ModelScore
         for index, member in enumerate(pool.members):
             score = ModelScore(
                 model=_describe_model(pool),
-                log_evidence=finite(pool.log_evidences[index]),
+                log_evidence=keep_if_finite(pool.log_evidences[index]),
                 sampled_log_evidence=None,
                 sampled_error=None,
                 converged=converged[index],

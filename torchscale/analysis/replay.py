@@ -8,8 +8,8 @@ import torch
 
 from torchscale.analysis import policy
 from torchscale.data.scaling_data import ScalingData
-from torchscale.errors import InputError, listing
-from torchscale.fitting.plan import FitPlan, digest
+from torchscale.errors import InputError, list_briefly
+from torchscale.fitting.plan import FitPlan, compute_digest
 from torchscale.model.frame import Frame
 from torchscale.model.laws import DynamicLaw, find_law
 from torchscale.warnings import PlanMismatchWarning, RowsDroppedWarning, ScalingWarning
@@ -63,7 +63,7 @@ def _list_forms(data: ScalingData, plan: FitPlan) -> Iterator[ScalingData]:
 
 def _has_planned_points(data: ScalingData, plan: FitPlan) -> bool:
     has_observables = len(plan.frames) == len(data.parts)
-    return has_observables and digest(data, plan.rows.mask(data)) == plan.grid
+    return has_observables and compute_digest(data, plan.rows.mask(data)) == plan.grid
 
 
 def _mark_usable_rows(data: ScalingData, plan: FitPlan) -> torch.Tensor:
@@ -90,7 +90,7 @@ def _find_mismatches(data: ScalingData, plan: FitPlan, factor: float) -> Iterato
     known |= {size for check in plan.checks for _, size, _, _ in check.rows.ranges}
     if new := [f"{size:g}" for size in data.sizes if size not in known]:
         yield PlanMismatchWarning(
-            f"The plan has no L = {listing(new)}, so that is ignored. {remedy}"
+            f"The plan has no L = {list_briefly(new)}, so that is ignored. {remedy}"
         )
     if factor > policy.MOST_RESCALING:
         yield PlanMismatchWarning(

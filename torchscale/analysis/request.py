@@ -16,11 +16,11 @@ from torchscale.analysis.planning.members import specify_model
 from torchscale.analysis.replay import match_to_plan
 from torchscale.analysis.second_variable import check_h_column
 from torchscale.crosschecks.against_size import is_against_size
-from torchscale.data.readers.training_runs import doubt_usual_compute
-from torchscale.data.repairs import repaired
+from torchscale.data.repairs import repair_table
 from torchscale.data.rows import parse_range
 from torchscale.data.scaling_data import ScalingData
-from torchscale.errors import InputError, unknown_name
+from torchscale.data.training_names import doubt_usual_compute
+from torchscale.errors import InputError, describe_unknown_name
 from torchscale.fitting.options import PLANNED, Options
 from torchscale.fitting.plan import FitPlan
 from torchscale.model.definition.noise import check_block_sizes
@@ -76,7 +76,7 @@ def check_request(arguments: Mapping[str, Any]) -> Request:
             "with torchscale.read"
         )
     if misspelt := list(arguments["misspelt"]):
-        raise InputError(unknown_name("option", misspelt[0], defaults))
+        raise InputError(describe_unknown_name("option", misspelt[0], defaults))
     # The keywords are the options that differ from their defaults, once Options has tidied them.
     tidied = vars(Options(**{name: arguments[name] for name in defaults}))
     keywords = {name: value for name, value in tidied.items() if value != defaults[name]}
@@ -96,7 +96,7 @@ def _select_rows(data: ScalingData, arguments: Mapping[str, Any]) -> ScalingData
     """Repair a table, and keep the rows within the ranges that the arguments of ``fit`` give."""
     ranges = {name: arguments[name] for name in ("sizes", "t_range", "a_range")}
     selection = {name: parse_range(ends, name) for name, ends in ranges.items() if ends is not None}
-    return repaired(data.detach()).select(**selection)
+    return repair_table(data.detach()).select(**selection)
 
 
 def _make_new_request(

@@ -7,14 +7,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 
 _MOST_BYTES = 1 << 20
 
 
 def load_toml(path: Path) -> dict[str, Any]:
     """Read a TOML file, in any encoding and with any line ends."""
-    from torchscale.data.readers.formats.dialect import decode
+    from torchscale.data.readers.formats.text_encoding import decode
 
     try:
         with path.open("rb") as file:
@@ -34,25 +34,25 @@ def load_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: this is not valid TOML: {error}") from None
 
 
-def known_keys(table: Mapping[str, Any], known: Collection[str], place: object) -> dict[str, Any]:
+def check_keys(table: Mapping[str, Any], known: Collection[str], place: object) -> dict[str, Any]:
     """Return the table with ``_`` for ``-`` in its keys, and refuse an unknown key."""
     tidy: dict[str, Any] = {}
     for key, value in table.items():
         name = key.replace("-", "_")
         if name not in known:
-            raise InputError(f"{place}: {unknown_name('key', key, known)}")
+            raise InputError(f"{place}: {describe_unknown_name('key', key, known)}")
         if name in tidy:
             raise InputError(f"{place}: {name} is given twice")
         tidy[name] = value
     return tidy
 
 
-def law_beside(config: Path, law: Any) -> Any:
+def resolve_law(config: Path, law: Any) -> Any:
     """Resolve the path in a law such as ``file.py:Class``. Leave any other law as it is."""
-    return beside(config, law) if isinstance(law, str) and ".py:" in law else law
+    return resolve_path(config, law) if isinstance(law, str) and ".py:" in law else law
 
 
-def beside(config: Path, name: str) -> str:
+def resolve_path(config: Path, name: str) -> str:
     """Resolve a path from the config's folder. The name ``-`` stays, and means standard input."""
     if name == "-":
         return name

@@ -5,14 +5,14 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import TextIO
 
-from torchscale.results.notation import printable
+from torchscale.results.notation import make_printable
 from torchscale.warnings import ScalingWarning
 
 
 def say(message: str) -> None:
     """Print a message on standard error. If that fails, go on, so that the result is not lost."""
     with suppress(OSError):
-        _write("\n".join(map(printable, message.split("\n"))), sys.stderr)
+        _write("\n".join(map(make_printable, message.split("\n"))), sys.stderr)
 
 
 def say_warnings(warnings: Iterable[ScalingWarning]) -> None:

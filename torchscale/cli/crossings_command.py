@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 from torchscale.cli.console import say, say_warnings, show
 from torchscale.cli.fit_command import SHARED_FLAGS
-from torchscale.cli.flags import OF_OPTIONS, with_flags
-from torchscale.cli.reading import option, read_data
+from torchscale.cli.flags import FIT_FLAGS, add_flags
+from torchscale.cli.reading import declare_option, read_data
 from torchscale.cli.settings import Settings
-from torchscale.cli.startup import quick_imports
+from torchscale.cli.startup import speed_up_imports
 
 _FIX = (
     "c2, the power of L to divide by. It is held at 0 by default, whereas fit learns it. Also "
@@ -16,11 +16,11 @@ _FIX = (
 )
 
 
-@with_flags(
+@add_flags(
     **SHARED_FLAGS,
-    fix=Annotated[list[str] | None, option("NAME=V", _FIX)],
-    seed=OF_OPTIONS["seed"],
-    plot=Annotated[Path | None, option("FILE", "Draw them, as .png, .pdf or .svg.")],
+    fix=Annotated[list[str] | None, declare_option("NAME=V", _FIX)],
+    seed=FIT_FLAGS["seed"],
+    plot=Annotated[Path | None, declare_option("FILE", "Draw them, as .png, .pdf or .svg.")],
 )
 def crossings(config: Path | None = None, plot: Path | None = None, **flags: Any) -> None:
     """Find where pairs of sizes cross, and extrapolate that to infinite size.
@@ -31,7 +31,7 @@ def crossings(config: Path | None = None, plot: Path | None = None, **flags: Any
     given = settings.given
     data = read_data(given["files"], settings.for_read, given.get("quiet", False))
     say_warnings(data.provenance.warnings)
-    with quick_imports():
+    with speed_up_imports():
         from torchscale.crosschecks.crossings import crossings
 
     found = crossings(data, fix=given.get("fix"), seed=given.get("seed", 0))

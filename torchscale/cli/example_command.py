@@ -6,13 +6,13 @@ from typing import Annotated
 import typer
 
 from torchscale.cli.console import show
-from torchscale.data.examples import example_names, example_path
+from torchscale.data.examples import example_path, list_example_names
 from torchscale.errors import InputError
 
 
 def example(
     name: Annotated[
-        str, typer.Argument(help=f"One of: {', '.join(example_names())}.")
+        str, typer.Argument(help=f"One of: {', '.join(list_example_names())}.")
     ] = "ising3d-binder",
 ) -> None:
     """Print an example table."""

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from torchscale.cli import reading
 from torchscale.cli.console import say, say_warnings, show
-from torchscale.cli.flags import OF_OPTIONS, with_flags
-from torchscale.cli.lookup import with_classes
-from torchscale.cli.progress import progress_display
-from torchscale.cli.reading import option, read_data, switch
+from torchscale.cli.flags import FIT_FLAGS, add_flags
+from torchscale.cli.lookup import resolve_classes
+from torchscale.cli.progress import display_progress
+from torchscale.cli.reading import declare_option, declare_switch, read_data
 from torchscale.cli.settings import Settings
-from torchscale.cli.startup import quick_imports
-from torchscale.output.names import possible_files
+from torchscale.cli.startup import speed_up_imports
+from torchscale.output.names import list_possible_files
 from torchscale.results.folder import check_folder
 from torchscale.warnings import ScalingWarning
 
@@ -24,23 +24,27 @@ if TYPE_CHECKING:
 SHARED_FLAGS = {
     "files": reading.Files,
     **reading.READING_FLAGS,
-    "config": Annotated[Path | None, option("FILE", "The options of a fit, in TOML; flags win.")],
-    "json": Annotated[bool | None, switch("--json/--no-json", "Print one JSON object.")],
+    "config": Annotated[
+        Path | None, declare_option("FILE", "The options of a fit, in TOML; flags win.")
+    ],
+    "json": Annotated[bool | None, declare_switch("--json/--no-json", "Print one JSON object.")],
     "quiet": Annotated[
-        bool | None, switch("--quiet/--no-quiet", "No notes or progress; warnings remain.")
+        bool | None, declare_switch("--quiet/--no-quiet", "No notes or progress; warnings remain.")
     ],
 }
 
 
-@with_flags(
+@add_flags(
     **SHARED_FLAGS,
-    **OF_OPTIONS,
+    **FIT_FLAGS,
     out=Annotated[
-        str | None, option("DIR", "Write the result, tables, figures and report.html here.")
+        str | None, declare_option("DIR", "Write the result, tables, figures and report.html here.")
     ],
     verbose=Annotated[
         bool | None,
-        switch("--verbose/--no-verbose", "Also print the plan, and every parameter and model."),
+        declare_switch(
+            "--verbose/--no-verbose", "Also print the plan, and every parameter and model."
+        ),
     ],
 )
 def fit(config: Path | None = None, **flags: Any) -> None:
@@ -78,21 +82,21 @@ def run_fit(settings: Settings) -> None:
 
 
 def _fit(settings: Settings, out: Path | None, quiet: bool) -> "Result":
-    with quick_imports():
+    with speed_up_imports():
         from torchscale.analysis.fit import fit
 
-    options = with_classes(settings.for_fit)
+    options = resolve_classes(settings.for_fit)
     data = read_data(settings.given["files"], settings.for_read, quiet)
     if out:
-        check_folder(out, possible_files(data.parts, data.scans_h))
-    with progress_display(quiet) as progress:
+        check_folder(out, list_possible_files(data.parts, data.scans_h))
+    with display_progress(quiet) as progress:
         return replace(fit(data, progress=progress, **options), command=settings.command)
 
 
 def _write(result: "Result", out: Path, quiet: bool) -> None:
     from torchscale.output.write import write_report
 
-    with progress_display(quiet) as progress:
+    with display_progress(quiet) as progress:
         page = write_report(result, out, progress)
     if not quiet:
         say(f"wrote {page}, with the result, its tables and its figures beside it")

@@ -43,12 +43,12 @@ def _choose_kind(annotation: Any) -> Kind:
     return {Mapping: ASSIGNMENTS, Collection: NAMES}.get(get_origin(annotation), TEXT)
 
 
-def key_of(option: str) -> str:
+def get_config_key(option: str) -> str:
     """Return the key that a config has for a field of ``Options``."""
     return _SPELLINGS.get(option, option)
 
 
-def flag_of(key: str) -> str:
+def get_flag(key: str) -> str:
     """Return the flag that goes with a config's key."""
     return "--" + key.replace("_", "-")
 
@@ -57,7 +57,7 @@ def _declare_flag(option: Field) -> Any:
     """Declare the flag of a field, as the annotation that Typer expects."""
     kind, flag, text = (
         _choose_kind(option.type),
-        flag_of(key_of(option.name)),
+        get_flag(get_config_key(option.name)),
         _HELP.get(option.name, ""),
     )
     if kind is SWITCH:
@@ -72,11 +72,11 @@ def _declare_flag(option: Field) -> Any:
     return Annotated[kind.parsed | None, declared]
 
 
-KINDS = {key_of(option.name): _choose_kind(option.type) for option in fields(Options)}
-OF_OPTIONS = {option.name: _declare_flag(option) for option in fields(Options)}
+KINDS = {get_config_key(option.name): _choose_kind(option.type) for option in fields(Options)}
+FIT_FLAGS = {option.name: _declare_flag(option) for option in fields(Options)}
 
 
-def with_flags(**declared: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def add_flags(**declared: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command these flags. One that is not given is None, so that a config can supply it."""
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:

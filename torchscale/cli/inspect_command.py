@@ -8,11 +8,11 @@ import typer
 
 from torchscale.cli.console import say, say_warnings, show
 from torchscale.cli.fit_command import fit
-from torchscale.cli.flags import with_flags
-from torchscale.cli.reading import option, switch
+from torchscale.cli.flags import add_flags
+from torchscale.cli.reading import declare_option, declare_switch
 from torchscale.cli.settings import READING_KEYS, Settings
 from torchscale.data.rows import LABELS
-from torchscale.results.text_tables import Table, blocks_as_text
+from torchscale.results.text_tables import Table, format_blocks_as_text
 
 if TYPE_CHECKING:
     from torchscale.data.readers.joining import Reading
@@ -21,9 +21,11 @@ if TYPE_CHECKING:
 _MOST_LINES = 60
 _DIGITS = {"T": 6, "h": 6, "A": 5, "dA": 2}
 _INSPECT_FLAGS = {
-    "plot": Annotated[Path | None, option("FILE", "Plot the points, as .png, .pdf or .svg.")],
-    "json": Annotated[bool | None, switch("--json/--no-json", "Print one JSON object.")],
-    "toml": Annotated[bool | None, switch("--toml", "Print only a config that reads so.")],
+    "plot": Annotated[
+        Path | None, declare_option("FILE", "Plot the points, as .png, .pdf or .svg.")
+    ],
+    "json": Annotated[bool | None, declare_switch("--json/--no-json", "Print one JSON object.")],
+    "toml": Annotated[bool | None, declare_switch("--toml", "Print only a config that reads so.")],
 }
 
 
@@ -37,7 +39,7 @@ def _borrow_flags_of_fit() -> dict[str, Any]:
     return flags
 
 
-@with_flags(**_borrow_flags_of_fit() | _INSPECT_FLAGS)
+@add_flags(**_borrow_flags_of_fit() | _INSPECT_FLAGS)
 def inspect(
     plot: Path | None = None, toml: bool = False, config: Path | None = None, **flags: Any
 ) -> None:
@@ -65,7 +67,7 @@ def inspect(
 def _describe_curves(reading: "Reading") -> list[dict[str, Any]]:
     """Give the number of points and the range of each column, for each system, set and size."""
     curves = []
-    for part, size, values in reading.curves():
+    for part, size, values in reading.split_into_curves():
         curve: dict[str, Any] = {"set": part.observable, "system": part.system, "L": size}
         curve |= {"points": len(values["T"]), "T": None, "A": None, "dA": None}
         for role in ("T", "A", "dA", "h"):
@@ -105,7 +107,7 @@ def _format_text(layout: "Layout", reading: "Reading") -> str:
     table = Table((*roles, "L", "points", *axes, reading.names[2], "error"), rows)
     more = [f"and {len(curves) - len(rows)} more"] if len(curves) > len(rows) else []
     decisions = [*str(layout).split("\n"), f"To read it so with no guess: {layout.flags()}"]
-    return blocks_as_text([reading.notes, table, more, decisions])
+    return format_blocks_as_text([reading.notes, table, more, decisions])
 
 
 def _format_range(ends: list[float] | None, digits: int) -> str:
@@ -117,8 +119,8 @@ def _format_range(ends: list[float] | None, digits: int) -> str:
 
 
 def _plot(reading: "Reading", path: Path) -> None:
-    from torchscale.cli.preview import preview
+    from torchscale.cli.preview import plot_preview
     from torchscale.output.saving import save_figure
 
-    save_figure(preview(reading), path)
+    save_figure(plot_preview(reading), path)
     say(f"wrote {path}")

@@ -9,10 +9,10 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 
 
-def with_classes(options: Mapping[str, Any]) -> dict[str, Any]:
+def resolve_classes(options: Mapping[str, Any]) -> dict[str, Any]:
     """Replace the names of an optimizer and of a user's law by their classes, in a copy."""
     resolved = dict(options)
     if isinstance(optimizer := resolved.get("optimizer"), str):
@@ -61,5 +61,5 @@ def _find_optimizer(name: str) -> type:
     }
     key = name.lower().removeprefix("torch.optim.").replace("-", "")
     if key not in classes:
-        raise InputError(unknown_name("optimizer", name, classes))
+        raise InputError(describe_unknown_name("optimizer", name, classes))
     return classes[key]

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from torchscale.cli import reading
 from torchscale.cli.console import say, say_warnings, show
-from torchscale.cli.flags import with_flags
-from torchscale.cli.reading import option, switch
+from torchscale.cli.flags import add_flags
+from torchscale.cli.reading import declare_option, declare_switch
 from torchscale.errors import InputError
 from torchscale.results.folder import check_folder
-from torchscale.results.text_tables import Table, blocks_as_text, to_csv
+from torchscale.results.text_tables import Table, format_blocks_as_text, to_csv
 from torchscale.warnings import ScalingWarning
 
 if TYPE_CHECKING:
@@ -28,18 +28,19 @@ _FLAGS = {
 } | {
     "observables": Annotated[
         list[str] | None,
-        option(
+        declare_option(
             "NAME,..",
             "binder, m, m2, chi, heat, xi, e or 'NAME=FORMULA', in which <x> is the average in "
             "time and [x] that over disorder samples. Default: binder.",
         ),
     ],
     "histogram": Annotated[
-        str | None, option("COLUMN", "Bin this column of events into a distribution P(s, L).")
+        str | None,
+        declare_option("COLUMN", "Bin this column of events into a distribution P(s, L)."),
     ],
     "columns": Annotated[
         list[str] | None,
-        option(
+        declare_option(
             "m=..,e=..",
             "Names, 1-based numbers or formulas; also sk, L, T or beta, system, and sample, which "
             "may be a column, file, row or none.",
@@ -47,27 +48,31 @@ _FLAGS = {
     ],
     "shared": Annotated[
         str | None,
-        option("T|L,T|none", "Where equal labels are the same disorder sample. Default: found."),
+        declare_option(
+            "T|L,T|none", "Where equal labels are the same disorder sample. Default: found."
+        ),
     ],
-    "dim": Annotated[float | None, option("D", "The lattice has L^D sites.")],
-    "reweight": Annotated[int | None, option("N", "Reweight each size to N temperatures.")],
+    "dim": Annotated[float | None, declare_option("D", "The lattice has L^D sites.")],
+    "reweight": Annotated[int | None, declare_option("N", "Reweight each size to N temperatures.")],
     "control": Annotated[
-        str | None, option("temperature|coupling", "What T is, if its name does not say.")
+        str | None, declare_option("temperature|coupling", "What T is, if its name does not say.")
     ],
     "discard": Annotated[
-        int | None, option("N", "Samples to cut from each run's start. Default: found.")
+        int | None, declare_option("N", "Samples to cut from each run's start. Default: found.")
     ],
 }
 
 
-@with_flags(
+@add_flags(
     files=reading.Files,
     **_FLAGS,
     out=Annotated[
-        Path | None, option("FILE", "Write .npz, with the covariance, or .csv, without.")
+        Path | None, declare_option("FILE", "Write .npz, with the covariance, or .csv, without.")
     ],
-    json=Annotated[bool | None, switch("--json", "Print one JSON object in place of the table.")],
-    quiet=Annotated[bool | None, switch("--quiet", "No notes; warnings remain.")],
+    json=Annotated[
+        bool | None, declare_switch("--json", "Print one JSON object in place of the table.")
+    ],
+    quiet=Annotated[bool | None, declare_switch("--quiet", "No notes; warnings remain.")],
 )
 def measure(files: list[str], out: Path | None, json: bool, quiet: bool, **flags: Any) -> None:
     """Turn Monte Carlo series or disorder samples into a table, with its covariance."""
@@ -145,4 +150,4 @@ def _format_text(table: MeasuredTable) -> str:
     ]
     if all(row["tau"] is None for row in rows):  # averages over disorder samples have none
         header, cells = header[:-1], [row[:-1] for row in cells]
-    return blocks_as_text([Table(header, cells)])
+    return format_blocks_as_text([Table(header, cells)])

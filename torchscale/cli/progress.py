@@ -13,7 +13,7 @@ _REDRAW_SECONDS = 0.1
 
 
 @contextmanager
-def progress_display(quiet: bool = False) -> Iterator[Report]:
+def display_progress(quiet: bool = False) -> Iterator[Report]:
     """Give a function that updates the bar. The bar starts no thread, and is erased at the end."""
     if quiet or sys.stderr is None or not sys.stderr.isatty():
         yield lambda stage, share: None

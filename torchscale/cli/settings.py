@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from torchscale.cli.config import beside, known_keys, law_beside, load_toml
+from torchscale.cli.config import check_keys, load_toml, resolve_law, resolve_path
 from torchscale.cli.flags import (
     ASSIGNMENTS,
     COUNT,
@@ -16,8 +16,8 @@ from torchscale.cli.flags import (
     ORDER,
     SWITCH,
     TEXT,
-    flag_of,
-    key_of,
+    get_config_key,
+    get_flag,
 )
 from torchscale.data.readers.read_options import (
     KEYWORDS,
@@ -31,7 +31,7 @@ from torchscale.fitting.options import PLAIN, Options
 
 _RANGES = ("sizes", "t_range", "a_range")
 READING_KEYS = KEYWORDS
-_FIELD_BY_KEY = {key_of(field.name): field.name for field in fields(Options)}
+_FIELD_BY_KEY = {get_config_key(field.name): field.name for field in fields(Options)}
 _KINDS = KINDS | {
     **dict.fromkeys(("average", "no_scan", "json", "quiet", "verbose"), SWITCH),
     **dict.fromkeys(("name_pattern", "covariance", "out"), TEXT),
@@ -90,20 +90,20 @@ class Settings:
 
 def _read_config(path: Path) -> dict[str, Any]:
     """Read the settings of a config, with its paths resolved."""
-    table = known_keys(load_toml(path), _KEYS, path)
+    table = check_keys(load_toml(path), _KEYS, path)
     try:
         given = _parse_settings(table)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    given |= {key: beside(path, given[key]) for key in ("covariance", "out") if key in given}
+    given |= {key: resolve_path(path, given[key]) for key in ("covariance", "out") if key in given}
     if "law" in given:
-        given["law"] = law_beside(path, given["law"])
-    return given | {"files": [beside(path, name) for name in given.get("files", ())]}
+        given["law"] = resolve_law(path, given["law"])
+    return given | {"files": [resolve_path(path, name) for name in given.get("files", ())]}
 
 
 def _parse_settings(raw: Mapping[str, Any]) -> dict[str, Any]:
     """Bring the flags, or the entries of a config, into one form with the config's keys."""
-    keyed = {key_of(name): value for name, value in raw.items()}
+    keyed = {get_config_key(name): value for name, value in raw.items()}
     given = {key: _parse_value(key, value) for key, value in keyed.items()}
     if "no_scan" in given:
         if "scan" in given:
@@ -122,7 +122,7 @@ def _parse_value(key: str, value: Any) -> Any:
     if kind in (COUNT, ORDER) and re.fullmatch(r"[-+]?\d{1,9}", str(value)):
         return int(value)
     if key in _RANGES:
-        return parse_range(value, flag_of(key))
+        return parse_range(value, get_flag(key))
     if key in _ASSIGNMENTS:
         return _parse_assignments(key, value)
     if kind is NAMES:
@@ -156,9 +156,9 @@ def _parse_assignments(key: str, value: Any) -> dict[str, Any]:
         for item in re.split(r",(?=[^,=]*=)", text):
             name, _, setting = (part.strip() for part in item.rpartition("="))
             if not name or not setting:
-                raise InputError(f"{flag_of(key)} takes NAME=VALUE, not {item!r}")
+                raise InputError(f"{get_flag(key)} takes NAME=VALUE, not {item!r}")
             if pairs.setdefault(name, setting) != setting:
-                raise InputError(f"{flag_of(key)} gives {name} two values")
+                raise InputError(f"{get_flag(key)} gives {name} two values")
     return pairs
 
 
@@ -186,7 +186,7 @@ def _override(config: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
 def _format_as_flags(key: str, value: Any) -> Iterator[str]:
     """Yield the words of a command line that give one setting."""
     if isinstance(value, bool):
-        yield flag_of(key if value else f"no_{key}")
+        yield get_flag(key if value else f"no_{key}")
         return
     if key in _RANGES:
         texts = [":".join("" if abs(end) == float("inf") else f"{end!r}" for end in value)]
@@ -201,4 +201,4 @@ def _format_as_flags(key: str, value: Any) -> Iterator[str]:
     else:
         texts = value if _KINDS.get(key) is NAMES else [str(value)]
     for text in texts:
-        yield from (flag_of(key), text)
+        yield from (get_flag(key), text)

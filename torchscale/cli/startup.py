@@ -17,7 +17,7 @@ def keep_freed_memory() -> None:
 
 
 @contextmanager
-def quick_imports() -> Iterator[None]:
+def speed_up_imports() -> Iterator[None]:
     """Keep the garbage collector off while torch is imported, and exempt its objects afterwards.
 
     They are many and last until the end, so the collector would walk them again and again in vain.

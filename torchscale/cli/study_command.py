@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from torchscale.cli.config import beside, known_keys, law_beside, load_toml
+from torchscale.cli.config import check_keys, load_toml, resolve_law, resolve_path
 from torchscale.cli.console import say, show
-from torchscale.cli.lookup import with_classes
-from torchscale.cli.progress import progress_display
-from torchscale.cli.startup import quick_imports
+from torchscale.cli.lookup import resolve_classes
+from torchscale.cli.progress import display_progress
+from torchscale.cli.startup import speed_up_imports
 from torchscale.errors import AnalysisError, InputError
 from torchscale.own_files import STUDY_TABLE
 
@@ -62,13 +62,13 @@ def study(
 
 def load_study(config: Path, quick: bool = False) -> tuple[dict[str, Any], dict[str, Any]]:
     """Read a config, and return its keywords for ``run_study`` and those for ``plot_study``."""
-    grid = known_keys(load_toml(config), (*_SECTIONS, "quick"), config)
+    grid = check_keys(load_toml(config), (*_SECTIONS, "quick"), config)
     if quick and "quick" not in grid:
         raise InputError(f"{config}: --quick needs a [quick] section")
-    shorter = known_keys(_get_section(grid, "quick", config), _SECTIONS, f"{config}, [quick]")
+    shorter = check_keys(_get_section(grid, "quick", config), _SECTIONS, f"{config}, [quick]")
     if quick:
         grid |= shorter
-    plot = known_keys(_get_section(grid, "plot", config), ("x", "parameters"), f"{config}, [plot]")
+    plot = check_keys(_get_section(grid, "plot", config), ("x", "parameters"), f"{config}, [plot]")
     if "data" not in grid:
         raise InputError(f"{config}: a study needs data, such as [data.NAME] with file = ...")
     grid = {name: value for name, value in grid.items() if name not in ("quick", "plot")}
@@ -85,12 +85,12 @@ def load_study(config: Path, quick: bool = False) -> tuple[dict[str, Any], dict[
 
 def run_grid(grid: dict[str, Any], out: Path, **where: Any) -> "list[Fit]":
     """Run a study with its progress shown, write ``study.csv``, and say what failed."""
-    with quick_imports():
+    with speed_up_imports():
         from torchscale.output.study_plot import study_csv
         from torchscale.studies import run_study, tabulate
 
     counts: list[int] = []
-    with progress_display() as display:
+    with display_progress() as display:
 
         def progress(done: int, total: int) -> None:
             counts.append(done)
@@ -119,10 +119,10 @@ def _translate_entry(entry: Any, config: Path) -> Any:
         return entry
     entry = {name.replace("-", "_"): value for name, value in entry.items()}
     if "law" in entry:
-        entry["law"] = law_beside(config, entry["law"])
+        entry["law"] = resolve_law(config, entry["law"])
     if "options" in entry:
         entry["options"] = _translate_entry(entry["options"], config)
-    return with_classes(entry)
+    return resolve_classes(entry)
 
 
 def _translate_data_entry(entry: Any, config: Path) -> Any:
@@ -141,4 +141,4 @@ def _resolve_paths(given: Any, config: Path) -> Any:
     """Resolve a path or a list of paths, and leave anything else as it is."""
     if isinstance(given, list):
         return [_resolve_paths(path, config) for path in given]
-    return beside(config, given) if isinstance(given, str) else given
+    return resolve_path(config, given) if isinstance(given, str) else given

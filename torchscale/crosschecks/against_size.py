@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchscale.crosschecks.crossings import c2_name, read_held_c2
+from torchscale.crosschecks.crossings import name_parameter, read_held_c2
 from torchscale.crosschecks.drawn import Drawn, derive
 from torchscale.crosschecks.extrapolation import DRAWS, TERMS
 from torchscale.crosschecks.peaks import find_peaks, fit_critical_point
@@ -25,7 +25,7 @@ from torchscale.model.definition.terms import CRITICAL_VALUE
 from torchscale.model.laws import OffsetLaw, PowerLaw
 from torchscale.results.notation import with_errors
 from torchscale.results.records import LEADING, Goodness, Measured, Model
-from torchscale.results.result import Result, installed_versions
+from torchscale.results.result import Result, find_installed_versions
 
 _CLEAR_OF_ZERO = 2.0  # A value must lie this many errors from zero for its logarithm to be used.
 _NEAR_ZERO = 3.0  # An estimate within this many total errors of zero may be zero.
@@ -215,7 +215,7 @@ def _record_result(
     residuals = np.full(len(data), np.nan)
     for column, fit in zip(columns, fits, strict=True):
         for name, drawn in fit.parameters.items():
-            parameters[c2_name(data, column.label, name)] = drawn
+            parameters[name_parameter(data, column.label, name)] = drawn
         if not options.peaks:
             rows = _mark_rows(data, column)
             residuals[rows] = fit.limit.residuals[column.sizes.searchsorted(data.L.numpy()[rows])]
@@ -244,11 +244,11 @@ def _record_result(
         models=(),
         stability=(),
         undetermined=tuple(
-            c2_name(data, fit.growth.observable, "c3") for fit in fits if not fit.is_c3_known
+            name_parameter(data, fit.growth.observable, "c3") for fit in fits if not fit.is_c3_known
         ),
         warnings=data.provenance.warnings,
         notes=tuple(notes),
-        versions=installed_versions(),
+        versions=find_installed_versions(),
         growth=tuple(
             replace(fit.growth, T=observed.positions.get(fit.growth.observable, ())) for fit in fits
         ),
@@ -282,7 +282,7 @@ def _name_limits(data: ScalingData, fits: Sequence[LawFit], of_peaks: bool) -> d
             quantities[CRITICAL_VALUE] = limit
         for name, drawn in quantities.items():
             if drawn is not None:
-                named[c2_name(data, fit.growth.observable, name)] = drawn
+                named[name_parameter(data, fit.growth.observable, name)] = drawn
     return named
 
 
@@ -290,7 +290,7 @@ def _note_finite_limit(
     data: ScalingData, column: BySize, fit: LawFit, options: Options
 ) -> list[str]:
     """If c2 is compatible with 0, note what the limit and the leading correction then are."""
-    c2, name = fit.parameters.get("c2"), c2_name(data, column.label)
+    c2, name = fit.parameters.get("c2"), name_parameter(data, column.label)
     if c2 is None or abs(c2.estimate.value) >= _NEAR_ZERO * (c2.estimate.total or 0.0):
         return []
     order, generator = _choose_order(options), np.random.default_rng(options.seed)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 from torchscale.results.records import Measured
 
 Figure = tuple[float, float]  # A figure is a published value and its error.
@@ -149,7 +149,7 @@ _ALIASES = {
 _HIGHEST_SEARCHED = 6  # A name without a dimension is sought up to this one.
 
 
-def classes_of(dim: int) -> list[UniversalityClass]:
+def list_classes(dim: int) -> list[UniversalityClass]:
     """List the classes of one dimension: the published ones, and those of mean-field theory."""
     classes = [known for known in _PUBLISHED if known.dim == dim]
     for family, upper, c1, order, source in _MEAN_FIELDS:
@@ -184,10 +184,10 @@ def find_class(name: str, dim: int | None) -> UniversalityClass:
     family = re.sub("[^a-z0-9]", "", text)
     family = _ALIASES.get(family, family)
     dims = [dim] if dim else range(1, _HIGHEST_SEARCHED + 1)
-    listed = [known for searched in dims for known in classes_of(searched)]
+    listed = [known for searched in dims for known in list_classes(searched)]
     classes = [known for known in listed if known.family.replace("-", "") == family]
     if not classes:
-        raise InputError(unknown_name("class", name, [known.name for known in listed]))
+        raise InputError(describe_unknown_name("class", name, [known.name for known in listed]))
     if len(classes) > 1:
         choices = ", ".join(known.name for known in classes)
         raise InputError(

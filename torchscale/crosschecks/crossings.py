@@ -20,10 +20,10 @@ from torchscale.crosschecks.interpolation import (
     split_into_sweeps,
     take_logarithm,
 )
-from torchscale.data.curves import FEWEST_POINTS, Bracket, brackets_of, zero_of
-from torchscale.data.repairs import repaired
+from torchscale.data.curves import FEWEST_POINTS, Bracket, find_brackets, find_zero
+from torchscale.data.repairs import repair_table
 from torchscale.data.scaling_data import Range, ScalingData
-from torchscale.errors import AnalysisError, InputError, listing, unknown_name
+from torchscale.errors import AnalysisError, InputError, describe_unknown_name, list_briefly
 from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.options import Options
 from torchscale.model.definition.aliases import ALIASES, Settings
@@ -121,7 +121,9 @@ def crossings(
         raise InputError("crossings takes one variable; leave h out, and keep its rows at h = 0")
     options = Options(fix=fix or {}, seed=seed)  # This checks both arguments.
     fix = Settings(options.fix, {}, (), {}).translate(ALIASES).fix
-    data = repaired(data.detach().to("cpu")).select(sizes=sizes, t_range=t_range, a_range=a_range)
+    data = repair_table(data.detach().to("cpu")).select(
+        sizes=sizes, t_range=t_range, a_range=a_range
+    )
     held = read_held_c2(data, fix, "the crossings")
     powers = {label: Measured(c2, 0.0) for label, c2 in held.items() if c2 is not None}
     assumed = []
@@ -131,7 +133,7 @@ def crossings(
     return extrapolate_crossings(data, powers, fix.get("c3"), seed, assumed)
 
 
-def c2_name(data: ScalingData, label: str, name: str = "c2") -> str:
+def name_parameter(data: ScalingData, label: str, name: str = "c2") -> str:
     """Return what a result calls a parameter of one observable, such as c2_chi in a joint fit."""
     return f"{name}_{label}" if len(data.observables) > 1 else name
 
@@ -145,11 +147,11 @@ def read_held_c2(
         InputError: Something is held besides c2, c3 and the ``others``, or c1 or c3 is not
             positive. The message calls what was asked for ``method``.
     """
-    names = {label: c2_name(data, label) for label in data.observables}
+    names = {label: name_parameter(data, label) for label in data.observables}
     known = list(dict.fromkeys([*others, "c2", *names.values(), "c3"]))
     for name, value in fix.items():
         if name not in known:
-            raise InputError(f"for {method}, {unknown_name('parameter', name, known)}")
+            raise InputError(f"for {method}, {describe_unknown_name('parameter', name, known)}")
         if name in ("c1", "c3") and value <= 0:
             raise InputError(f"{name} must be positive, not {value:g}")
     return {label: fix.get(name, fix.get("c2")) for label, name in names.items()}
@@ -256,9 +258,9 @@ def _find_meetings(data: ScalingData, label: str, c2: float) -> tuple[list[_Meet
     meetings, pairs_by_fault = [], defaultdict(list)
     for low, high in pair_sizes(list(sweeps)):
         small, large = sweeps[low], sweeps[high]
-        brackets = brackets_of(small.sketch, large.sketch)
+        brackets = find_brackets(small.sketch, large.sketch)
         if not brackets:
-            brackets = brackets_of(small.sketch, large.sketch, _FAINT)
+            brackets = find_brackets(small.sketch, large.sketch, _FAINT)
         if not brackets:
             pairs_by_fault[_APART].append(_name_pair(small, large))
             continue
@@ -274,7 +276,7 @@ def _find_meetings(data: ScalingData, label: str, c2: float) -> tuple[list[_Meet
             how_often = "twice" if len(brackets) == 2 else "several times"
             pairs_by_fault[_AGAIN.format(how_often)].append(described)
     for fault, pairs in pairs_by_fault.items():
-        notes.append(f"{fault}: {listing(pairs, _MOST_LISTED, '; ')}.")
+        notes.append(f"{fault}: {list_briefly(pairs, _MOST_LISTED, '; ')}.")
     return meetings, notes
 
 
@@ -297,7 +299,7 @@ def _refine_crossing(curves: Interpolation, meeting: _Meeting) -> _Crossing | No
     large_low, large_high = curves.get_range(large)
     low, high = max(small_low, large_low, where.low), min(small_high, large_high, where.high)
     grid = np.linspace(low, high, _GRID_POINTS)
-    T = zero_of(grid, curves.evaluate(large, grid) - curves.evaluate(small, grid), where.T)
+    T = find_zero(grid, curves.evaluate(large, grid) - curves.evaluate(small, grid), where.T)
     if T is None:
         return None
     small_slope, large_slope = curves.read(small, T, 1), curves.read(large, T, 1)

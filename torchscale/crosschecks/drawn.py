@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchscale.fitting.estimates import Estimate
-from torchscale.fitting.uncertainty import central_interval, estimate_from_draws
+from torchscale.fitting.uncertainty import estimate_from_draws, find_central_interval
 
 _STEP = 1e-4  # A derivative is taken over this share of an error.
 
@@ -74,4 +74,4 @@ def derive(formula: Callable[..., np.ndarray], *inputs: Drawn) -> Drawn:
     systematic = None
     if any(estimate.systematic is not None for estimate in estimates):
         systematic = math.sqrt(max(total**2 - sd**2, 0.0))
-    return Drawn(Estimate(value, sd, systematic, at_mode, central_interval(spread)), draws)
+    return Drawn(Estimate(value, sd, systematic, at_mode, find_central_interval(spread)), draws)

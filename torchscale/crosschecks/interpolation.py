@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from torchscale.data.curves import FEWEST_POINTS, Bracket, Sketch, brackets_of
+from torchscale.data.curves import FEWEST_POINTS, Bracket, Sketch, find_brackets
 from torchscale.data.ordering import split_into_curves
 from torchscale.data.scaling_data import ScalingData
 
@@ -78,7 +78,7 @@ def find_crossings(
     sweeps = split_into_sweeps(data.detach().to("cpu"), data.observables[0], c2)
     wanted = sizes or list(sweeps)
     usable = [sweeps[size].sketch for size in wanted if size in sweeps]
-    return brackets_of(usable[0], usable[-1]) if len(usable) > 1 else []
+    return find_brackets(usable[0], usable[-1]) if len(usable) > 1 else []
 
 
 class _Series(NamedTuple):

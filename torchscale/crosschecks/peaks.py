@@ -16,7 +16,7 @@ from torchscale.crosschecks.interpolation import (
     split_into_sweeps,
     take_logarithm,
 )
-from torchscale.data.curves import zero_of
+from torchscale.data.curves import find_zero
 from torchscale.data.rows import MIN_SIZES_AT_ONE_T
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import AnalysisError
@@ -100,7 +100,7 @@ def _read_peak(curves: Interpolation, sweep: Sweep) -> np.ndarray | None:
     """Read the position, the height and the log of the width of a maximum, if the curve has one."""
     grid = np.linspace(*curves.get_range(sweep), _GRID_POINTS)
     highest = grid[curves.evaluate(sweep, grid).argmax()]
-    T = zero_of(grid, curves.evaluate(sweep, grid, 1), highest)
+    T = find_zero(grid, curves.evaluate(sweep, grid, 1), highest)
     if T is None:
         return None
     curvature = curves.read(sweep, T, 2)[0]

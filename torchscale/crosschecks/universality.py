@@ -17,12 +17,12 @@ from torchscale.crosschecks.catalogue import (
     Figure,
     Role,
     UniversalityClass,
-    classes_of,
     find_class,
     guess_role,
+    list_classes,
 )
 from torchscale.crosschecks.critical_values import list_critical_values
-from torchscale.crosschecks.crossings import c2_name
+from torchscale.crosschecks.crossings import name_parameter
 from torchscale.crosschecks.drawn import Drawn, derive
 from torchscale.data.readers import vocabulary
 from torchscale.data.scaling_data import ScalingData
@@ -46,7 +46,7 @@ _WIDEST_TO_MATCH = 0.25
 def classify(result: Result, dim: int) -> Result:
     """Add to a result the ranked classes, and eta, beta, gamma and delta where it gives them."""
     is_bkt = result.model.law == "bkt"
-    classes = [known for known in classes_of(dim) if (known.c1 is None) == is_bkt]
+    classes = [known for known in list_classes(dim) if (known.c1 is None) == is_bkt]
     if not classes or result.model.law in LAWS_WITHOUT_CLASSES:
         return replace(result, notes=(*result.notes, f"No class of dimension {dim} has this law."))
     roles, notes = _assign_roles(result, dim, classes)
@@ -93,7 +93,7 @@ def _assign_roles(
     for label in data.observables:
         role = identify_role(data, result.parameters, label, classes)
         if role is not None and role.depends_on_class:
-            roles[c2_name(data, label)] = role
+            roles[name_parameter(data, label)] = role
             notes.append(
                 f"For eta and the classes, {label or 'A'} is read as {role.title}: "
                 f"c2 = {role.formula}."
@@ -138,7 +138,7 @@ def identify_role(
 
     The result is ``None`` if that cannot be told, or if c2 is held at zero or has no error.
     """
-    c1, c2 = estimates.get("c1"), estimates.get(c2_name(data, label))
+    c1, c2 = estimates.get("c1"), estimates.get(name_parameter(data, label))
     if c2 is None or (c2.fixed and c2.value == 0) or not (c2.fixed or c2.total):
         return None
 

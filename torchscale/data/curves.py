@@ -85,7 +85,7 @@ class Bracket(NamedTuple):
         return abs(large) - abs(small) if small * large > 0 else 0.0
 
 
-def brackets_of(small: Sketch, large: Sketch, errors: float = CLEAR) -> list[Bracket]:
+def find_brackets(small: Sketch, large: Sketch, errors: float = CLEAR) -> list[Bracket]:
     """Find each range, by rising T, in which the curves of two sizes change their order.
 
     At both ends of a range the curves differ by more than ``errors`` standard errors.
@@ -100,7 +100,7 @@ def brackets_of(small: Sketch, large: Sketch, errors: float = CLEAR) -> list[Bra
     brackets = []
     for first, last in zip(clear[changes], clear[changes + 1], strict=True):
         low, high = float(T[first]), float(T[last])
-        zero = zero_of(T[first : last + 1], gap[first : last + 1], (low + high) / 2)
+        zero = find_zero(T[first : last + 1], gap[first : last + 1], (low + high) / 2)
         slope_small = float(A_small[last] - A_small[first]) / (high - low)
         slope_large = float(A_large[last] - A_large[first]) / (high - low)
         brackets.append(
@@ -109,7 +109,7 @@ def brackets_of(small: Sketch, large: Sketch, errors: float = CLEAR) -> list[Bra
     return brackets
 
 
-def zero_of(T: np.ndarray, values: np.ndarray, near: float) -> float | None:
+def find_zero(T: np.ndarray, values: np.ndarray, near: float) -> float | None:
     """Find the T nearest to ``near`` at which values on a fine grid change sign, if they do."""
     (left,) = np.nonzero((values[:-1] > 0) != (values[1:] > 0))
     if not len(left):

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the tables inside the package; a checkout has them beside it.
@@ -15,7 +15,7 @@ def _find_tables() -> dict[str, Path]:
     return {path.stem: path for path in sorted([*folder.glob("*.dat"), *folder.glob("*.npz")])}
 
 
-def example_names() -> list[str]:
+def list_example_names() -> list[str]:
     """Return the names of the tables that ship with the package."""
     return list(_find_tables())
 
@@ -29,5 +29,5 @@ def example_path(name: str = "ising3d-binder") -> Path:
     """
     tables = _find_tables()
     if name not in tables:
-        raise InputError(unknown_name("example", name, tables))
+        raise InputError(describe_unknown_name("example", name, tables))
     return tables[name]

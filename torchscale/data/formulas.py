@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 
 NAME = r"[^\W\d]\w*(?:\.\w+|\[\d+\])*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
@@ -147,7 +147,7 @@ def _translate_to_python(text: str, known: Collection[str]) -> tuple[str, dict[s
         if match["stray"]:
             raise InputError(f"{word!r} has no meaning in a formula")
         if match["call"] and word not in (*_FUNCTIONS, "mean", "over_samples"):
-            raise InputError(unknown_name("function", word, _FUNCTIONS))
+            raise InputError(describe_unknown_name("function", word, _FUNCTIONS))
         if word in _CLOSING:
             awaited_brackets.append(_CLOSING[word])
         elif word in _CLOSING.values() and awaited_brackets and awaited_brackets.pop() != word:

@@ -28,7 +28,7 @@ class MeasuredCurve(NamedTuple):
     dA: np.ndarray
 
 
-def canonical_order(data: ScalingData) -> Tensor:
+def find_canonical_order(data: ScalingData) -> Tensor:
     """Return the indices that sort the rows by part, L, T and h, and then by A and dA.
 
     With the rows in this order, not even round-off depends on the order in which they were given.
@@ -40,7 +40,7 @@ def canonical_order(data: ScalingData) -> Tensor:
 
 def split_into_curves(data: ScalingData, mask: Tensor | None = None) -> list[MeasuredCurve]:
     """Split a table, or its masked rows, into curves, by part and then by rising size."""
-    order = canonical_order(data)
+    order = find_canonical_order(data)
     if mask is not None:
         order = order[mask[order]]
     rows = order.cpu().numpy()

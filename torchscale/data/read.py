@@ -11,7 +11,7 @@ from torchscale.data.readers.joining import Reading
 from torchscale.data.readers.layout import read_sources
 from torchscale.data.readers.read_options import KEYWORDS
 from torchscale.data.scaling_data import Provenance, ScalingData
-from torchscale.errors import InputError, about, listing
+from torchscale.errors import InputError, list_briefly, prefix_errors
 
 
 def read(
@@ -79,7 +79,7 @@ def read(
     _, reading = read_sources([source, *more_sources], keywords)
     if reading.shortage:
         raise InputError(reading.shortage)
-    with about(listing(reading.sources, most=3)):
+    with prefix_errors(list_briefly(reading.sources, most=3)):
         data = _build_table(reading)
     for warning in reading.warnings:
         warnings.warn(warning, stacklevel=2)

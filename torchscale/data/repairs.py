@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from torchscale.data.rows import codes
+from torchscale.data.rows import number_rows
 from torchscale.warnings import ZeroErrorsWarning
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class Repairs(NamedTuple):
     warnings: tuple[ZeroErrorsWarning, ...]
 
 
-def repaired(data: ScalingData) -> ScalingData:
+def repair_table(data: ScalingData) -> ScalingData:
     """Return a table without copies of rows or stray errors of zero.
 
     The provenance of the new table says what was changed. A table that has neither fault, or that
@@ -87,7 +87,7 @@ def find_repairs(
     """
     h = np.zeros(len(A)) if h is None else h
     donors = np.arange(len(A)) if dA is None else _find_error_donors(series, L, T, h, A, dA)
-    point = codes(series, L, T, h)
+    point = number_rows(series, L, T, h)
     rows = np.arange(len(A))
     while True:  # dropping some copies may reveal others
         errors = None if dA is None else dA[donors[rows]]
@@ -120,7 +120,7 @@ class Copies(dict[int, str]):
     counts too: single values of those repeat by chance, but a whole series does not.
     """
 
-    def original(self, source: str, values: np.ndarray, *axes: np.ndarray) -> str:
+    def find_original(self, source: str, values: np.ndarray, *axes: np.ndarray) -> str:
         """Return the earlier source with these values at these points, or "" if there is none.
 
         ``axes`` are the arrays that locate the values, such as L and T. New values are remembered.
@@ -146,7 +146,7 @@ def _find_error_donors(
     # A magnetisation at zero field may itself be rounding noise, with an error in proportion to it.
     if h.any():
         is_zero |= (h == 0) & (dA < 1e-14 * np.abs(A).max())
-    curve = codes(series, L, h)
+    curve = number_rows(series, L, h)
     for code in np.unique(curve[is_zero]):
         lacking = np.flatnonzero(is_zero & (curve == code))
         candidates = np.flatnonzero(~is_zero & (series == series[lacking[0]]))
@@ -167,7 +167,7 @@ def _mark_copies(point: np.ndarray, A: np.ndarray, dA: np.ndarray | None) -> np.
     ``point`` numbers the distinct combinations of series, L, T and h.
     """
     # Rows with the same number in ``value`` are equal. All but the first of them are repeats.
-    value = codes(point, A) if dA is None else codes(point, A, dA)
+    value = number_rows(point, A) if dA is None else number_rows(point, A, dA)
     _, first, count = np.unique(value, return_index=True, return_counts=True)
     repeats = np.ones(len(A), bool)
     repeats[first] = False

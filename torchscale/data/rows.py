@@ -67,7 +67,7 @@ def parse_ranges(keywords: Mapping[str, Any]) -> dict[str, Bounds]:
     return {key: parse_range(keywords[key], "--" + key.replace("_", "-")) for key in keys}
 
 
-def within(values: Values, ranges: Mapping[str, Bounds]) -> np.ndarray:
+def mark_within(values: Values, ranges: Mapping[str, Bounds]) -> np.ndarray:
     """Mark the rows that lie within all the ranges. A missing value lies within every range."""
     keep = np.ones(np.shape(values["L"]), bool)
     for key, (low, high) in ranges.items():
@@ -80,7 +80,7 @@ def mark_selected_rows(values: Values, ranges: Mapping[str, Bounds]) -> np.ndarr
     """Mark the rows that lie within all the ranges, and refuse a range that leaves no row."""
     keep = np.ones(len(values["L"]), bool)
     for key, bounds in ranges.items():
-        keep &= within(values, {key: bounds})
+        keep &= mark_within(values, {key: bounds})
         if not keep.any():
             column = values[RANGES[key]]
             raise InputError(
@@ -95,7 +95,7 @@ def take_rows(values: Values, rows: np.ndarray) -> Values:
     return {role: column[rows] for role, column in values.items()}
 
 
-def codes(*columns: np.ndarray) -> np.ndarray:
+def number_rows(*columns: np.ndarray) -> np.ndarray:
     """Give each row a number from 0, so that rows get the same one if they agree in every column.
 
     The numbers have no gaps, and follow the sorted order of the values, first column first.
@@ -111,7 +111,7 @@ def codes(*columns: np.ndarray) -> np.ndarray:
 def number_parts(values: Values) -> np.ndarray:
     """Give each row a number from 0 for its system and its set."""
     labels = (values[role] for role in LABELS if role in values)
-    return codes(np.zeros(len(values["L"])), *labels)
+    return number_rows(np.zeros(len(values["L"])), *labels)
 
 
 def scans_h(values: Values, *curves: np.ndarray) -> bool:
@@ -122,8 +122,8 @@ def scans_h(values: Values, *curves: np.ndarray) -> bool:
     """
     if "h" not in values:
         return False
-    size = codes(values["L"], *curves)
-    return bool(codes(size, values["h"]).max() > size.max())
+    size = number_rows(values["L"], *curves)
+    return bool(number_rows(size, values["h"]).max() > size.max())
 
 
 def check_coverage(values: Values, index: np.ndarray, parts: Sequence[Part]) -> None:

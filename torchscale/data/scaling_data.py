@@ -14,14 +14,14 @@ from torchscale.data.rows import (
     RANGES,
     Part,
     check_coverage,
-    codes,
     list_parts,
     mark_selected_rows,
+    number_rows,
     parse_ranges,
     scans_h,
 )
 from torchscale.data.tensors import as_tensor, resolve_device
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 from torchscale.warnings import ScalingWarning
 
 Range = tuple[float | None, float | None] | str  # the text is "LO:HI"
@@ -129,7 +129,7 @@ class ScalingData:
         systems, columns["system"] = _index_systems(system, values)
         _check_columns(columns)
         arrays = {name: column.detach().cpu().numpy() for name, column in columns.items()}
-        index = codes(arrays["system"], arrays["observable"])
+        index = number_rows(arrays["system"], arrays["observable"])
         row_observables = np.array(observables)[arrays["observable"]]
         row_systems = np.array(systems)[arrays["system"]]
         parts = list_parts(row_observables, row_systems, index)
@@ -263,7 +263,7 @@ class ScalingData:
             label: One of ``systems``, or a number that is written as one of them.
         """
         if str(label) not in self.systems:
-            raise InputError(unknown_name("system", label, self.systems))
+            raise InputError(describe_unknown_name("system", label, self.systems))
         return self._columns["system"] == self.systems.index(str(label))
 
     def subset(self, rows: Tensor, provenance: Provenance | None = None) -> "ScalingData":

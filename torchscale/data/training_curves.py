@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchscale.data.binning import replace_rows
 from torchscale.data.ordering import MeasuredCurve, split_into_curves
-from torchscale.data.rows import codes
+from torchscale.data.rows import number_rows
 from torchscale.data.scaling_data import ScalingData
 
 # The time of a fit grows as the cube of its rows, and the points of one curve say much the same.
@@ -110,7 +110,7 @@ def mark_late_steps(data: ScalingData) -> Tensor:
 
 def _find_first_scaling_T(curve: MeasuredCurve) -> float:
     """Return the middle of a curve's steepest chord, or its first T if it has no plateau."""
-    point = codes(curve.T)
+    point = number_rows(curve.T)
     T = np.unique(curve.T)
     log_A = np.bincount(point, np.log(curve.A)) / np.bincount(point)  # averaged over the seeds
     ends = np.searchsorted(T, T * np.exp(_CHORD))

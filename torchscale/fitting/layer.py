@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchscale.data.scaling_data import ScalingData
-from torchscale.errors import InputError, listing, unknown_name
+from torchscale.errors import InputError, describe_unknown_name, list_briefly
 from torchscale.fitting.layer_checkpoint import decode_checkpoint, encode_checkpoint
 from torchscale.fitting.layer_members import LayerMembers
 from torchscale.fitting.maxima import find_maxima
@@ -19,7 +19,7 @@ from torchscale.fitting.options import Options
 from torchscale.fitting.plan import FitPlan
 from torchscale.fitting.uncertainty import compute_added_variance
 from torchscale.inference.once_differentiable import call_sealed
-from torchscale.inference.threads import one_thread
+from torchscale.inference.threads import use_one_thread
 
 _CHECKPOINT_KEY = "_extra_state"  # torch's name for what get_extra_state returns
 
@@ -110,8 +110,8 @@ class FitLayer(nn.Module):
         if _CHECKPOINT_KEY not in state_dict and "pool.points" not in state_dict:
             raise InputError(
                 f"this is not the state_dict of a FitLayer, since its keys are "
-                f"{listing(map(str, state_dict))}. If it is a larger checkpoint, pass only the "
-                "layer's part of it"
+                f"{list_briefly(map(str, state_dict))}. If it is a larger checkpoint, pass only "
+                "the layer's part of it"
             )
         if _CHECKPOINT_KEY not in state_dict:
             raise InputError(
@@ -125,7 +125,7 @@ class FitLayer(nn.Module):
 
     def _set_up(self, data: ScalingData, plan: FitPlan) -> None:
         """Build the modules that fit the plan's family, and any reference family, on a table."""
-        with one_thread(), torch.inference_mode(False):
+        with use_one_thread(), torch.inference_mode(False):
             self._data, self._plan = data, plan
             self._rows = plan.rows.mask(data)
             self.pool = LayerMembers(data, plan, plan.family)
@@ -249,13 +249,13 @@ def _take_root(variance: Tensor) -> Tensor:
     return variance.where(variance > 0, 1.0).sqrt().where(variance > 0, 0.0)
 
 
-def influences(result: Fitted, names: Sequence[str]) -> dict[str, Tensor]:
+def compute_influences(result: Fitted, names: Sequence[str]) -> dict[str, Tensor]:
     """Compute how far each named estimate moves if one row's A rises by that row's error.
 
     Each result has shape (N,), and is NaN if the fit does not converge. If any row has no error,
     the noise that the model finds is used for all fitted rows.
     """
-    with one_thread(), torch.inference_mode(False), torch.enable_grad():
+    with use_one_thread(), torch.inference_mode(False), torch.enable_grad():
         data, plan = result.data, result.require_plan()
         A, errors = data.A, data.dA
         fits = FitLayer(result)(A.requires_grad_())
@@ -265,7 +265,7 @@ def influences(result: Fitted, names: Sequence[str]) -> dict[str, Tensor]:
         shifts = {}
         for name in names:
             if name not in fits.value:
-                raise InputError(unknown_name("parameter", name, fits.value))
+                raise InputError(describe_unknown_name("parameter", name, fits.value))
             (slopes,) = torch.autograd.grad(fits.value[name], A, retain_graph=True)
             shifts[name] = (slopes * errors).where(fits.converged, torch.nan)
     return shifts

@@ -16,7 +16,7 @@ from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 from torchscale.fitting.options import Options
 from torchscale.fitting.plan import FitPlan
-from torchscale.fitting.pool import planned_pool
+from torchscale.fitting.pool import make_planned_pool
 from torchscale.fitting.saved_plan import (
     decode_options,
     decode_plan,
@@ -25,9 +25,9 @@ from torchscale.fitting.saved_plan import (
     needs_newest_format,
 )
 from torchscale.model.gp import ScalingGP
-from torchscale.model.laws import LAWS, find_law, law_name
+from torchscale.model.laws import LAWS, find_law, get_law_name
 from torchscale.model.priors import is_prior
-from torchscale.plain_data import plain
+from torchscale.plain_data import make_plain_data
 
 FORMAT = 2  # format 1 is written wherever it will do, so that earlier releases read it too
 # Two log posteriors that differ by less count as equal, since an ill-conditioned one is inexact.
@@ -57,7 +57,9 @@ def encode_checkpoint(data: ScalingData, plan: FitPlan) -> Tensor:
         "height": _measure_height(data, plan) if has_users_law or has_users_model else None,
         "plan": encode_plan(plan),
     }
-    return torch.frombuffer(bytearray(json.dumps(plain(record)).encode()), dtype=torch.uint8)
+    return torch.frombuffer(
+        bytearray(json.dumps(make_plain_data(record)).encode()), dtype=torch.uint8
+    )
 
 
 def decode_checkpoint(
@@ -94,7 +96,7 @@ def decode_checkpoint(
 @torch.no_grad()
 def _measure_height(data: ScalingData, plan: FitPlan) -> float:
     """Evaluate the log posterior at the first planned start, which tells users' models apart."""
-    first = planned_pool(data, plan, plan.family).select([0])
+    first = make_planned_pool(data, plan, plan.family).select([0])
     return float(first.density(first.modes.points))
 
 
@@ -104,7 +106,7 @@ def _restore_options(record: dict[str, Any], users_options: Options) -> Options:
     if record["own_law"]:
         if (
             isinstance(users_options.law, str)
-            or law_name(find_law(users_options.law)) != options.law
+            or get_law_name(find_law(users_options.law)) != options.law
         ):
             raise _make_missing_error(f"a user's own law, {options.law}")
         options = replace(options, law=users_options.law)

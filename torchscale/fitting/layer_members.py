@@ -17,13 +17,13 @@ from torchscale.errors import InputError
 from torchscale.fitting.linearised import apply_delta_method
 from torchscale.fitting.maxima import find_maxima
 from torchscale.fitting.plan import Family, FitPlan
-from torchscale.fitting.pool import Pool, planned_pool
+from torchscale.fitting.pool import Pool, make_planned_pool
 from torchscale.fitting.uncertainty import compute_mixture_moments, weigh_members
 from torchscale.inference.density import Densities, select_rows
 from torchscale.inference.implicit import attach_gradients
 from torchscale.inference.laplace import Modes
 from torchscale.inference.modes import find_modes
-from torchscale.model.evaluation.starts import ranked_starts, thinned_rows
+from torchscale.model.evaluation.starts import mark_search_rows, rank_starts
 from torchscale.model.posterior import LogPosterior
 
 _SAME_MAXIMUM = 0.01  # two maxima whose log posteriors differ by less count as one
@@ -64,7 +64,7 @@ class LayerMembers(nn.Module):
         self._planned_modes = maxima.modes
         # The pool is built from these, and is built again after a move to another device.
         self._source = _fill_missing_errors(data, plan), plan, family
-        self._pool = planned_pool(*self._source)
+        self._pool = make_planned_pool(*self._source)
         rating = self._rate_collapse(_average_evidence(maxima, maxima.modes), data.dA)
         self._least_rating = float(rating) - _WORSE_COLLAPSE
         self.register_buffer("points", maxima.modes.points.clone())
@@ -128,7 +128,7 @@ class LayerMembers(nn.Module):
         """Return the pool, after rebuilding it if the layer has moved to another device."""
         data, plan, family = self._source
         if self._pool.posterior.data.device != self.points.device:
-            self._pool = planned_pool(data.to(self.points.device), plan, family)
+            self._pool = make_planned_pool(data.to(self.points.device), plan, family)
         return self._pool
 
     def _find_best_modes(self, densities: Densities, measured: Tensor) -> Modes:
@@ -201,8 +201,8 @@ def _search_afresh(posterior: LogPosterior, A: Tensor, dA: Tensor) -> Tensor | N
         search = LogPosterior.of(table, plain, posterior.rows, frames)
     except InputError:
         return None
-    search = search.variant(thinned_rows(search))
-    modes = find_modes(search, ranked_starts(search, {})[:_GUESSES])
+    search = search.variant(mark_search_rows(search))
+    modes = find_modes(search, rank_starts(search, {})[:_GUESSES])
     return posterior.to_raw(search.to_values(modes.points[modes.heights.argmax()]))
 
 

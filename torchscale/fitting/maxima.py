@@ -9,7 +9,7 @@ import torch
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.fitting.plan import Check, Family, FitPlan
-from torchscale.fitting.pool import Pool, planned_pool
+from torchscale.fitting.pool import Pool, make_planned_pool
 from torchscale.inference.modes import MakeOptimizer, find_modes_with
 
 # A table is the plan's own if the log posteriors agree to this share. A shift of the points by 1e-6
@@ -48,7 +48,7 @@ def estimate(data: ScalingData, plan: FitPlan, optimizer: MakeOptimizer | None =
     if optimizer is None or not has_free_parameters:
         pool = find_maxima(data, plan, plan.family)
     else:
-        pool = planned_pool(data, plan, plan.family)
+        pool = make_planned_pool(data, plan, plan.family)
         modes, arrived = find_modes_with(optimizer, pool.density, pool.modes)
         pool = replace(pool, modes=modes)
         stopped_short = int((~arrived).sum())
@@ -71,7 +71,7 @@ def find_maxima(data: ScalingData, plan: FitPlan, family: Family, exact: bool = 
     That table is recognised by the log posterior at the starts. On any other, ``exact`` says
     whether to optimise until round-off.
     """
-    pool = planned_pool(data, plan, family)
+    pool = make_planned_pool(data, plan, family)
     with torch.no_grad():
         heights = pool.density(pool.modes.points)
     for member, height in zip(family.members, heights.tolist(), strict=True):

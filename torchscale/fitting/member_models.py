@@ -20,7 +20,7 @@ from torchscale.model.posterior import LogPosterior
 from torchscale.model.priors import is_prior
 
 
-def posterior_of(
+def make_posterior(
     data: ScalingData,
     specification: Specification,
     rows: Tensor,
@@ -63,7 +63,7 @@ def _get_form(specification: Specification) -> tuple[int, int, bool]:
     return specification.order, specification.field_order, specification.pooled
 
 
-def specification_of_member(
+def specify_member(
     data: ScalingData, plan: FitPlan, member: Member, values: Mapping[str, float]
 ) -> Specification:
     """Specify one member of a plan as a model on its own, with its held values and its priors.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, Literal
 
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 
 Order = int | Literal["auto"]
 HIGHEST_ORDER = 8
@@ -135,11 +135,11 @@ class Options:
         if not isinstance(self.universality, str | None):
             raise InputError(f"universality must name a class, not be {self.universality!r}")
         if self.sampler not in SAMPLERS:
-            raise InputError(unknown_name("sampler", self.sampler, SAMPLERS))
+            raise InputError(describe_unknown_name("sampler", self.sampler, SAMPLERS))
         if self.control not in (None, *CONTROLS):
-            raise InputError(unknown_name("control", self.control, CONTROLS))
+            raise InputError(describe_unknown_name("control", self.control, CONTROLS))
         if self.given_as not in (None, *GIVEN_AS):
-            raise InputError(unknown_name("kind of distribution", self.given_as, GIVEN_AS))
+            raise InputError(describe_unknown_name("kind of distribution", self.given_as, GIVEN_AS))
         if self.optimizer is not None and not callable(self.optimizer):
             raise InputError(f"optimizer must be a torch.optim class, not {self.optimizer!r}")
         if 0 < self.draws < _FEWEST_DRAWS_IN_A_CHAIN * self.chains:
@@ -158,7 +158,9 @@ class Options:
     def _check_corrections(self) -> None:
         """Refuse an assumption about the corrections if another option also states one."""
         if self.corrections not in CORRECTIONS:
-            raise InputError(unknown_name("kind of corrections", self.corrections, CORRECTIONS))
+            raise InputError(
+                describe_unknown_name("kind of corrections", self.corrections, CORRECTIONS)
+            )
         if self.corrections == "any":
             return
         rivals = {

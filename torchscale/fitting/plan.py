@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from torchscale.data.nominal_errors import give_nominal_errors
-from torchscale.data.ordering import canonical_order, split_into_curves
+from torchscale.data.ordering import find_canonical_order, split_into_curves
 from torchscale.data.scaling_data import ScalingData
 from torchscale.fitting.options import Options
 from torchscale.model.definition.specification import Specification
 from torchscale.model.frame import Frame
 from torchscale.model.gp import ScalingGP
-from torchscale.model.laws import law_name
+from torchscale.model.laws import get_law_name
 
 # This has the role of each kind of alternative fit, and what a message calls it.
 ALTERNATIVES = {
@@ -114,9 +114,9 @@ def _name_parts(data: ScalingData) -> tuple[str, ...]:
     return tuple(part.label for part in data.parts)
 
 
-def digest(data: ScalingData, mask: Tensor) -> str:
+def compute_digest(data: ScalingData, mask: Tensor) -> str:
     """Hash the L, T and any h of some rows, so that a plan can tell them from any others."""
-    order = canonical_order(data)
+    order = find_canonical_order(data)
     columns = [column for column in (data.L, data.T, data.h) if column is not None]
     rows = order[mask[order]].cpu()
     # Adding zero turns -0.0, whose bytes differ, into 0.0.
@@ -201,7 +201,7 @@ class Family:
     @property
     def law(self) -> str:
         """Return the name of the scaling law."""
-        return law_name(self.specification.law)
+        return get_law_name(self.specification.law)
 
     @property
     def order(self) -> int:

@@ -14,8 +14,7 @@ from torch import Tensor
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 from torchscale.fitting.linearised import Linearised, apply_delta_method, linearise_critical_values
-from torchscale.fitting.member_models import posterior_of
-from torchscale.fitting.member_models import specification_of_member as specification_of_member
+from torchscale.fitting.member_models import make_posterior
 from torchscale.fitting.plan import Family, FitPlan, Member
 from torchscale.fitting.uncertainty import compute_mixture_moments, weigh_members
 from torchscale.inference.density import Densities
@@ -26,7 +25,7 @@ from torchscale.model.definition.terms import DRIFTS
 from torchscale.model.evaluation.base_posterior import Cases
 from torchscale.model.evaluation.conditioned import Conditioned
 from torchscale.model.posterior import LogPosterior
-from torchscale.plain_data import finite
+from torchscale.plain_data import keep_if_finite
 
 # The data leave these parameters loose, and the others lie on a curved ridge along them. The
 # sampler's coordinates bend with them, at a cost that grows as the square of their number.
@@ -34,13 +33,13 @@ _RIDGE = ("ell", "b", "c3", "a", *DRIFTS)
 _MOST_RIDGES = 10
 
 
-def planned_pool(data: ScalingData, plan: FitPlan, family: Family) -> "Pool":
+def make_planned_pool(data: ScalingData, plan: FitPlan, family: Family) -> "Pool":
     """Set up a family of a plan on a table, with each member at its planned start.
 
     Nothing is evaluated yet, so each mode has the height -inf and counts as not converged.
     """
     rows = plan.rows.mask(data)
-    posterior = posterior_of(data, family.specification, rows, plan.frames, plan.model)
+    posterior = make_posterior(data, family.specification, rows, plan.frames, plan.model)
     points = data.A.new_tensor([member.start for member in family.members])
     if points.shape[-1] != len(posterior.names):
         raise InputError("the plan was made for another model: pass that to Result.load")
@@ -48,11 +47,11 @@ def planned_pool(data: ScalingData, plan: FitPlan, family: Family) -> "Pool":
     factors = factors.view(*points.shape, points.shape[-1])  # even if no parameter is free
     heights = points.new_full((len(points),), -torch.inf)
     modes = Modes(points, heights, factors, converged=torch.zeros_like(heights, dtype=torch.bool))
-    cases = cases_of(posterior, family.members)
+    cases = make_cases(posterior, family.members)
     return Pool(posterior, family.members, cases, modes, family.tempering)
 
 
-def cases_of(
+def make_cases(
     posterior: LogPosterior, members: Sequence[Member], masks: Tensor | None = None
 ) -> Cases:
     """Express the members as cases of the posterior that they share.
@@ -112,7 +111,7 @@ class Pool:
             masks: Each member's own rows, shape (M, rows of the table).
             tempering: The power of the evidence in the weights.
         """
-        cases = cases_of(posterior, members, masks)
+        cases = make_cases(posterior, members, masks)
         modes = find_modes(make_densities(posterior, cases), starts, factors)
         return cls(posterior, members, cases, modes, tempering)
 
@@ -133,7 +132,9 @@ class Pool:
         """Make one pool of these members and of others that share their posterior."""
         members = [*self.members, *other.members]
         modes = Modes(*map(torch.cat, zip(self.modes, other.modes, strict=True)))
-        return replace(self, members=members, cases=cases_of(self.posterior, members), modes=modes)
+        return replace(
+            self, members=members, cases=make_cases(self.posterior, members), modes=modes
+        )
 
     def keep_heavy(self, least_weight: float) -> "Pool":
         """Make a pool of the members that have at least some weight, by falling weight."""
@@ -225,7 +226,7 @@ class Pool:
     @cached_property
     def processes(self) -> list[Conditioned]:
         """Return each observable's Gaussian process, at the mode of the best member."""
-        values = self.values_of(self.ranking[0])
+        values = self.get_values(self.ranking[0])
         return [Conditioned(self.posterior, n, values) for n in range(len(self.posterior.parts))]
 
     @cached_property
@@ -254,7 +255,7 @@ class Pool:
                 member,
                 start=tuple(point),
                 axes=tuple(map(tuple, factor)),
-                height=finite(height),
+                height=keep_if_finite(height),
                 converged=converged,
             )
             for member, point, height, factor, converged in modes
@@ -286,11 +287,11 @@ class Pool:
             for quantity, value in quantities.items()
         }
 
-    def values_of(self, member: int) -> dict[str, Tensor]:
+    def get_values(self, member: int) -> dict[str, Tensor]:
         """Return the value of every parameter at the mode of the member with this index."""
         return {name: value[member] for name, value in self.values.items()}
 
-    def starts_for(
+    def make_starts(
         self, posterior: LogPosterior, further: Mapping[str, Tensor | float] | None = None
     ) -> Tensor:
         """Turn the modes into raw starts for a related model, with shape (M, its P).

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchscale.fitting.estimates import Z95, Estimate
-from torchscale.plain_data import finite
+from torchscale.plain_data import keep_if_finite
 
 _FEWEST_DEGREES = 0.5  # with fewer degrees of freedom, the curves simply pass through the points
 _BISECTIONS = 40
@@ -99,12 +99,14 @@ def estimate_from_draws(draws: np.ndarray, members: np.ndarray, at_map: float) -
     centred = draws - draws.mean()
     member_means = np.bincount(members, centred) / np.maximum(np.bincount(members), 1)
     means = member_means[members]  # for each draw, the mean of its member
-    sd = finite(float((centred - means).std(ddof=1)))
-    systematic = finite(float(means.std()))
-    return Estimate(float(draws.mean()), sd, systematic, float(at_map), central_interval(draws))
+    sd = keep_if_finite(float((centred - means).std(ddof=1)))
+    systematic = keep_if_finite(float(means.std()))
+    return Estimate(
+        float(draws.mean()), sd, systematic, float(at_map), find_central_interval(draws)
+    )
 
 
-def central_interval(draws: np.ndarray) -> tuple[float, float]:
+def find_central_interval(draws: np.ndarray) -> tuple[float, float]:
     """Find the ends of the central 95% of some draws."""
     low, high = np.quantile(draws, [0.025, 0.975]).tolist()
     return low, high
@@ -135,7 +137,7 @@ def add_systematic(estimate: Estimate, systematic: float, positive: bool) -> Est
 
     The interval of a ``positive`` quantity stays above zero.
     """
-    combined = finite(math.hypot(estimate.systematic or 0.0, systematic))
+    combined = keep_if_finite(math.hypot(estimate.systematic or 0.0, systematic))
     if estimate.interval is None or combined is None:
         return replace(estimate, systematic=combined)
     value = estimate.value

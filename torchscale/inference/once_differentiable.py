@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from torchscale.inference.threads import one_thread
+from torchscale.inference.threads import use_one_thread
 
 _REFUSAL = (
     "FitLayer has only first derivatives, in reverse mode. Use backward, torch.autograd.grad, "
@@ -32,7 +32,11 @@ class _Tape:
 
     def run(self, argument: Tensor) -> Tensor:
         """Call the function on a copy of the argument, and keep the graph if it is recorded."""
-        with one_thread(), torch.inference_mode(False), torch.set_grad_enabled(self._is_recorded):
+        with (
+            use_one_thread(),
+            torch.inference_mode(False),
+            torch.set_grad_enabled(self._is_recorded),
+        ):
             self._argument = argument.detach().clone().requires_grad_(self._is_recorded)
             self._value = self._function(self._argument)
         return self._value.detach().clone()
@@ -41,7 +45,7 @@ class _Tape:
         """Turn a gradient by the function's value into the gradient by its argument."""
         if not self._value.requires_grad:
             return torch.zeros_like(self._argument)
-        with one_thread():
+        with use_one_thread():
             return torch.autograd.grad(self._value, self._argument, d_value, retain_graph=True)[0]
 
 

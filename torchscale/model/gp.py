@@ -497,7 +497,7 @@ class ScalingGP(gpytorch.models.ExactGP):
         scaled_parts = []
         for index, part in enumerate(self.parts):
             points = _take_points(part.frame, inputs)
-            p = part.own_values(values)
+            p = part.select_values(values)
             # A single part has every row, since sizes are positive.
             in_part = inputs[..., -1] == index if len(self.parts) > 1 else points.L > 0
             scaled_parts.append((in_part, p, part.scale(points, p)))

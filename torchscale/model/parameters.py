@@ -20,11 +20,9 @@ from torch.distributions.transforms import AffineTransform, ComposeTransform, Ex
 
 from torchscale.errors import InputError
 
-# Pickled models look for Weak in this module, and other modules for as_prior and is_prior.
+# Pickled models look for Weak in this module.
 from torchscale.model.priors import Weak as Weak
-from torchscale.model.priors import as_prior as as_prior
 from torchscale.model.priors import copy_to_device
-from torchscale.model.priors import is_prior as is_prior
 
 _LARGEST_RAW = 30  # a positive parameter whose raw number goes beyond this is rejected
 

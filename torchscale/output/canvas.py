@@ -20,7 +20,7 @@ from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import ScalarFormatter
 
 from torchscale.output.symbols import write_parameter_symbol
-from torchscale.results.notation import printable
+from torchscale.results.notation import make_printable
 from torchscale.results.quantity_kinds import spell_name
 from torchscale.results.result import Result
 
@@ -93,7 +93,7 @@ def _is_valid_maths(text: str) -> bool:
 def make_drawable(name: str) -> str:
     """Shorten a user's name for a figure, and put ``?`` for each character that the font lacks."""
     font = get_font(findfont(FontProperties()))
-    text = "".join(c if font.get_char_index(ord(c)) else "?" for c in printable(name))
+    text = "".join(c if font.get_char_index(ord(c)) else "?" for c in make_printable(name))
     return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 3] + "..."
 
 

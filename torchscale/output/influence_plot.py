@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchscale.errors import AnalysisError
-from torchscale.fitting.layer import influences
+from torchscale.fitting.layer import compute_influences
 from torchscale.output import canvas
 from torchscale.output.evaluated import scale_all_rows
 from torchscale.output.markers import add_legend, draw_all_observables
@@ -30,7 +30,7 @@ def plot_influence(
         names = list_default_names(result)[:2]
     names = choose_names(result, names)
     rows = scale_all_rows(result)
-    shifts = influences(result, names)
+    shifts = compute_influences(result, names)
     if not all(moves.isfinite().all() for moves in shifts.values()):
         raise AnalysisError("the fit has no proper maximum")
     if figure is None:

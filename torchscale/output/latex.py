@@ -6,7 +6,7 @@ import unicodedata
 from torchscale.fitting.estimates import Estimate
 from torchscale.output.symbols import write_greek, write_parameter_symbol
 from torchscale.results import summary
-from torchscale.results.notation import format_estimate, printable
+from torchscale.results.notation import format_estimate, make_printable
 from torchscale.results.quantity_kinds import (
     is_physical,
     is_undetermined,
@@ -29,7 +29,7 @@ _ESCAPES = {
 }
 
 
-def parameters_latex(result: Result) -> str:
+def write_parameters_latex(result: Result) -> str:
     """Write a ``tabular`` of the law's parameters and the derived quantities, for ``\\input``."""
     value_title = summary.tabulate_estimates(result).header[1]
     rows = []
@@ -72,7 +72,7 @@ def _write_value(estimate: Estimate | None, undetermined: bool) -> str:
 
 def _escape_text(text: str) -> str:
     """Make any text safe for pdfLaTeX."""
-    return "".join(map(_escape_character, printable(unicodedata.normalize("NFC", text))))
+    return "".join(map(_escape_character, make_printable(unicodedata.normalize("NFC", text))))
 
 
 def _escape_character(character: str) -> str:

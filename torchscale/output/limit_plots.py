@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchscale.crosschecks.crossings import c2_name
+from torchscale.crosschecks.crossings import name_parameter
 from torchscale.errors import InputError
 from torchscale.fitting.estimates import Estimate
 from torchscale.output import canvas, symbols
@@ -91,7 +91,7 @@ def _draw_growth(ax: Axes, result: Result, growth: Growth) -> None:
     sizes, fitted = np.array(growth.sizes), np.array(growth.fitted)
 
     def get_parameter(name: str) -> Estimate | None:
-        return result.parameters.get(c2_name(result.data, label, name))
+        return result.parameters.get(name_parameter(result.data, label, name))
 
     c2 = get_parameter("c2")
     limit = get_parameter("log_term") or c2

@@ -47,7 +47,7 @@ _RUN_NOTE = r" samples.*, tau = ([\d.e+-]+)$"
 _REWEIGHTING_NOTE = r"\breweighted to \d+ "
 
 
-def methods_paragraph(result: Result) -> str:
+def write_methods_paragraph(result: Result) -> str:
     """Describe the data, the model, the assumptions, the errors, the answers and the software."""
     sentences = _describe_measurements(result)
     if result.growth:
@@ -110,9 +110,11 @@ def _describe_collapse(result: Result) -> list[str]:
         process = f"our own Gaussian process, {result.own_model}"
     terms = []
     if model.order:
-        terms.append(summary.counted(model.order, "term") + " of corrections to scaling")
+        terms.append(summary.format_count(model.order, "term") + " of corrections to scaling")
     if model.field_order:
-        terms.append(summary.counted(model.field_order, "nonlinear term") + " in the scaling field")
+        terms.append(
+            summary.format_count(model.field_order, "nonlinear term") + " in the scaling field"
+        )
     subject = _name_observables(result)
     if len(result.data.observables) > 1:
         subject += " jointly"
@@ -197,7 +199,7 @@ def _describe_systems(result: Result) -> list[str]:
 def _describe_fit_against_size(result: Result) -> list[str]:
     """Say which law was fitted to the peaks, or to the values at one T."""
     order = result.model.order
-    series = f"{summary.counted(order, 'power')} of L^-omega" if order else "no corrections"
+    series = f"{summary.format_count(order, 'power')} of L^-omega" if order else "no corrections"
     if result.options.peaks:
         return [
             f"We interpolated {_name_observables(result)} for each size on its own, and fitted the "
@@ -237,7 +239,7 @@ def _describe_rows(result: Result) -> list[str]:
         elif any("|x|" in cut for cut in cuts):
             meaning = ", where x is the argument of F"
         sentences.append(
-            f"It was repeated under {summary.counted(len(cuts), 'cut')} ({'; '.join(cuts)}"
+            f"It was repeated under {summary.format_count(len(cuts), 'cut')} ({'; '.join(cuts)}"
             f"{meaning}), and the estimates were {'not ' if is_unstable else ''}stable."
         )
     return sentences
@@ -327,7 +329,7 @@ def _describe_answers(result: Result) -> list[str]:
         tc, count = result.crossings.parameters["tc"], len(result.crossings.pairs)
         verdict = "in agreement" if result.agreement.agree else "but disagree with that fit"
         sentences.append(
-            f"The crossings of {summary.counted(count, 'pair')} of sizes extrapolate to "
+            f"The crossings of {summary.format_count(count, 'pair')} of sizes extrapolate to "
             f"{_name_quantity(result, 'tc')} = {with_errors(tc.value, tc.total or 0.0)}, {verdict}."
         )
     return sentences

@@ -53,7 +53,7 @@ def make_suffixes(parts: Sequence[Part]) -> dict[Part, str]:
     return {part: f"-{slug}" for part, slug in zip(parts, slugs, strict=True)}
 
 
-def possible_files(parts: Sequence[Part], scans_h: bool = False) -> list[str]:
+def list_possible_files(parts: Sequence[Part], scans_h: bool = False) -> list[str]:
     """Name every file that a fit of these parts may write beside the saved result."""
     kinds = [*FIGURES_OF_EACH_OBSERVABLE, FRONTIER, GROWTH]
     if scans_h:

@@ -3,8 +3,8 @@
 import re
 from pathlib import PurePath
 
-from torchscale.crosschecks.catalogue import ROLES, Role, classes_of
-from torchscale.crosschecks.crossings import c2_name
+from torchscale.crosschecks.catalogue import ROLES, Role, list_classes
+from torchscale.crosschecks.crossings import name_parameter
 from torchscale.crosschecks.universality import identify_role
 from torchscale.results.result import Result
 
@@ -34,10 +34,10 @@ def find_role(result: Result, label: str) -> Role | None:
     With a dimension, the universality classes help to tell. Without one, its name must tell, and
     the sign of c2 must suit that name. Return ``None`` if the kind is not known.
     """
-    c2 = result.parameters.get(c2_name(result.data, label))
+    c2 = result.parameters.get(name_parameter(result.data, label))
     if c2 is None or c2.value == 0 or result.model.law not in _LAWS_WITH_ROLES:
         return None
-    if result.options.dim and (classes := classes_of(result.options.dim)):
+    if result.options.dim and (classes := list_classes(result.options.dim)):
         return identify_role(result.data, result.parameters, label, classes)
     name = name_observable(result, label).lower().strip("<> ")
     role = next((role for role in ROLES if re.fullmatch(role.names, name)), None)

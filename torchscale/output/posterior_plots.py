@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 from torchscale.output import canvas
 from torchscale.results.quantity_kinds import list_key_parameters, put_shared_first
 from torchscale.results.result import Result
@@ -110,7 +110,7 @@ def choose_names(result: Result, names: Sequence[str] | None) -> list[str]:
         raise InputError("no exponent or critical point was learned; pass names= to plot others")
     for name in names:
         if name not in result.samples:
-            raise InputError(unknown_name("parameter", name, result.samples))
+            raise InputError(describe_unknown_name("parameter", name, result.samples))
     return list(names)
 
 

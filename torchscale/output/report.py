@@ -13,10 +13,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from torchscale.fitting.options import Options
 from torchscale.fitting.saved_plan import encode_options
 from torchscale.output.gallery import Picture
-from torchscale.output.methods import methods_paragraph
+from torchscale.output.methods import write_methods_paragraph
 from torchscale.output.sliders import make_slider_panels
 from torchscale.results import class_summary, summary
-from torchscale.results.assumption_summary import assumption_line, tabulate_assumptions
+from torchscale.results.assumption_summary import advise_on_assumption, tabulate_assumptions
 from torchscale.results.notation import with_errors
 from torchscale.results.quantity_kinds import list_key_parameters, spell_name
 from torchscale.results.result import Result
@@ -45,13 +45,13 @@ def render_report(result: Result, pictures: Sequence[Picture]) -> str:
         origin=result.data.provenance,
         summary=summary,
         class_summary=class_summary,
-        format_count=summary.counted,
+        format_count=summary.format_count,
         answers={spell_name(result, n): a for n, a in answers.items()},
         assumptions=tabulate_assumptions(result) if result.assumptions else None,
         alone=tabulate_systems_alone(result),
         optima=tabulate_optima(result),
         forecast=describe_forecasts(result),
-        worth_assuming=assumption_line(result),
+        worth_assuming=advise_on_assumption(result),
         estimates=estimates,
         nuisance=nuisance,
         plan="" if result.plan is None else str(result.plan),
@@ -59,7 +59,7 @@ def render_report(result: Result, pictures: Sequence[Picture]) -> str:
         script=script,
         # The page's security policy lets only the script with this digest run.
         script_digest=sha256(script.encode()).digest(),
-        methods=methods_paragraph(result),
+        methods=write_methods_paragraph(result),
         pictures=pictures,
         refits=_tabulate_refits(result),
         sizes=_tabulate_sizes(result),

@@ -11,7 +11,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 from torchscale.model.laws import StiffnessLaw
 from torchscale.output import canvas, symbols
 from torchscale.output.evaluated import (
@@ -227,7 +227,7 @@ def _draw_collapse(
     """Draw the collapse of one system, with the corrections subtracted if ``corrected``."""
     label = resolve_label(result, observable)
     if along not in ("T", "h"):
-        raise InputError(unknown_name("variable", along, ("T", "h")))
+        raise InputError(describe_unknown_name("variable", along, ("T", "h")))
     if along == "h" and not (is_surface(result, label) or _scans_only_h(result)):
         raise InputError("this fit has no scaling variable in h to draw the collapse along")
     ax = canvas.ensure_axes(ax)

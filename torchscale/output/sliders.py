@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import to_hex
 
-from torchscale.crosschecks.crossings import c2_name
+from torchscale.crosschecks.crossings import name_parameter
 from torchscale.output.markers import group_sizes
 from torchscale.results.result import Result, view_system
 
@@ -64,7 +64,7 @@ def _make_sliders(
     result: Result, label: str, L: np.ndarray, T: np.ndarray
 ) -> dict[str, dict[str, float]]:
     """Return the fitted value of tc, c1 and c2, and how far each slider reaches to either side."""
-    names = {"tc": "tc", "c1": "c1", "c2": c2_name(result.data, label)}
+    names = {"tc": "tc", "c1": "c1", "c2": name_parameter(result.data, label)}
     range_of_T = float(np.ptp(T[L.max() == L]) or np.ptp(T))
     least_reaches = {
         "tc": range_of_T / 4,

@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 from torchscale.output.canvas import (
     ACCENTS,
     PAGE,
@@ -79,7 +79,7 @@ def plot_study(
     learned = [row for row in rows if row["value"] is not None and not row["fixed"]]
     names = _choose_parameters(learned, parameters)
     if x is not None and x not in labels:
-        raise InputError(unknown_name("label", x, labels))
+        raise InputError(describe_unknown_name("label", x, labels))
     x = x or _choose_x_label(learned, labels)
     series_labels = _find_distinguishing_labels(learned, labels, x)
     places = _place_values(_list_distinct(learned, x))
@@ -176,7 +176,7 @@ def _choose_parameters(learned: list[Row], wanted: Sequence[str] | None) -> list
         raise InputError(f"parameters must be a list of names, not {wanted!r}")
     # A shortened grid may lack a parameter, such as c3, that the full one has.
     if unknown := [name for name in wanted if name not in (*present, *LEADING)]:
-        raise InputError(unknown_name("parameter", unknown[0], present))
+        raise InputError(describe_unknown_name("parameter", unknown[0], present))
     return [name for name in wanted if name in present] or _choose_parameters(learned, None)
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from torchscale.errors import AnalysisError
 from torchscale.output import tables
 from torchscale.output.gallery import draw_pictures
-from torchscale.output.latex import parameters_latex
-from torchscale.output.names import REPORT, possible_files
+from torchscale.output.latex import write_parameters_latex
+from torchscale.output.names import REPORT, list_possible_files
 from torchscale.output.report import render_report
 from torchscale.results.folder import check_folder, replace_contents
 from torchscale.results.result import Result
@@ -36,7 +36,7 @@ def write_report(
         OSError: Writing failed, as on a full disk. The folder is as it was.
     """
     folder = Path(folder).expanduser()
-    check_folder(folder, possible_files(result.data.parts, result.data.scans_h))
+    check_folder(folder, list_possible_files(result.data.parts, result.data.scans_h))
     drawn = draw_pictures(result, progress or (lambda stage, share: None))
     texts = _write_tables(result) | {REPORT: render_report(result, drawn)}
     # A file's name may hold bytes that are not UTF-8.
@@ -53,7 +53,7 @@ def _write_tables(result: Result) -> dict[str, str]:
     texts = {
         "summary.json": result.to_json() + "\n",
         "parameters.csv": tables.write_parameters_csv(result),
-        "parameters.tex": parameters_latex(result),
+        "parameters.tex": write_parameters_latex(result),
     }
     if result.growth:
         return texts | {"sizes.csv": tables.write_sizes_csv(result)}

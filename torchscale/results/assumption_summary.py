@@ -44,7 +44,7 @@ def describe_made_assumption(result: Findings) -> str | None:
     return None
 
 
-def assumption_line(result: Findings) -> str | None:
+def advise_on_assumption(result: Findings) -> str | None:
     """Name the mildest further assumption that the data accept and that would halve an error.
 
     Return ``None`` if there is none, or if the fit has warnings or given orders.

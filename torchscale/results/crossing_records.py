@@ -5,10 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchscale.fitting.estimates import Estimate
-from torchscale.plain_data import plain
+from torchscale.plain_data import make_plain_data
 from torchscale.results.notation import format_interval, format_measured, with_errors
 from torchscale.results.records import Measured
-from torchscale.results.text_tables import Block, Table, blocks_as_text, format_blocks_as_html
+from torchscale.results.text_tables import (
+    Block,
+    Table,
+    format_blocks_as_html,
+    format_blocks_as_text,
+)
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ class Crossings:
     names: tuple[str, str, str]
 
     def __repr__(self) -> str:
-        return blocks_as_text(self._list_blocks())
+        return format_blocks_as_text(self._list_blocks())
 
     def _repr_html_(self) -> str:
         return format_blocks_as_html(self._list_blocks())
@@ -67,7 +72,7 @@ class Crossings:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the crossings and their limits as plain data."""
-        return plain(self)
+        return make_plain_data(self)
 
     def to_json(self, indent: int | None = 2) -> str:
         """Write ``to_dict`` as strict JSON, which is what ``torchscale crossings --json`` prints.

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchscale.data.scaling_data import ScalingData
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 from torchscale.model.evaluation.fitted_rows import ObservableRows
 
 # How far an h may lie from the table's path h(L), as a share of the h on the path. This allows for
@@ -35,7 +35,7 @@ def find_part(data: ScalingData, observable: str | None, system: Any = None) -> 
         elif str(wanted) in known:
             candidates = candidates[labels == str(wanted)]
         else:
-            raise InputError(unknown_name(role, wanted, known))
+            raise InputError(describe_unknown_name(role, wanted, known))
     return int(candidates[0])
 
 

@@ -2,14 +2,14 @@
 
 from torchscale.results import class_summary, summary
 from torchscale.results.assumption_summary import (
-    assumption_line,
+    advise_on_assumption,
     describe_made_assumption,
     tabulate_assumptions,
 )
 from torchscale.results.findings import Findings
 from torchscale.results.run_summary import describe_forecasts, tabulate_optima
 from torchscale.results.system_summary import tabulate_systems_alone
-from torchscale.results.text_tables import Block, blocks_as_text, format_blocks_as_html
+from torchscale.results.text_tables import Block, format_blocks_as_html, format_blocks_as_text
 
 
 def as_text(result: Findings, *, warnings: bool = True, verbose: bool = False) -> str:
@@ -18,7 +18,7 @@ def as_text(result: Findings, *, warnings: bool = True, verbose: bool = False) -
     The command leaves out the ``warnings``, since it prints them to standard error. ``verbose``
     adds the plan, every parameter, the models, the assumptions and the crossings.
     """
-    return blocks_as_text(_list_blocks(result, warnings, verbose))
+    return format_blocks_as_text(_list_blocks(result, warnings, verbose))
 
 
 def as_html(result: Findings) -> str:
@@ -57,7 +57,7 @@ def _list_blocks(result: Findings, warnings: bool, verbose: bool) -> list[Block]
         lines.append(result.agreement.message)
     if assumed := describe_made_assumption(result):
         lines.append(assumed)
-    if advice := assumption_line(result):
+    if advice := advise_on_assumption(result):
         lines.append(advice)
     blocks.append([*lines, *(f"Note: {note}" for note in result.notes)])
     if warnings:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from torchscale.errors import InputError
-from torchscale.plain_data import plain
+from torchscale.plain_data import make_plain_data
 from torchscale.results.findings import Findings
 
 JSON_FORMAT = 1
@@ -12,7 +12,7 @@ JSON_FORMAT = 1
 def as_dict(result: Findings) -> dict[str, Any]:
     """Return the object that ``--json`` prints, made of dictionaries, lists, numbers and text."""
     reasons = None if result.plan is None else [reason.text for reason in result.plan.reasons]
-    return plain(
+    return make_plain_data(
         {
             "format": JSON_FORMAT,
             "points": len(result.data),

@@ -88,6 +88,6 @@ def _format_error(error: Decimal) -> str:
     return text.replace(".", "").lstrip("0") or "0"
 
 
-def printable(text: str) -> str:
+def make_printable(text: str) -> str:
     """Spell out the control characters of a text, so that a name cannot drive the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from torchscale.errors import AnalysisError, InputError
 from torchscale.fitting.estimates import Estimate, write_with_interval
-from torchscale.fitting.uncertainty import central_interval
-from torchscale.inference.threads import one_thread
+from torchscale.fitting.uncertainty import find_central_interval
+from torchscale.inference.threads import use_one_thread
 from torchscale.model.evaluation.conditioned import Conditioned
-from torchscale.model.laws import ScalingLaw, law_name
+from torchscale.model.laws import ScalingLaw, get_law_name
 from torchscale.results.curve_arguments import as_positive_number
 from torchscale.results.predictions import NO_USABLE_DRAW, Curve, Curves
 from torchscale.results.records import Optimum
@@ -68,7 +68,7 @@ def check_is_of_runs(law: type[ScalingLaw]) -> None:
     """Raise ``InputError`` unless the law describes training runs."""
     if not law.describes_runs:
         raise InputError(
-            f"only the law loss has a compute-optimal run, and this is {law_name(law)}"
+            f"only the law loss has a compute-optimal run, and this is {get_law_name(law)}"
         )
 
 
@@ -111,7 +111,7 @@ def _add_losses(
     return list(map(ComputeOptimum, sizes, tokens, _split_into_estimates(losses)))
 
 
-@one_thread()
+@use_one_thread()
 def _find_best_runs(
     curves: Curves, observable: str | None, budgets: Sequence[float], compute: Compute
 ) -> list[tuple[Estimate, Estimate]]:
@@ -207,7 +207,7 @@ def _find_sign_of_optimum(process: Conditioned, fitted: Tensor) -> int:
     return 0
 
 
-@one_thread()
+@use_one_thread()
 def find_optima(curves: Curves, observable: str | None, sizes: Sequence[float]) -> list[Optimum]:
     """Find the T at which each size has its optimum. The list is empty if the curves have none."""
     at_map = curves.condition_at_map(observable)
@@ -270,7 +270,7 @@ def _locate_minima(functions: Tensor) -> Tensor:
 def _estimate_from_logs(logs: np.ndarray) -> Estimate:
     """Summarise draws of a logarithm by their median, with its error to first order."""
     value = math.exp(np.median(logs))
-    low, high = central_interval(logs)
+    low, high = find_central_interval(logs)
     return Estimate(value, value * float(logs.std()), None, value, (math.exp(low), math.exp(high)))
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchscale.errors import AnalysisError, InputError
 from torchscale.fitting.estimates import Z95
 from torchscale.fitting.uncertainty import find_mixture_quantiles
-from torchscale.inference.threads import one_thread
+from torchscale.inference.threads import use_one_thread
 from torchscale.model.evaluation.conditioned import Conditioned
 from torchscale.model.evaluation.new_runs import predict_run
 from torchscale.model.posterior import LogPosterior
@@ -164,7 +164,7 @@ class Curves:
         process = self.condition_at_map(observable)
         low, high = process.scaled.x1.aminmax()
         x1 = low.new_tensor(np.linspace(float(low), float(high), count))
-        return process.part.scaling_variable(x1, process.p).detach()
+        return process.part.compute_scaling_variable(x1, process.p).detach()
 
     def _span_surface(self, x: Any, xh: Any, observable: str | None) -> list[Tensor]:
         """Broadcast the two scaling variables together.
@@ -223,7 +223,7 @@ class Curves:
                 f"{smallest:g}, and the law does not hold so far below them. Check the units"
             )
 
-    @one_thread()
+    @use_one_thread()
     def mark_below_floor(self, L: Any, T: Any, observable: str | None) -> Tensor:
         """Mark the runs at which the fitted loss lies below its own floor, in a flat mask.
 
@@ -235,7 +235,7 @@ class Curves:
             "floor", -math.inf
         )
 
-    @one_thread()
+    @use_one_thread()
     def predict_runs(self, L: Tensor, T: Tensor, observable: str | None) -> Curve:
         """Predict the losses of new runs, by their medians and the widths of their central 95%.
 
@@ -251,7 +251,7 @@ class Curves:
         low, median, high = quantiles.mT
         return Curve(T, median.view(T.shape), ((high - low) / (2 * Z95)).view(T.shape))
 
-    @one_thread()
+    @use_one_thread()
     def collapse(self) -> Collapse:
         """Scale all rows with the parameters at the MAP, also the rows that were not fitted."""
         data = self.posterior.data
@@ -264,7 +264,7 @@ class Curves:
             process = Conditioned(self.posterior, index, self.at_mode)
             scaled = part.law(part.frame.points_of(data, rows), process.p)
             xh = None if scaled.xh is None else scaled.xh * part.law.h_unit(process.p)
-            x = part.scaling_variable(scaled.x1, process.p)
+            x = part.compute_scaling_variable(scaled.x1, process.p)
             scale = scaled.log_scale.exp() * process.scale_unit
             background = 0.0 if scaled.background is None else scaled.background
             y = (data.A[rows] - background) / scale
@@ -290,7 +290,7 @@ class Curves:
             values = {name: column[draw] for name, column in self.samples.items()}
             yield Conditioned(self.posterior, number, values)
 
-    @one_thread()
+    @use_one_thread()
     def _average(
         self,
         observable: str | None,

@@ -20,13 +20,14 @@ import torch
 from torch import Tensor
 
 from torchscale import __version__
-from torchscale.data.readers.training_runs import doubt_usual_compute
+from torchscale.data.training_names import doubt_usual_compute
 from torchscale.errors import AnalysisError, InputError
-from torchscale.fitting.layer import influences
+from torchscale.fitting.layer import compute_influences
 from torchscale.fitting.maxima import find_maxima
+from torchscale.fitting.member_models import specify_member
 from torchscale.fitting.plan import Member
-from torchscale.fitting.pool import Pool, planned_pool, specification_of_member
-from torchscale.inference.threads import one_thread
+from torchscale.fitting.pool import Pool, make_planned_pool
+from torchscale.inference.threads import use_one_thread
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import LAWS, DynamicLaw, ScalingLaw, find_law
 from torchscale.model.posterior import LogPosterior
@@ -265,7 +266,7 @@ class Result(Findings):
         if not self.growth and self.law.describes_runs:
             raise InputError("suggest cannot plan training runs, whose cost also grows with T")
         goal = Goal(count, budget, target)
-        with one_thread(), torch.inference_mode(False):
+        with use_one_thread(), torch.inference_mode(False):
             pool = self._find_pool_behind_error(parameter)
             return plan_measurements(self, pool, parameter, L, T, z, goal, observable, system)
 
@@ -297,7 +298,7 @@ class Result(Findings):
         Returns:
             The shifts in that estimate's units, of shape (N,). Rows that were not fitted have zero.
         """
-        return influences(self, [name])[name]
+        return compute_influences(self, [name])[name]
 
     def pyro_sample(self, name: str = "fit") -> dict[str, Tensor]:
         """Draw every parameter and derived quantity from the posterior, inside a Pyro model.
@@ -395,7 +396,7 @@ class Result(Findings):
                 )
             if self.plan is not None and self.plan.family.pooled:
                 plan = replace(self.plan, model=self.definition)
-                return planned_pool(self.data, plan, plan.family).posterior.model
+                return make_planned_pool(self.data, plan, plan.family).posterior.model
             model = copy.deepcopy(self.definition).cpu().double().train()
             model.set_data(self.data)
             return model
@@ -406,7 +407,7 @@ class Result(Findings):
             best_name = next((score.member for score in self.models if score.chosen), None)
             member = next(m for m in self.plan.family.members if m.name == best_name)
             at_map = {name: estimate.map for name, estimate in self.parameters.items()}
-            specification = specification_of_member(self.data, self.plan, member, at_map)
+            specification = specify_member(self.data, self.plan, member, at_map)
         return ScalingGP.of(self.data, specification, self.frames)
 
     @cached_property
@@ -473,7 +474,7 @@ def view_system(result: Result, system: Any) -> Result:
     return result if len(labels) == 1 else result._views[str(system)]
 
 
-def installed_versions() -> dict[str, str]:
+def find_installed_versions() -> dict[str, str]:
     """Return the versions of torchscale, Python and the main libraries, which a result records."""
     libraries = {name: version(name) for name in ("torch", "gpytorch", "pyro-ppl", "numpy")}
     return {"torchscale": __version__, "python": platform.python_version(), **libraries}

@@ -24,10 +24,10 @@ from torchscale.fitting.saved_plan import (
 )
 from torchscale.model.definition.specification import Specification
 from torchscale.model.frame import Frame
-from torchscale.model.laws import LAWS, ScalingLaw, find_law, law_name
-from torchscale.model.parameters import is_prior
+from torchscale.model.laws import LAWS, ScalingLaw, find_law, get_law_name
+from torchscale.model.priors import is_prior
 from torchscale.own_files import RESULT_FILE
-from torchscale.plain_data import plain, rebuild
+from torchscale.plain_data import make_plain_data, rebuild
 from torchscale.results.archive import EARLIER_FORMAT, FORMAT, pack, report_damage, unpack
 from torchscale.results.assumption_records import AssumedOmega, Assumption
 from torchscale.results.crossing_records import Crossings
@@ -122,7 +122,7 @@ def encode(result: Findings) -> bytes:
     }
     arrays = {name: t.detach().cpu().numpy() for name, t in tensors.items() if t is not None}
     needs_newest = needs_newest_format(data, result.frames, result.model.law)
-    return pack(plain(record), arrays, FORMAT if needs_newest else EARLIER_FORMAT)
+    return pack(make_plain_data(record), arrays, FORMAT if needs_newest else EARLIER_FORMAT)
 
 
 def _encode_covariance(data: ScalingData) -> dict[str, torch.Tensor]:
@@ -190,7 +190,7 @@ def _choose_law(path: Path, name: str, is_users: bool, passed: type[ScalingLaw] 
     if passed is None:
         return f"{name} (a user's class)" if is_users and name in LAWS else name
     passed = find_law(passed)
-    if law_name(passed) != name or _is_built_in(passed) == is_users:
+    if get_law_name(passed) != name or _is_built_in(passed) == is_users:
         whose = "a user's own" if is_users else "the built-in"
         raise InputError(f"{path} was fitted with {whose} law {name!r}, not with {passed.__name__}")
     return passed if is_users else name

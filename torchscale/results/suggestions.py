@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchscale.data.rows import Part
-from torchscale.errors import AnalysisError, InputError, unknown_name
+from torchscale.errors import AnalysisError, InputError, describe_unknown_name
 from torchscale.fitting.pool import Pool
 from torchscale.model.definition.naming import split_name
 from torchscale.model.evaluation.conditioned import Conditioned
@@ -234,7 +234,7 @@ def _find_name(result: Findings, name: str, part: Part) -> str:
         key = f"{key}_{part.system}"
     learned = [known for known, estimate in estimates.items() if not estimate.fixed]
     if key not in learned:
-        raise InputError(unknown_name("free parameter", name, learned))
+        raise InputError(describe_unknown_name("free parameter", name, learned))
     return key
 
 

@@ -188,16 +188,16 @@ def describe_errors(result: Findings) -> str:
     else:
         sampler = "batched HMC" if sampling.sampler == "batched" else sampling.sampler.upper()
         line = (
-            f"Errors: {sampler}, {counted(sampling.draws, 'draw')} in "
-            f"{counted(sampling.markov_chains or sampling.real_chains, 'chain')}, "
-            f"{counted(sampling.divergences, 'divergence')}"
+            f"Errors: {sampler}, {format_count(sampling.draws, 'draw')} in "
+            f"{format_count(sampling.markov_chains or sampling.real_chains, 'chain')}, "
+            f"{format_count(sampling.divergences, 'divergence')}"
         )
         if sampling.capped:
             line += f", {sampling.capped} cut short"
     if _has_no_maximum(result):
         line += ", but there is no proper maximum, so they mean nothing"
     if cuts := list_cuts(result):
-        line += f"; checked under {counted(len(cuts), 'cut')}"
+        line += f"; checked under {format_count(len(cuts), 'cut')}"
     return line
 
 
@@ -228,6 +228,6 @@ def format_optional(number: float | None, form: str) -> str:
     return "" if number is None else format(number, form)
 
 
-def counted(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
     """Write a count with its noun in the singular or plural, as in ``1 chain``, ``2 chains``."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

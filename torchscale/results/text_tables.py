@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
-from torchscale.results.notation import printable
+from torchscale.results.notation import make_printable
 
 
 class Table(NamedTuple):
@@ -22,13 +22,13 @@ class Table(NamedTuple):
 Block = Table | list[str]
 
 
-def blocks_as_text(blocks: Iterable[Block]) -> str:
+def format_blocks_as_text(blocks: Iterable[Block]) -> str:
     """Lay out the blocks for a terminal, with an empty line between them."""
     paragraphs = []
     for block in blocks:
         lines = _align_columns(block) if isinstance(block, Table) else block
         if lines:
-            paragraphs.append("\n".join(map(printable, lines)))
+            paragraphs.append("\n".join(map(make_printable, lines)))
     return "\n\n".join(paragraphs)
 
 
@@ -74,5 +74,5 @@ def _encode_cell(value: Any) -> Any:
         return value if math.isfinite(value) else None
     if isinstance(value, str):
         # A spreadsheet would run a formula, also after a separator of its own. The quote stops it.
-        return re.sub(r"(^|;)(?=[\s\"]*[-+=@])(?![-+][\d.]+$)", r"\1'", printable(value))
+        return re.sub(r"(^|;)(?=[\s\"]*[-+=@])(?![-+][\d.]+$)", r"\1'", make_printable(value))
     return int(value) if isinstance(value, bool) else value

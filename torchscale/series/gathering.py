@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 from torchscale.data.readers.vocabulary import stem
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 from torchscale.series.runs import Point, Run
 from torchscale.series.thermalisation import find_transient
 
@@ -71,7 +71,7 @@ def decide_control(
     kind is no error, and the answer may be ``None``.
     """
     if control is not None and control not in CONTROLS:
-        raise InputError(f"--control: {unknown_name('kind', control, CONTROLS)}")
+        raise InputError(f"--control: {describe_unknown_name('kind', control, CONTROLS)}")
     # This holds the first run of each kind.
     kinds = {_recognise_control(run.t_name): run for run in reversed(series)}
     if set(CONTROLS) <= set(kinds):

@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping
 
 from torchscale.data.readers import vocabulary
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 
 # This maps the name of a setting, L and T to the setting's value at that point.
 Settings = Mapping[tuple[str, float, float], str]
@@ -32,6 +32,7 @@ def refuse_rival_scans(settings: Settings) -> None:
     for (name, L), values in scanned.items():
         if len(values) > 1 and vocabulary.is_setting(name, all(map(str.isdecimal, values))):
             raise InputError(
-                f"the rows at L = {L:g} are not one experiment: {name} is {listing(values)}, each "
-                f"with its own values of T. {advise_on_setting(name)}, or set=none to merge them"
+                f"the rows at L = {L:g} are not one experiment: {name} is {list_briefly(values)}, "
+                f"each with its own values of T. {advise_on_setting(name)}, or set=none to merge "
+                "them"
             )

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from torchscale.data.formulas import Formula, Lookup
-from torchscale.errors import InputError, about, unknown_name
+from torchscale.errors import InputError, describe_unknown_name, prefix_errors
 
 BUILT_IN = {
     "binder": "<m^4> / <m^2>^2",
@@ -66,7 +66,7 @@ class Means:
 
     def __getattr__(self, name: str) -> Any:
         if name not in SETTINGS:
-            raise AttributeError(unknown_name("setting", name, SETTINGS))
+            raise AttributeError(describe_unknown_name("setting", name, SETTINGS))
         return self.setting(name)
 
 
@@ -165,7 +165,7 @@ def _list_definitions(option: Any) -> Iterable[tuple[str, Any]]:
             if not has_formula and name not in BUILT_IN:
                 example = f"A={name}" if name[0] in "[<" else "u=1-<m^4>/(3*<m^2>^2)"
                 advice = f"; or give a formula a name, as in '{example}'"
-                raise InputError(unknown_name("observable", name, BUILT_IN) + advice)
+                raise InputError(describe_unknown_name("observable", name, BUILT_IN) + advice)
             yield name, formula if has_formula else BUILT_IN[name]
     elif isinstance(option, Iterable):
         for item in option:
@@ -214,5 +214,5 @@ def _list_columns(moment: str) -> list[str]:
 @lru_cache(maxsize=256)  # A moment is evaluated anew for every chunk of samples.
 def parse_formula(text: str) -> Formula:
     """Parse the formula of an observable or of a moment."""
-    with about(f"{text!r} is no formula like '{BUILT_IN['binder']}'"):
+    with prefix_errors(f"{text!r} is no formula like '{BUILT_IN['binder']}'"):
         return Formula.parse(text)

@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from torchscale.errors import listing
+from torchscale.errors import list_briefly
 from torchscale.series.diagnosis import Diagnosis
 from torchscale.series.quantities import Quantities
 from torchscale.series.runs import Point, Run
@@ -51,15 +51,17 @@ def _check_lengths(runs: list[tuple[Run, float]]) -> Iterator[ScalingWarning]:
     """Warn of runs that are short for their tau, or that do not settle."""
     short = [(len(run) / tau, run.source) for run, tau in runs if len(run) < SHORTEST_RUN * tau]
     if short:
-        shown = listing((f"{source} ({length:.0f} tau)" for length, source in sorted(short)), 3)
+        shown = list_briefly(
+            (f"{source} ({length:.0f} tau)" for length, source in sorted(short)), 3
+        )
         yield ShortRunWarning(
             f"too short for the autocorrelation time: {shown}. Below {SHORTEST_RUN} tau, both tau "
             "and the errors tend to come out too small. Run longer."
         )
     if drifting := [run.source for run, _ in runs if run.drifts]:
         yield ShortRunWarning(
-            f"still drifting after a third of the run: {listing(drifting, 3)}. The second half "
-            "was used, and may not be in equilibrium. Run longer, or set --discard."
+            f"still drifting after a third of the run: {list_briefly(drifting, 3)}. The second "
+            "half was used, and may not be in equilibrium. Run longer, or set --discard."
         )
 
 
@@ -73,12 +75,12 @@ def _check_replicas(
     for diagnosis in diagnoses:
         if (diagnosis.agreement * tests < FALSE_ALARMS).any():
             worst = quantities.observables[int(np.nanargmin(diagnosis.agreement))]
-            sources = listing((run.source for run in diagnosis.point.runs), 3)
+            sources = list_briefly((run.source for run in diagnosis.point.runs), 3)
             places.append(f"{worst.name} at {_name_place(diagnosis.point, t_name)} ({sources})")
     if places:
         yield ReplicasDisagreeWarning(
-            f"replicas differ by more than their errors allow: {listing(places, 3)}. They were "
-            "pooled, so the errors there may be too small. Look for a run that is stuck, or "
+            f"replicas differ by more than their errors allow: {list_briefly(places, 3)}. They "
+            "were pooled, so the errors there may be too small. Look for a run that is stuck, or "
             "that had other settings. If each has its own disorder, write [x] for the average."
         )
 
@@ -95,8 +97,8 @@ def check_energy_histograms(
     if places:
         yield ReplicasDisagreeWarning(
             f"the mean energy does not move with {t_name} as its variance demands, at "
-            f"{listing(places, 2)}, so the reweighted values are wrong. Check --dim, --control, "
-            "and that e is the energy per site, with its sign."
+            f"{list_briefly(places, 2)}, so the reweighted values are wrong. Check --dim, "
+            "--control, and that e is the energy per site, with its sign."
         )
 
 

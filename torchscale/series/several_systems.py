@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from torchscale.data.readers.advice import NothingSelectedError
-from torchscale.data.readers.extract import matching_rows
-from torchscale.data.readers.table import Column, RawTable
+from torchscale.data.readers.column import Column
+from torchscale.data.readers.extract import mark_matching_rows
+from torchscale.data.readers.table import RawTable
 from torchscale.data.table_file import MeasuredTable
-from torchscale.errors import InputError, about
+from torchscale.errors import InputError, prefix_errors
 from torchscale.series.splitting import SeriesReader, set_column_aside
 
 
@@ -23,7 +24,7 @@ def measure_each_system(
     name, readers = _split_by_system(reader)
     tables = {}
     for label in list(readers):
-        with about(f"{name} = {label}"):
+        with prefix_errors(f"{name} = {label}"):
             tables[label] = measure_one(readers.pop(label))
     return _join_systems(name, tables)
 
@@ -42,15 +43,15 @@ def _split_by_system(reader: SeriesReader) -> tuple[str, dict[str, SeriesReader]
         labels = column.labels
         is_blank = labels == ""
         if is_blank.any():
-            raise table.error(f"{column.title} names no system", int(is_blank.argmax()))
+            raise table.make_error(f"{column.title} names no system", int(is_blank.argmax()))
         try:
             keep = np.ones(len(table), bool)
             for choice in choices:
-                keep &= matching_rows(table, column, choice)
+                keep &= mark_matching_rows(table, column, choice)
         except NothingSelectedError as error:  # Another table may hold the chosen system.
             last_error = error
             continue
-        table = table.having(set_column_aside(c) if c is column else c for c in table.every)
+        table = table.with_columns(set_column_aside(c) if c is column else c for c in table.every)
         for label in dict.fromkeys(labels[keep]):
             rows = labels == label
             tables[label].append(table if rows.all() else table.take(rows))
@@ -64,9 +65,9 @@ def _find_labels(table: RawTable, reader: SeriesReader) -> Column:
     """Return the column of a table that labels the systems."""
     if column := table.find(reader.system or ""):
         return column
-    raise table.error(
-        f"no such column as {reader.system!r} for system; {table.contents()}. To take the system "
-        "from the path, add a pattern such as --name-pattern '{model}/L{L}/*.dat', and give "
+    raise table.make_error(
+        f"no such column as {reader.system!r} for system; {table.describe_columns()}. To take the "
+        "system from the path, add a pattern such as --name-pattern '{model}/L{L}/*.dat', and give "
         "--columns system=model"
     )
 

@@ -13,15 +13,16 @@ from typing import Any
 import numpy as np
 
 from torchscale.data.readers import vocabulary
+from torchscale.data.readers.column import GUESSED, Column
 from torchscale.data.readers.experiments import is_declared, is_named_setting
 from torchscale.data.readers.extract import Extract
-from torchscale.data.readers.layout import one_by_one, read_rows
+from torchscale.data.readers.layout import load_one_by_one, read_rows
 from torchscale.data.readers.read_options import ReadOptions, parse_columns
 from torchscale.data.readers.sources import gather
-from torchscale.data.readers.table import GUESSED, Column, RawTable
+from torchscale.data.readers.table import RawTable
 from torchscale.data.repairs import Copies
-from torchscale.data.rows import codes, within
-from torchscale.errors import InputError, listing
+from torchscale.data.rows import mark_within, number_rows
+from torchscale.errors import InputError, list_briefly
 from torchscale.series.mixed_settings import advise_on_setting, refuse_rival_scans
 from torchscale.series.runs import Run
 
@@ -66,7 +67,7 @@ class SeriesReader:
             )
         options = replace(ReadOptions.of(keywords), columns=assigned, raw=True, series=tuple(roles))
         items, self.notes = gather(sources, options)
-        self._tables = one_by_one(items, options, self.notes)
+        self._tables = load_one_by_one(items, options, self.notes)
         self._waiting: deque[RawTable] = deque()
         # The loaders look for the labels in paths and comments, but they are no series.
         sample = None if "sample" in roles else assigned.get("sample")
@@ -107,9 +108,9 @@ class SeriesReader:
         """Find L, T and the series in each table. Tables that are passed over get a note."""
         for rows in read_rows(tables, self.options, notes):
             if "T" not in (*rows.values, *self.options.columns):
-                raise rows.table.error(
-                    f"found no column for T; {rows.table.contents()}. Put it in the file name "
-                    "(L16_T2.2.dat) or a comment (# T = 2.2), or use the option --columns or "
+                raise rows.table.make_error(
+                    f"found no column for T; {rows.table.describe_columns()}. Put it in the file "
+                    "name (L16_T2.2.dat) or a comment (# T = 2.2), or use the option --columns or "
                     "--name-pattern"
                 )
             yield rows
@@ -129,7 +130,7 @@ def split_into_runs(reader: SeriesReader) -> Iterator[Run]:
     for rows in reader.extract(reader.take_tables(), notes):
         for run in _split_table(rows, reader.options, settings):
             first = next(iter(run.columns.values()))
-            if original := copies.original(run.source, first, np.array([run.L, run.T])):
+            if original := copies.find_original(run.source, first, np.array([run.L, run.T])):
                 notes.append(f"{run.source}: skipped as a copy of {original}")
             else:
                 yield replace(run, t_name=reader.t_name or run.t_name, notes=(*notes, *run.notes))
@@ -165,9 +166,9 @@ class _Settings(dict[tuple[str, float, float], str]):
                 first = self.setdefault((column.name, L, T), ends[0])
                 values = dict.fromkeys([first, *ends])
                 if len(values) > 1:
-                    raise rows.table.error(
+                    raise rows.table.make_error(
                         f"the runs at L = {L:g}, T = {T:g} are not one experiment: {column.name} "
-                        f"is {listing(values)}. {advise_on_setting(column.name)}"
+                        f"is {list_briefly(values)}. {advise_on_setting(column.name)}"
                     )
 
 
@@ -178,13 +179,16 @@ def _split_table(rows: Extract, options: ReadOptions, settings: _Settings) -> It
         rows.check(role, ~np.isfinite(column), "be finite, since a series can have no gaps")
     sizes, controls = values.pop("L"), values.pop("T", np.zeros(len(rows.table)))
     t_name = rows.layout.roles["T"].name if "T" in rows.values else ""
-    notes = tuple(rows.notes())
+    notes = tuple(rows.list_notes())
     replicas, clock = _find_run_columns(rows)
-    keys = [codes(c.cells) if c.cells.dtype == object else np.nan_to_num(c.cells) for c in replicas]
+    keys = [
+        number_rows(c.cells) if c.cells.dtype == object else np.nan_to_num(c.cells)
+        for c in replicas
+    ]
     for point in group_rows([sizes, controls, *keys]):
         start = point.start if isinstance(point, slice) else point[0]
         L, T = float(sizes[start]), float(controls[start])
-        if not within({"L": sizes[start], "T": controls[start]}, options.ranges):
+        if not mark_within({"L": sizes[start], "T": controls[start]}, options.ranges):
             continue
         settings.check(rows, point, L, T)
         labels = (f"{c.name} {c.take(slice(start, start + 1)).labels[0]}" for c in replicas)
@@ -226,7 +230,7 @@ def group_rows(keys: list[np.ndarray]) -> Sequence[slice | np.ndarray]:
         return np.flatnonzero(np.logical_or.reduce([key[1:] != key[:-1] for key in columns])) + 1
 
     starts = np.concatenate([[0], find_changes(keys)])
-    groups = codes(*(key[starts] for key in keys)).max() + 1
+    groups = number_rows(*(key[starts] for key in keys)).max() + 1
     if groups == len(starts):
         return _make_slices(starts)
     order = np.lexsort(keys[::-1])

@@ -6,9 +6,9 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from torchscale.data.readers.joining import shared_notes
+from torchscale.data.readers.joining import merge_notes
 from torchscale.data.table_file import SMALLEST_EIGENVALUE, MeasuredTable
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 from torchscale.series.jackknife import Spread
 from torchscale.series.runs import Run
 from torchscale.warnings import RowsDroppedWarning, ScalingWarning
@@ -71,7 +71,7 @@ def tabulate(blocks: Sequence[Block], names: Sequence[str], t_name: str) -> Meas
         dropped += [(names[observable[row]], L[row], T[row]) for row in np.flatnonzero(~keep)]
         if keep.any():
             parts.append(np.array([observable, L, T, block.estimate.values, block.tau])[:, keep])
-            matrices.append(conditioned(block.estimate.select(keep).compute_spread()))
+            matrices.append(condition_covariance(block.estimate.select(keep).compute_spread()))
     indices, L, T, values, taus = np.hstack(parts) if parts else np.empty((5, 0))
     observable = indices.astype(int)
     for index, name in enumerate(names):
@@ -103,7 +103,7 @@ def annotate_table(
     The ``warnings`` go before those that the table has.
     """
     sources = tuple(dict.fromkeys(run.source for run in runs))
-    notes = shared_notes((run.source, run.notes) for run in runs) + notes
+    notes = merge_notes((run.source, run.notes) for run in runs) + notes
     return replace(
         table, sources=sources, notes=tuple(notes), warnings=(*warnings, *table.warnings)
     )
@@ -115,11 +115,11 @@ def _make_dropped_warning(
     places = (f"{name} at L = {L:g}, {t_name} = {T:g}" for name, L, T in dropped)
     return RowsDroppedWarning(
         f"left out {len(dropped)} of the rows, which are constant or not finite and so have no "
-        f"error: {listing(places, 3)}. Run longer there, or nearer the transition."
+        f"error: {list_briefly(places, 3)}. Run longer there, or nearer the transition."
     )
 
 
-def conditioned(spread: Spread) -> np.ndarray:
+def condition_covariance(spread: Spread) -> np.ndarray:
     """Return a covariance with the small eigenvalues of its correlation matrix raised to a floor.
 
     Reweighted rows are almost linearly dependent, and a fit leans hardest on the combinations

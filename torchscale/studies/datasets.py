@@ -11,8 +11,15 @@ from torchscale.data.artificial import artificial_data, artificial_truth
 from torchscale.data.read import read
 from torchscale.data.readers.read_options import KEYWORDS
 from torchscale.data.scaling_data import ScalingData
-from torchscale.errors import InputError, about
-from torchscale.studies.entries import Labels, labels_of, number, seeds_of, settings_of, several
+from torchscale.errors import InputError, prefix_errors
+from torchscale.studies.entries import (
+    Labels,
+    read_labels,
+    read_list,
+    read_number,
+    read_seeds,
+    read_settings,
+)
 from torchscale.warnings import ScalingWarning
 
 _SHARED = ("labels", "truth", "options")
@@ -37,7 +44,7 @@ def load_datasets(given: Any) -> list[Dataset]:
     """Load the tables of one entry, of a list of entries, or of a mapping from names to entries."""
     datasets: list[Dataset] = []
     for name, entry in _name_entries(given):
-        with about(f"data {name!r}"):
+        with prefix_errors(f"data {name!r}"):
             datasets += _load(name, _read_entry(entry))
     if not datasets:
         raise InputError("a study needs data")
@@ -74,20 +81,20 @@ def _read_entry(entry: Any) -> dict[str, Any]:
         return {"data": entry}
     if isinstance(entry, str | os.PathLike):
         return {"file": entry}
-    kinds = [kind for kind in _SETTINGS if kind in settings_of(entry)]
+    kinds = [kind for kind in _SETTINGS if kind in read_settings(entry)]
     if len(kinds) != 1:
         raise InputError(f"give exactly one of {', '.join(_SETTINGS)}")
-    return settings_of(entry, (kinds[0], *_SETTINGS[kinds[0]], *_SHARED))
+    return read_settings(entry, (kinds[0], *_SETTINGS[kinds[0]], *_SHARED))
 
 
 def _load(name: str, settings: dict[str, Any]) -> Iterator[Dataset]:
     """Yield the tables of one entry. An artificial entry may stand for several."""
-    labels = labels_of(settings.pop("labels", None))
+    labels = read_labels(settings.pop("labels", None))
     if "data" in labels:
         raise InputError("the label data holds the entry's name; choose another")
-    known = settings_of(settings.pop("truth", None))
-    truth = {key: number(f"the truth of {key}", value) for key, value in known.items()}
-    options = settings_of(settings.pop("options", None))
+    known = read_settings(settings.pop("truth", None))
+    truth = {key: read_number(f"the truth of {key}", value) for key, value in known.items()}
+    options = read_settings(settings.pop("options", None))
     if "artificial" in settings:
         tables = list(_make_artificial(settings))
     else:
@@ -110,11 +117,11 @@ def _load_measured(settings: dict[str, Any]) -> Dataset:
 
 def _make_artificial(settings: dict[str, Any]) -> Iterator[Dataset]:
     """Yield an artificial table for each combination of the entry's kinds, precisions and seeds."""
-    kinds = several("artificial", settings.pop("artificial"))
+    kinds = read_list("artificial", settings.pop("artificial"))
     precisions = [
-        number("precision", p) for p in several("precision", settings.pop("precision", 1e-3))
+        read_number("precision", p) for p in read_list("precision", settings.pop("precision", 1e-3))
     ]
-    seeds = seeds_of(settings.pop("seeds", 1))
+    seeds = read_seeds(settings.pop("seeds", 1))
     for kind, precision, seed in product(kinds, precisions, seeds):
         truth = artificial_truth(kind)
         try:

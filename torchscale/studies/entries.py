@@ -5,14 +5,14 @@ from collections.abc import Hashable, Iterable, Mapping, Sized
 from numbers import Integral
 from typing import Any
 
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 
 MOST_SEEDS = 10_000
 
 Labels = dict[str, str | int | float | bool]
 
 
-def settings_of(given: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
+def read_settings(given: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
     """Copy a mapping of settings. If ``known`` is given, refuse a key that is not in it."""
     if given is None:
         return {}
@@ -21,11 +21,11 @@ def settings_of(given: Any, known: Iterable[str] | None = None) -> dict[str, Any
     if known is not None:
         choices = list(known)
         if unknown := [name for name in given if name not in choices]:
-            raise InputError(unknown_name("setting", unknown[0], choices))
+            raise InputError(describe_unknown_name("setting", unknown[0], choices))
     return {str(name): value for name, value in given.items()}
 
 
-def several(name: str, given: Any) -> list[Any]:
+def read_list(name: str, given: Any) -> list[Any]:
     """Turn one value, or a collection of them, into a list. Refuse an empty one, and repeats."""
     given = _convert_to_python(given)
     values = list(given) if isinstance(given, list | tuple | range) else [given]
@@ -40,7 +40,7 @@ def several(name: str, given: Any) -> list[Any]:
     return [_convert_to_python(value) for value in values]
 
 
-def seeds_of(given: Any) -> list[int]:
+def read_seeds(given: Any) -> list[int]:
     """Return the seeds, from a list of them or from their count."""
     count = 1
     if _is_whole(given):
@@ -49,13 +49,13 @@ def seeds_of(given: Any) -> list[int]:
         count = len(given)
     if count > MOST_SEEDS:
         raise InputError(f"there are {count:,} seeds, and the limit is {MOST_SEEDS:,}")
-    seeds = several("seeds", range(given) if _is_whole(given) else given)
+    seeds = read_list("seeds", range(given) if _is_whole(given) else given)
     if not all(_is_whole(seed) and seed >= 0 for seed in seeds):
         raise InputError(f"seeds must be a count, or a list of whole numbers from 0: {given!r}")
     return seeds
 
 
-def number(name: str, given: Any) -> float:
+def read_number(name: str, given: Any) -> float:
     """Return a finite number as a float, and refuse anything else."""
     given = _convert_to_python(given)
     if isinstance(given, bool) or not isinstance(given, int | float) or not math.isfinite(given):
@@ -63,9 +63,9 @@ def number(name: str, given: Any) -> float:
     return float(given)
 
 
-def labels_of(given: Any) -> Labels:
+def read_labels(given: Any) -> Labels:
     """Check the labels, which become columns of the table and so must be text or numbers."""
-    labels = {name: _convert_to_python(value) for name, value in settings_of(given).items()}
+    labels = {name: _convert_to_python(value) for name, value in read_settings(given).items()}
     for name, value in labels.items():
         if not isinstance(value, str | int | float):
             raise InputError(f"the label {name} must be text or a number, not {value!r}")

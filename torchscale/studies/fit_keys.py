@@ -39,13 +39,13 @@ _SECOND_DEFAULTS = _FIRST_DEFAULTS | {
 _THIRD_DEFAULTS = _SECOND_DEFAULTS | {"control": None, "plain": False}
 
 
-def fingerprint(task: Task) -> str:
+def compute_key(task: Task) -> str:
     """Compute the key of a fit. It has no labels or file names, so renaming those costs no fits."""
     software = [torchscale.__version__, _hash_source()]
     return _hash_task(task, software, task.data.blocks, vars(task.options))
 
 
-def released_fingerprints(task: Task) -> Iterator[str]:
+def compute_released_keys(task: Task) -> Iterator[str]:
     """Yield the keys under which earlier releases would have saved this fit, the newest first.
 
     A release that lacks one of the fit's options cannot have made it, and is left out.
@@ -84,10 +84,12 @@ def _hash_task(task: Task, software: list[str], covariance: Any, options: Mappin
 @cache
 def _hash_source() -> str:
     """Hash the code that computes fits, which in a checkout changes while the version stays."""
-    return hashlib.sha256(b"".join(path.read_bytes() for path in numerical_files())).hexdigest()
+    return hashlib.sha256(
+        b"".join(path.read_bytes() for path in list_numerical_files())
+    ).hexdigest()
 
 
-def numerical_files() -> list[Path]:
+def list_numerical_files() -> list[Path]:
     """List the source files on which the outcome of a fit may depend."""
     package = Path(torchscale.__file__).parent
     return [

@@ -6,11 +6,11 @@ from itertools import product
 from typing import Any
 
 from torchscale.data.rows import RANGES, parse_ranges
-from torchscale.errors import InputError, about
+from torchscale.errors import InputError, prefix_errors
 from torchscale.fitting.options import Options
 from torchscale.model.laws import find_law
 from torchscale.studies.datasets import Dataset, load_datasets
-from torchscale.studies.entries import Labels, labels_of, seeds_of, settings_of
+from torchscale.studies.entries import Labels, read_labels, read_seeds, read_settings
 from torchscale.studies.task import Task
 from torchscale.studies.tidy_table import COLUMNS
 
@@ -32,20 +32,20 @@ def build_grid(
     data: Any, selections: Any, models: Any, seeds: Any, options: Any, curves: bool
 ) -> list[Cell]:
     """List every combination of data, selection, model and seed. The seed varies fastest."""
-    with about("options"):
+    with prefix_errors("options"):
         shared = _read_options(options)
     axes = (
         _read_axis("selection", selections, "all", tuple(RANGES)),
         _read_axis("model", models, "default", _OPTIONS),
-        seeds_of(seeds),
+        read_seeds(seeds),
     )
     cells = []
     for dataset, selection, model, seed in product(load_datasets(data), *axes):
         (selection_labels, limits), (model_labels, model_options) = selection, model
         labels = _merge_labels(dataset.labels, selection_labels, model_labels, {"seed": seed})
-        with about(f"selection {labels['selection']!r}"):
+        with prefix_errors(f"selection {labels['selection']!r}"):
             ranges = parse_ranges(limits)
-        with about(f"model {labels['model']!r} of data {labels['data']!r}"):
+        with prefix_errors(f"model {labels['model']!r} of data {labels['data']!r}"):
             settings = _merge_options([shared, dataset.options, model_options], dataset, seed)
         cells.append(Cell(labels, dataset.truth, Task(dataset.data, ranges, settings, curves)))
     _check_distinct(cells)
@@ -57,13 +57,13 @@ def _read_axis(axis: str, given: Any, default: str, known: tuple[str, ...]) -> l
 
     An axis that was not given has one empty entry, with the name ``default``.
     """
-    with about(f"{axis}s"):
-        named = settings_of(given) or {default: {}}
+    with prefix_errors(f"{axis}s"):
+        named = read_settings(given) or {default: {}}
     entries = []
     for name, entry in named.items():
-        with about(f"{axis} {name!r}"):
-            settings = settings_of(entry, (*known, "labels"))
-            labels = _merge_labels({axis: name}, labels_of(settings.pop("labels", None)))
+        with prefix_errors(f"{axis} {name!r}"):
+            settings = read_settings(entry, (*known, "labels"))
+            labels = _merge_labels({axis: name}, read_labels(settings.pop("labels", None)))
         entries.append((labels, settings))
     return entries
 
@@ -80,7 +80,7 @@ def _merge_labels(*parts: Labels) -> Labels:
 
 def _read_options(given: Any) -> dict[str, Any]:
     """Check options of ``fit``, and refuse the two that the study sets itself."""
-    options = settings_of(given, _OPTIONS)
+    options = read_settings(given, _OPTIONS)
     for name, instead in (("seed", "seeds"), ("workers", "workers")):
         if name in options:
             raise InputError(f"a study sets {name} for each fit; give the study's own {instead}")
@@ -104,7 +104,7 @@ def _merge_options(layers: list[dict[str, Any]], dataset: Dataset, seed: int) ->
     if merged.get("start") == "truth":
         if not dataset.truth:
             raise InputError('start = "truth" needs data with a truth')
-        held = settings_of(merged.get("fix"))
+        held = read_settings(merged.get("fix"))
         merged["start"] = {name: v for name, v in dataset.truth.items() if name not in held}
     options = Options(**merged, seed=seed, workers=1)
     find_law(options.law)  # refuses an unknown law

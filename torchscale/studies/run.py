@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from torchscale.studies.executors import check_executor, execute
-from torchscale.studies.fit_keys import fingerprint, released_fingerprints
+from torchscale.studies.fit_keys import compute_key, compute_released_keys
 from torchscale.studies.grid import Cell, build_grid
 from torchscale.studies.store import Store
 from torchscale.studies.task import Outcome
@@ -82,7 +82,7 @@ def run_study(
     """
     check_executor(executor, workers)
     cells = build_grid(data, selections, models, seeds, options, bool(curves))
-    keys = [fingerprint(cell.task) for cell in cells]
+    keys = [compute_key(cell.task) for cell in cells]
     distinct = dict(zip(keys, cells, strict=True))
     store = None if out is None else Store(out)
     outcomes = {} if store is None else _load_saved(store, distinct, retry_failed)
@@ -105,7 +105,7 @@ def _load_saved(store: Store, cells: Mapping[str, Cell], retry_failed: bool) -> 
     outcomes = {key: outcome for key in cells if (outcome := store.load(key))}
     earlier: dict[str, Outcome] = {}
     for key in cells.keys() - outcomes.keys():
-        for released_key in released_fingerprints(cells[key].task):
+        for released_key in compute_released_keys(cells[key].task):
             if outcome := store.load(released_key):
                 earlier[key] = outcome
                 break

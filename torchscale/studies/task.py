@@ -17,7 +17,7 @@ from torchscale.data.tensors import resolve_device
 from torchscale.errors import AnalysisError, InputError
 from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.options import Options
-from torchscale.plain_data import plain
+from torchscale.plain_data import make_plain_data
 from torchscale.results.result import Result
 from torchscale.warnings import ScalingWarning
 
@@ -107,20 +107,20 @@ def _summarise(result: Result) -> Outcome:
     estimates = result.parameters | result.derived
     return {
         "status": "ok",
-        "model": plain(result.model),
+        "model": make_plain_data(result.model),
         "points": int(result.used.sum()),
         "parameters": {
             name: _summarise_estimate(estimate, name not in result.undetermined)
             for name, estimate in estimates.items()
         },
-        "warnings": plain(result.warnings),
+        "warnings": make_plain_data(result.warnings),
     }
 
 
 def _summarise_estimate(estimate: Estimate, determined: bool) -> dict[str, Any]:
     low, high = estimate.interval or (None, None)
     numbers = {name: getattr(estimate, name) for name in ("value", "sd", "systematic", "total")}
-    return plain(
+    return make_plain_data(
         numbers | {"low": low, "high": high, "fixed": estimate.fixed, "determined": determined}
     )
 
@@ -133,7 +133,11 @@ def _collect_curves(result: Result) -> dict[str, Any]:
         rows = (data.part == index) & result.used
         function = result.scaling_function(observable=observable or None, system=system or None)
         curves[data.parts[index].label or data.observables[0]] = {
-            "function": {name: plain(column.tolist()) for name, column in vars(function).items()},
-            "points": {name: plain(column[rows].tolist()) for name, column in points.items()},
+            "function": {
+                name: make_plain_data(column.tolist()) for name, column in vars(function).items()
+            },
+            "points": {
+                name: make_plain_data(column[rows].tolist()) for name, column in points.items()
+            },
         }
     return curves

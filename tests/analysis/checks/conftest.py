@@ -14,8 +14,8 @@ import torchscale as ts
 from torchscale.analysis.checks.finished_fit import FinishedFit
 from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.maxima import Estimated
-from torchscale.fitting.plan import FitPlan, Member, Rows, digest
-from torchscale.fitting.pool import Pool, cases_of
+from torchscale.fitting.plan import FitPlan, Member, Rows, compute_digest
+from torchscale.fitting.pool import Pool, make_cases
 from torchscale.fitting.pool_summary import estimate_by_laplace
 from torchscale.inference.laplace import Modes
 from torchscale.results.records import Goodness
@@ -65,7 +65,7 @@ def place_model(make_table):
             point[None], point.new_zeros(1), widths.diag()[None], torch.tensor([converged])
         )
         modes = modes._replace(heights=log_evidence - modes.log_evidence)
-        return Pool(posterior, [Member()], cases_of(posterior, [Member()]), modes)
+        return Pool(posterior, [Member()], make_cases(posterior, [Member()]), modes)
 
     return place
 
@@ -86,7 +86,7 @@ def make_fit(place_model):
             FitPlan(
                 ts.Options(law=model.law, fix=model.fix, priors=model.priors, **options or {}),
                 Rows.of(data, rows, "all rows"),
-                digest(data, rows),
+                compute_digest(data, rows),
                 tuple(part.frame for part in pool.posterior.parts),
                 pool.to_family(),
                 **plan or {},

@@ -12,7 +12,7 @@ import numpy as np
 from torchscale.analysis import policy
 from torchscale.analysis.checks.finished_fit import name_system
 from torchscale.analysis.checks.first_order import check_first_order
-from torchscale.crosschecks.crossings import c2_name, extrapolate_crossings
+from torchscale.crosschecks.crossings import extrapolate_crossings, name_parameter
 from torchscale.crosschecks.universality import classify
 from torchscale.errors import AnalysisError
 from torchscale.fitting.estimates import Estimate
@@ -90,7 +90,7 @@ def compare_with_crossings(result: Result, crossings: Crossings) -> Result:
         f"{name} = {with_errors(limit.value, limit.total or 0.0)}" for name, limit in limits.items()
     )
     seen = f"they tend to {values}, {tension:.1f} total errors from the fit"
-    c2 = result.parameters.get(c2_name(result.data, crossings.observable))
+    c2 = result.parameters.get(name_parameter(result.data, crossings.observable))
     if c2 is not None and not c2.fixed:
         seen = f"with the fit's c2 {seen}"
     if tension < policy.SIGNIFICANT:
@@ -123,7 +123,7 @@ def _find_crossings(result: Result) -> Crossings:
     if data.scans_h:
         raise AnalysisError("they need a table with one variable")
     usable = {
-        label: parameters[c2_name(data, label)]
+        label: parameters[name_parameter(data, label)]
         for index, label in enumerate(data.observables)
         if not _has_large_background(result, index)
     }
@@ -141,7 +141,7 @@ def _has_large_background(result: Result, index: int) -> bool:
     A smaller background is one more correction to scaling, which the extrapolation allows for.
     """
     data = result.data
-    background = result.parameters.get(c2_name(data, data.observables[index], "background"))
+    background = result.parameters.get(name_parameter(data, data.observables[index], "background"))
     L, A = data.L[data.observable == index], data.A[data.observable == index]
     typical = float(A[L.min() == L].abs().median())
     return background is not None and abs(background.value) > typical / 2

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchscale.analysis import policy
-from torchscale.crosschecks.crossings import c2_name
+from torchscale.crosschecks.crossings import name_parameter
 from torchscale.crosschecks.interpolation import Sweep, split_into_sweeps
 from torchscale.fitting.estimates import Estimate
 from torchscale.results.notation import with_errors
@@ -46,7 +46,7 @@ def _reaches_dimension(exponent: Estimate, dim: int) -> bool:
 def _list_signs(result: Result, dim: int) -> Iterator[str]:
     """Yield, in words, at most one sign of a first-order transition for each observable."""
     for label in sorted(result.data.observables):
-        name, c2 = label or "A", result.parameters.get(c2_name(result.data, label))
+        name, c2 = label or "A", result.parameters.get(name_parameter(result.data, label))
         if c2 is None:
             continue
         if _reaches_dimension(c2, dim):

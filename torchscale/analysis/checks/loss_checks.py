@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchscale.analysis import policy
 from torchscale.analysis.checks.finished_fit import FinishedFit, Warnings
-from torchscale.data.rows import codes
+from torchscale.data.rows import number_rows
 from torchscale.fitting.estimates import Z95, Estimate
 from torchscale.model.laws.rough_collapse import Rows, collapse_roughly, find_floor
 from torchscale.warnings import PriorDominatedWarning, WrongLawWarning
@@ -47,7 +47,7 @@ def _measure_variance_along_T(rows: Rows) -> float:
     The variance between the sizes is left out, because the power of L alone would account for most
     of any table whose sizes lie far apart.
     """
-    logs, size_index = np.log(rows.A), codes(rows.L)
+    logs, size_index = np.log(rows.A), number_rows(rows.L)
     if len(logs) < 2 * (size_index.max() + 1):
         return float(logs.var())
     means = np.bincount(size_index, logs) / np.bincount(size_index)

@@ -39,7 +39,7 @@ def check_tc_in_range(fit: FinishedFit) -> Warnings:
     # Data that end right at the transition put the estimate a little outside half the time.
     if beyond > policy.SIGNIFICANT * error or beyond > policy.REACH * frame.t_span:
         advice = _MEASURE_BOTH_SIDES
-        crossing = find_crossing_of_largest(posterior, fit.pool.best.values_of(0))
+        crossing = find_crossing_of_largest(posterior, fit.pool.best.get_values(0))
         if crossing is not None:
             advice = (
                 f"although the curves cross at {crossing:.6g}. Fit the points around there, with "

@@ -19,7 +19,7 @@ from torchscale.analysis.planning.members import (
 )
 from torchscale.analysis.planning.stand_in import make_stand_in
 from torchscale.analysis.sharing import measure_tension
-from torchscale.errors import AnalysisError, InputError, listing
+from torchscale.errors import AnalysisError, InputError, list_briefly
 from torchscale.fitting.estimates import Estimate
 from torchscale.fitting.pool_summary import estimate_by_laplace
 from torchscale.model.definition.naming import name_within_system
@@ -114,4 +114,4 @@ def _list_estimates(estimates: Mapping[str, Estimate], joint: float) -> str:
     for label in sorted(estimates, key=measure_distance, reverse=True):
         estimate = estimates[label]
         texts.append(f"{with_errors(estimate.value, estimate.total or 0.0)} for {label}")
-    return listing(texts, _MOST_LISTED)
+    return list_briefly(texts, _MOST_LISTED)

@@ -14,8 +14,9 @@ from torchscale.analysis.planning import search
 from torchscale.analysis.planning.members import name_given, remake_member, specify_model
 from torchscale.analysis.request import Request
 from torchscale.errors import InputError
+from torchscale.fitting.member_models import make_posterior
 from torchscale.fitting.plan import Member
-from torchscale.fitting.pool import Pool, posterior_of
+from torchscale.fitting.pool import Pool
 from torchscale.model.definition.specification import Specification
 from torchscale.model.definition.terms import CRITICAL_VALUE, FASTER_DRIFTS
 from torchscale.model.evaluation.starts import LOOSE_NOISE
@@ -99,7 +100,7 @@ def fit_without_corrections(pool: Pool, request: Request) -> Pool:
     best = pool.select(search.index_modes_of_best(pool))
     # Corrections that are left out may have to pass for noise.
     loose = {part.names["noise"]: LOOSE_NOISE for part in posterior.parts}
-    starts = torch.cat([best.starts_for(posterior), best.starts_for(posterior, loose)])
+    starts = torch.cat([best.make_starts(posterior), best.make_starts(posterior, loose)])
     fits = search.optimise_members(posterior, [Member()] * len(starts), starts)
     return search.drop_repeated_modes(fits)
 
@@ -165,4 +166,4 @@ def _rebuild_posterior(pool: Pool, specification: Specification, request: Reques
     """Build the posterior of another specification, on the rows and in the frames of a pool."""
     old = pool.posterior
     frames = [part.frame for part in old.parts]
-    return posterior_of(old.data, specification, old.rows, frames, request.model)
+    return make_posterior(old.data, specification, old.rows, frames, request.model)

@@ -8,7 +8,7 @@ from torchscale.analysis.planning.planner import make_plan
 from torchscale.analysis.request import Request
 from torchscale.crosschecks.against_size import fit_against_size, is_against_size
 from torchscale.crosschecks.catalogue import UniversalityClass, find_class
-from torchscale.crosschecks.crossings import c2_name
+from torchscale.crosschecks.crossings import name_parameter
 from torchscale.crosschecks.universality import LAWS_WITHOUT_CLASSES, identify_role
 from torchscale.errors import InputError
 from torchscale.fitting.estimates import Estimate
@@ -60,7 +60,7 @@ def _find_c2_of_class(
 ) -> dict[str, float]:
     """Find the class's c2 for each observable that is recognised, unless the user has set it."""
     data, options, _ = request
-    labels = [label for label in data.observables if c2_name(data, label) not in given]
+    labels = [label for label in data.observables if name_parameter(data, label) not in given]
     if "c2" in given or not labels:
         return {}
     rough = _estimate_roughly(request._replace(options=replace(options, scan=False)))
@@ -68,7 +68,7 @@ def _find_c2_of_class(
     for label in labels:
         role = identify_role(data, rough, label, [known])
         if role and (c2 := role.compute_c2(known)):
-            exponents[c2_name(data, label)] = c2[0]
+            exponents[name_parameter(data, label)] = c2[0]
     return exponents
 
 

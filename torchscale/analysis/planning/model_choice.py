@@ -36,7 +36,8 @@ from torchscale.analysis.planning.survey import Survey
 from torchscale.analysis.request import Request
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import AnalysisError
-from torchscale.fitting.pool import Pool, posterior_of
+from torchscale.fitting.member_models import make_posterior
+from torchscale.fitting.pool import Pool
 from torchscale.model.laws import PowerLaw
 from torchscale.model.posterior import LogPosterior
 
@@ -71,7 +72,9 @@ def choose_papers_model(request: Request, bins: ScalingData, survey: Survey) -> 
     given = name_given(specify_model(request.options))
     default = impose_assumptions(survey.pilots.best, request)
     specification = replace(default.posterior.specification, paper=True)
-    papers = posterior_of(bins, specification, default.posterior.rows, survey.frames, request.model)
+    papers = make_posterior(
+        bins, specification, default.posterior.rows, survey.frames, request.model
+    )
     alone = [system.pool for system in survey.alone.values()]
     return ChosenModels(search.refit_members(default, papers, given), alone=alone)
 
@@ -82,7 +85,7 @@ def choose_models(request: Request, bins: ScalingData, survey: Survey) -> Chosen
     given = name_given(specify_model(reduce_to_survey(request).options))
     pilots, built_in = survey.pilots, survey.pilots.posterior
     if model is not None:
-        users = posterior_of(bins, built_in.specification, built_in.rows, survey.frames, model)
+        users = make_posterior(bins, built_in.specification, built_in.rows, survey.frames, model)
         pilots = search.refit_with_users_model(pilots, users, given)
     unassumed = search.fit_members(pilots, given)
     assumed = impose_assumptions(unassumed, request)
@@ -154,7 +157,7 @@ def _fit_default_pool(survey: Survey, request: Request) -> tuple[Pool, list[Pool
         pilots = search.fit_pilots(target, survey.starts, given)
         with_terms, _ = choose_terms(pilots.best, given)
     specification = with_terms.posterior.specification
-    posterior = posterior_of(data, specification, rows, survey.frames, request.model)
+    posterior = make_posterior(data, specification, rows, survey.frames, request.model)
     pilots = search.drop_repeated_modes(search.refit_members(pilots, posterior, given))
     return search.fit_members(pilots, given), alone
 
@@ -179,7 +182,7 @@ def _fit_alternatives(best: Pool, given: Collection[str]) -> Iterator[tuple[str,
         ]
         if best.members[0].places:  # Several systems may each need the strength that suits them.
             members.append(remake_member(posterior, given, best.members[0]))
-        starts = best.select([0] * len(members)).starts_for(posterior)
+        starts = best.select([0] * len(members)).make_starts(posterior)
         pool = Pool.optimise(posterior, members, starts, tempering=choose_tempering(posterior))
         yield role, pool.best
 

@@ -27,7 +27,7 @@ from torchscale.analysis.planning.survey import Survey, survey_table
 from torchscale.analysis.request import Request
 from torchscale.data.nominal_errors import give_nominal_errors
 from torchscale.data.scaling_data import ScalingData
-from torchscale.fitting.plan import Check, Family, FitPlan, Rows, digest
+from torchscale.fitting.plan import Check, Family, FitPlan, Rows, compute_digest
 from torchscale.fitting.pool import Pool
 
 # With these values held, the errors of a table are taken exactly as they are.
@@ -102,7 +102,7 @@ def _write_plan(
     return FitPlan(
         options=request.options.of_the_model(),
         rows=describe(data, mask, reasons.describe_rows(data, mask)),
-        grid=digest(data, mask),
+        grid=compute_digest(data, mask),
         frames=survey.frames,
         family=family,
         reference=reference,

@@ -9,7 +9,7 @@ from torchscale.fitting.plan import ALTERNATIVES, FitPlan, Reason
 from torchscale.fitting.pool import Pool
 from torchscale.model.definition.terms import FASTER_DRIFTS
 from torchscale.results.assumption_records import ASSUMED
-from torchscale.results.summary import counted
+from torchscale.results.summary import format_count
 
 
 def describe_rows(data: ScalingData, mask: Tensor) -> str:
@@ -82,8 +82,8 @@ def explain_models(plan: FitPlan, tried: Pool, terms: Sequence[Reason]) -> Itera
     with_held = f", and with {held} held" if held else ""
     yield Reason(
         "model",
-        f"The law is {family.law}, with {counted(family.order, 'term')} of corrections and "
-        f"{counted(family.field_order, 'nonlinear term')} in the scaling field{with_held}.",
+        f"The law is {family.law}, with {format_count(family.order, 'term')} of corrections and "
+        f"{format_count(family.field_order, 'nonlinear term')} in the scaling field{with_held}.",
     )
     if plan.options.corrections != "any":
         assumed = ASSUMED[plan.options.corrections]
@@ -118,7 +118,7 @@ def explain_models(plan: FitPlan, tried: Pool, terms: Sequence[Reason]) -> Itera
             "smallest size.",
         )
     if plan.reference is not None:
-        count = counted(len(plan.reference.members), "model")
+        count = format_count(len(plan.reference.members), "model")
         yield Reason("checks", f"The systematic error is the distance from the default {count}.")
     checks = [check.rows.label for check in plan.checks if check.kind != "wider"]
     checks += [

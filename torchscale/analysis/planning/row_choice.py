@@ -142,12 +142,12 @@ def compute_scaling_variables(pool: Pool) -> tuple[Tensor, Tensor]:
 
     The second is the scaled h. It is zero where the scaling function has no such argument.
     """
-    data, values = pool.posterior.data, pool.values_of(pool.ranking[0])
+    data, values = pool.posterior.data, pool.get_values(pool.ranking[0])
     x, xh = torch.empty_like(data.T), torch.zeros_like(data.T)
     for number, part in enumerate(pool.posterior.parts):
-        rows, p = data.part == number, part.own_values(values)
+        rows, p = data.part == number, part.select_values(values)
         scaled = part.law(part.frame.points_of(data, rows), p)
-        x[rows] = part.scaling_variable(scaled.x1, p).abs()
+        x[rows] = part.compute_scaling_variable(scaled.x1, p).abs()
         if scaled.xh is not None:
             xh[rows] = (scaled.xh * part.law.h_unit(p)).abs()
     return x, xh

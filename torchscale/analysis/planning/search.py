@@ -18,8 +18,8 @@ from torchscale.analysis.planning.members import choose_tempering, make_member, 
 from torchscale.crosschecks.interpolation import find_crossings
 from torchscale.errors import AnalysisError
 from torchscale.fitting.plan import Member
-from torchscale.fitting.pool import Pool, cases_of
-from torchscale.model.evaluation.starts import ranked_starts, thinned_rows
+from torchscale.fitting.pool import Pool, make_cases
+from torchscale.model.evaluation.starts import mark_search_rows, rank_starts
 from torchscale.model.posterior import LogPosterior
 
 Values = Mapping[str, float | Tensor]  # These are parameters by name, in the user's units.
@@ -41,16 +41,16 @@ def find_starts(
     plain collapse reaches from there.
     """
     plain = make_plain(target)
-    users = [ranked_starts(plain, start)[0]] if start else []
+    users = [rank_starts(plain, start)[0]] if start else []
     is_users_alone = bool(start) and only_start
     guesses = users if is_users_alone else [*_pick_guesses(plain), *users]
     maxima = optimise_members(plain, [Member()] * len(guesses), torch.stack(guesses))
     maxima = drop_repeated_modes(maxima)
-    starts: list[Values] = [maxima.values_of(index) for index in range(len(maxima.members))]
+    starts: list[Values] = [maxima.get_values(index) for index in range(len(maxima.members))]
     if not is_users_alone:
         starts += [plain.to_values(raw) for raw in users]
         if from_crossing := _read_start_from_crossing(plain, starts[0]):
-            starts.append(plain.to_values(ranked_starts(plain, from_crossing)[0]))
+            starts.append(plain.to_values(rank_starts(plain, from_crossing)[0]))
     # A parameter that only the full model has, such as c3, starts where the user said.
     of_full_model = {}
     for part in target.parts:
@@ -64,7 +64,7 @@ def find_starts(
 def make_plain(target: LogPosterior) -> LogPosterior:
     """Return the model without corrections to scaling, on few enough rows to search on."""
     free = target.specification.free - {"correlation", "error_scale"}
-    return target.variant(thinned_rows(target), order=0, field_order=0, pooled=False, free=free)
+    return target.variant(mark_search_rows(target), order=0, field_order=0, pooled=False, free=free)
 
 
 def _pick_guesses(posterior: LogPosterior) -> list[Tensor]:
@@ -73,7 +73,7 @@ def _pick_guesses(posterior: LogPosterior) -> list[Tensor]:
     The grid is split into thirds along the first parameter, usually tc, and the best guess of each
     third is taken. A table with one T has no tc to search for, so its grid is split along ch.
     """
-    ranked = ranked_starts(posterior, {})
+    ranked = rank_starts(posterior, {})
     if ranked.shape[-1] == 0:  # Every parameter is held.
         return [ranked[0]]
     column = 0
@@ -216,7 +216,7 @@ def fit_pilots(
     """
     members, changes = _list_pilots(target, starts[0], given, as_stated)
     if not target.parts[0].law.brackets_tc:  # Under such a law the plain collapse is a poor guide.
-        guesses = _pick_guesses(target.variant(thinned_rows(target)))
+        guesses = _pick_guesses(target.variant(mark_search_rows(target)))
         starts = [*starts, *(target.to_values(raw) for raw in guesses)]
     points = []
     for values in starts:
@@ -246,7 +246,8 @@ def _list_pilots(
     slow, fast = policy.RATIOS[1], policy.RATIOS[3]
     changes = [{"c3": slow}, {"c3": fast}]
     if "a" in target.specification.free:  # That term may take over the whole correction.
-        faint = {part.names.get("amplitude1", ""): _FAINT_AMPLITUDE for part in target.parts}
+        names = [part.names["amplitude1"] for part in target.parts if "amplitude1" in part.names]
+        faint = dict.fromkeys(names, _FAINT_AMPLITUDE)
         changes.append({"c3": slow, **faint})
     return [Member()] * len(changes), changes
 
@@ -262,7 +263,7 @@ def refit_members(
     ``further`` may give starts to parameters that only the related model has.
     """
     members = [remake_member(posterior, given, member) for member in pool.members]
-    starts = pool.starts_for(posterior, further)
+    starts = pool.make_starts(posterior, further)
     return Pool.optimise(posterior, members, starts, tempering=choose_tempering(posterior))
 
 
@@ -276,7 +277,7 @@ def refit_with_users_model(built_in: Pool, users: LogPosterior, given: Collectio
     present = users.model.values()
     for tensor in users.user_tensors:
         present |= tensor.values(users.model.get_parameter(tensor.path))
-    at_best_mode = present | built_in.values_of(built_in.ranking[0])
+    at_best_mode = present | built_in.get_values(built_in.ranking[0])
     starts = torch.stack([users.to_raw(at_best_mode), users.to_raw(present)]).detach()
     return drop_repeated_modes(optimise_members(users, [Member(), Member()], starts))
 
@@ -307,7 +308,10 @@ def refit_under_new_priors(near: Pool, members: Sequence[Member]) -> Pool:
     # A narrower prior adds a known curvature to that of the old mode. With the sum of the two, the
     # optimizer's first step is Newton's.
     precisions = near.modes.points.new_tensor([p.unit / p.width for p in posterior.space.free])
-    before, after = near.cases.variation.stiffness, cases_of(posterior, members).variation.stiffness
+    before, after = (
+        near.cases.variation.stiffness,
+        make_cases(posterior, members).variation.stiffness,
+    )
     added = (precisions.square() * (after.square() - before.square())).clamp_min(0)
     factors = near.modes.factors
     hessians = factors.mT @ (added[..., None] * factors) + torch.eye(len(precisions)).to(factors)

@@ -26,7 +26,7 @@ from torchscale.analysis.planning.row_choice import (
 )
 from torchscale.analysis.request import Request
 from torchscale.data.scaling_data import ScalingData
-from torchscale.errors import about
+from torchscale.errors import prefix_errors
 from torchscale.fitting.plan import Reason
 from torchscale.fitting.pool import Pool
 from torchscale.model.definition.specification import Specification, make_frames
@@ -87,7 +87,7 @@ def survey_table(request: Request, bins: ScalingData, may_log: bool) -> Survey:
     alone = {}
     for label in bins.systems:
         narrowed = systems.narrow_request(request, label)
-        with about(f"system {label}"):
+        with prefix_errors(f"system {label}"):
             survey = _survey_one_system(narrowed, bins.subset(bins.mark_system(label)), may_log)
             given = name_given(specify_model(narrowed.options))
             alone[label] = SystemAlone(survey, search.fit_members(survey.pilots, given))
@@ -167,7 +167,7 @@ def _choose_rows_and_terms(
         *wider, best = narrow_while_misfit(best, given)
     if wider:  # The remaining rows are normalised anew, so the pilots and the terms are redone.
         target = _restrict_to_rows(target, best.posterior.rows)
-        starts = [best.values_of(0), *search.find_starts(target, options.start)]
+        starts = [best.get_values(0), *search.find_starts(target, options.start)]
         pilots = search.fit_pilots(target, starts, given)
         best, terms = choose_terms(pilots.best, given)
     if terms:

@@ -34,7 +34,7 @@ def advise_measure(extracts: Sequence[Extract], options: ReadOptions) -> list[st
         return []
     formula, series, is_ratio = _write_average(extracts[0])
     axes = {role: roles[role].decision.value if role in roles else "none" for role in ("L", "T")}
-    columns = axes | {"sample": table.handle(labels[0])} | series
+    columns = axes | {"sample": table.spell_column(labels[0])} | series
     form = {key: getattr(options, key) for key in ("separator", "decimal", "encoding")}
     if options.header is not None:
         form["header"] = ",".join(map(str, options.header)) or "none"
@@ -90,7 +90,7 @@ def _write_average(extract: Extract) -> tuple[str, dict[str, str], bool]:
             names[name] = name
         else:
             names[name] = f"x{number}"
-            series[f"x{number}"] = table.handle(table[number])
+            series[f"x{number}"] = table.spell_column(table[number])
     if not value.formula:
         return f"[{names[value.name]}]", series, False
     is_ratio = len(measured) > 1 and value.formula.divides_by(measured)

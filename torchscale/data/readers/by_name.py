@@ -10,7 +10,7 @@ import numpy as np
 
 from torchscale.data.readers import advice, vocabulary
 from torchscale.data.readers.column import Column, list_titles
-from torchscale.data.readers.implied_columns import likely_controls, names_its_size
+from torchscale.data.readers.implied_columns import find_likely_controls, names_its_size
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.row_blocks import count_blocks
 from torchscale.data.readers.table import RawTable
@@ -87,7 +87,7 @@ class _RolesByName:
         if candidates:
             cause = f"{role} could be {list_titles(candidates)}"
         else:
-            cause = f"found no column for {role}; {table.contents()}"
+            cause = f"found no column for {role}; {table.describe_columns()}"
             candidates = [c for c in self._list_free() if c.varies and c not in self.owners]
             if role in ("L", "successes", "trials"):
                 candidates = [column for column in candidates if column.is_whole]
@@ -99,7 +99,7 @@ class _RolesByName:
                 otherwise += f". {advice.NO_SIZE}"
         for column in candidates:
             # The values of L and of T were set, and so they recur.
-            keywords = {"columns": f"{role}={table.handle(column)}"}
+            keywords = {"columns": f"{role}={table.spell_column(column)}"}
             choices.append(advice.Choice(keywords, may_win=are_rivals and column.recurs))
         if role == "L" and len(candidates) == 2 and all(c.name.startswith("L") for c in candidates):
             choices.append(
@@ -168,7 +168,7 @@ class _RolesByName:
                 f"{table.source}: L could be {column.title} or the size {size.title}, which differ",
                 [
                     advice.suggest_columns("L=L", f"for the size {size.title}"),
-                    advice.suggest_columns(f"L={table.handle(column)}", "for the column"),
+                    advice.suggest_columns(f"L={table.spell_column(column)}", "for the column"),
                 ],
                 "Say which with the option --columns, where L=L is the size in the name",
             )
@@ -198,10 +198,9 @@ class _RolesByName:
             measured = [c for c in self._list_values() if self._has_error(c) and c not in successes]
             if measured:
                 table = self.table
-                as_value = f"A={table.handle(measured[0])}"
-                as_counts = (
-                    f"successes={table.handle(successes[0])},trials={table.handle(trials[0])}"
-                )
+                as_value = f"A={table.spell_column(measured[0])}"
+                counted, tried = table.spell_column(successes[0]), table.spell_column(trials[0])
+                as_counts = f"successes={counted},trials={tried}"
                 raise advice.UnclearError(
                     f"{table.source}: there are both counts and a value with an error",
                     map(advice.suggest_columns, (as_value, as_counts)),
@@ -249,7 +248,7 @@ class _RolesByName:
             return _prefer_varying(temperatures)
         if any(column.varies for column in named) or (named and len(values) < 2):
             return _prefer_varying(named)
-        fixed = likely_controls(self.table, differing=False)
+        fixed = find_likely_controls(self.table, differing=False)
         if self.raw:  # any other series varies too
             guessed = [c for c in guessed if c.recurs and (not fixed or c.is_scan(raw=True))]
         return guessed or named or fixed
@@ -303,7 +302,7 @@ class _RolesByName:
 
         The list is empty if one of the ``named`` or ``guessed`` columns is the better candidate.
         """
-        stated = likely_controls(self.table, differing=True)
+        stated = find_likely_controls(self.table, differing=True)
         if not stated:
             return []
         for column in named:

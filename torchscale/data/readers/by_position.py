@@ -13,11 +13,11 @@ import numpy as np
 from torchscale.data.readers import advice, vocabulary
 from torchscale.data.readers.by_name import Roles
 from torchscale.data.readers.column import Column, list_titles
-from torchscale.data.readers.implied_columns import likely_controls, names_its_size
+from torchscale.data.readers.implied_columns import find_likely_controls, names_its_size
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.row_blocks import count_blocks
 from torchscale.data.readers.table import RawTable
-from torchscale.data.rows import codes
+from torchscale.data.rows import number_rows
 
 _MOST_COUNTS = 6  # so many columns of whole numbers are tried as successes and trials
 
@@ -98,13 +98,15 @@ class _RolesByPosition:
         has_size_column = not self.size or self._starts_with_sizes()
         after_size = self.free[1:] if has_size_column else self.free
         has_room = len(after_size) > len(self.value_roles)
-        candidates = likely_controls(table, differing=True)
+        candidates = find_likely_controls(table, differing=True)
         if not candidates and not (has_room and (self.value_roles or not self.raw)):
-            candidates = likely_controls(table, differing=False)
+            candidates = find_likely_controls(table, differing=False)
         if not candidates or (has_room and self._holds_control(after_size, candidates)):
             return None
         if len(candidates) > 1:
-            choices = (advice.suggest_columns(f"T={table.handle(column)}") for column in candidates)
+            choices = (
+                advice.suggest_columns(f"T={table.spell_column(column)}") for column in candidates
+            )
             raise advice.UnclearError(
                 f"{table.source}: T could be {list_titles(candidates)}", choices
             )
@@ -134,7 +136,7 @@ class _RolesByPosition:
             labels = self.labels[0].labels
             if all(label[:1].isalpha() for label in labels[:50]):
                 axes.append(labels)
-        return not self.raw and codes(*axes).max() + 1 == len(self.table)
+        return not self.raw and number_rows(*axes).max() + 1 == len(self.table)
 
     def _starts_with_counter(self) -> bool:
         """Return whether the first free column only numbers the rows or the samples."""
@@ -217,13 +219,16 @@ class _RolesByPosition:
         needed = missing if self.size else ["L", *missing]
         if len(free) < len(needed):
             return advice.UnclearError(
-                f"{table.place(0)}: too few columns: {len(table.columns)}. Expected L T A dA",
+                f"{table.describe_place(0)}: too few columns: {len(table.columns)}. "
+                "Expected L T A dA",
                 advice.suggest_block_sizes(count_blocks(table)) if len(free) > 1 else (),
                 "L and T may instead be in the file name (L16_T2.2.dat), in a comment (# L = 16), "
                 "or in paths that the option --name-pattern describes",
             )
         order = needed if self.raw else needed + self.error_roles
-        cause = f"{table.source}: {table.contents()}, and they do not read as {' '.join(order)}"
+        cause = (
+            f"{table.source}: {table.describe_columns()}, and they do not read as {' '.join(order)}"
+        )
         otherwise = "Give the number of each column with the option --columns"
         lacks_size = not self.size and not self._starts_with_sizes()
         if lacks_size and len(values := free[0].present):
@@ -293,9 +298,9 @@ def _splits_points(L: Column, T: Column, third: Column) -> bool:
 
     A second variable h would do so.
     """
-    point = codes(L.parsed.values, T.parsed.values)
+    point = number_rows(L.parsed.values, T.parsed.values)
     has_repeats = point.max() + 1 < len(point)
-    are_told_apart = codes(point, third.parsed.values).max() + 1 == len(point)
+    are_told_apart = number_rows(point, third.parsed.values).max() + 1 == len(point)
     return third.recurs and has_repeats and are_told_apart
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from torchscale.data.readers import cells, vocabulary
 from torchscale.data.readers.cells import Numbers
 from torchscale.data.readers.nested_names import Keys
-from torchscale.errors import listing
+from torchscale.errors import list_briefly
 
 # These say, in rising order, how certain the meaning of a stated parameter is.
 GUESSED, NAMED, GIVEN = range(3)
@@ -87,7 +87,7 @@ class Column:
     @property
     def sample(self) -> np.ndarray:
         """Return a few thousand numbers at most, taken evenly from the whole column."""
-        return spread(self.parsed.values, _MOST_INSPECTED)
+        return pick_evenly(self.parsed.values, _MOST_INSPECTED)
 
     @property
     def labels(self) -> np.ndarray:
@@ -206,9 +206,9 @@ def make_text_cells(values: Iterable[str]) -> np.ndarray:
 
 def list_titles(columns: Iterable[Column]) -> str:
     """Return the titles of some columns as one phrase for a message."""
-    return listing(column.title for column in columns)
+    return list_briefly(column.title for column in columns)
 
 
-def spread(items: Items, count: int = 40) -> Items:
+def pick_evenly(items: Items, count: int = 40) -> Items:
     """Return about ``count`` of the items, evenly spaced."""
     return cast(Items, items[:: max(1, len(items) // count)])

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchscale.data.curves import Sketch, brackets_of
-from torchscale.data.rows import Values, codes, number_parts
+from torchscale.data.curves import Sketch, find_brackets
+from torchscale.data.rows import Values, number_parts, number_rows
 
 # Two curves differ if many points are _FAR standard errors apart, or if the median point is
 # _OFFSET to one side. Of 1,000 triples of runs of one curve on random grids, these limits refuse
@@ -26,7 +26,9 @@ def describe_disagreement(groups: Sequence[Values]) -> str:
     earlier_curves: dict[float, list[Sketch]] = {}
     earlier_groups: list[dict[float, Sketch]] = []
     for curves in map(_sketch_each_size, groups):
-        first_and_latest = [0, -1][: len(earlier_groups)]
+        first_and_latest = [0] if earlier_groups else []
+        if len(earlier_groups) > 1:
+            first_and_latest.append(-1)
         for index in first_and_latest:
             pairs = [
                 (earlier_curves[size][index], curve)
@@ -50,10 +52,10 @@ def describe_inconsistency(values: Values) -> str:
     parts = number_parts(values)
     for part in range(min(parts.max() + 1, _MOST_PARTS)):
         L, T, A = (values[role][parts == part] for role in "LTA")
-        point, temperatures = codes(L, T), len(np.unique(T))
-        if 1 < temperatures < len(T) and point.max() == codes(L).max():
+        point, temperatures = number_rows(L, T), len(np.unique(T))
+        if 1 < temperatures < len(T) and point.max() == number_rows(L).max():
             return "no size has two values of T"
-        depends_only_on_T = codes(T, A).max() + 1 == temperatures
+        depends_only_on_T = number_rows(T, A).max() + 1 == temperatures
         sizes_share_T = 2 * temperatures <= point.max() + 1
         # At zero field a magnetisation is 0 for all sizes, and that is no fault.
         if A.any() and depends_only_on_T and sizes_share_T:
@@ -154,7 +156,7 @@ def _cross_apart(one: dict[float, Sketch], other: dict[float, Sketch]) -> bool:
         if not len(T):
             return False
         interpolated = Sketch(T, *small.interpolate(T), bend=np.zeros(len(T)))
-        brackets = brackets_of(interpolated, large, _OFFSET)
+        brackets = find_brackets(interpolated, large, _OFFSET)
         if len(brackets) != 1:
             return False
         crossings += brackets

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchscale.data.readers import advice, vocabulary
-from torchscale.data.readers.column import GIVEN, NAMED, Column, spread
+from torchscale.data.readers.column import GIVEN, NAMED, Column, pick_evenly
 from torchscale.data.readers.curve_agreement import describe_disagreement
 from torchscale.data.readers.extract import Extract
 from torchscale.data.readers.file_labels import list_stated_values
@@ -24,8 +24,8 @@ from torchscale.data.readers.paths import mask_numbers, mask_own_values, split_s
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.role_h import offer_either_as_h, split_into_scans
 from torchscale.data.readers.training_runs import mask_size_in_name
-from torchscale.data.rows import LABELS, Values, codes, number_parts, take_rows
-from torchscale.errors import listing
+from torchscale.data.rows import LABELS, Values, number_parts, number_rows, take_rows
+from torchscale.errors import list_briefly
 
 _MOST_GROUPS = 50  # a column with more values is taken for a measured one
 _MERGE = advice.suggest_columns("set=none", "to merge them all the same")
@@ -110,7 +110,7 @@ def _collect_label(extracts: Sequence[Extract], columns: dict[Extract, Column]) 
     groups = []
     for extract in extracts:
         column = columns.get(extract) or Column(np.full(len(extract.table), np.nan))
-        if len(np.unique(spread(column.cells, 1000))) > most:
+        if len(np.unique(pick_evenly(column.cells, 1000))) > most:
             return None
         _, first_rows, inverse = np.unique(column.cells, return_index=True, return_inverse=True)
         texts = column.take(first_rows).labels
@@ -132,17 +132,17 @@ def _tells_apart(label: _Label, rows: np.ndarray, values: Values) -> bool:
         return False
     # Each row gets four numbers: that of its label's value (its group), of its size, of its curve,
     # which is a size within a group, and of its point (L, T).
-    group = codes(label.group[rows])
+    group = number_rows(label.group[rows])
     if not group.any():
         return False
     part: Values = {role: values[role][rows] for role in ("L", "T", "A", "dA") if role in values}
-    size = codes(part["L"])
-    curve = codes(group, size)
+    size = number_rows(part["L"])
+    curve = number_rows(group, size)
     group_count, size_count, curve_count = group.max() + 1, size.max() + 1, curve.max() + 1
     if group_count == size_count == curve_count:
         return False  # the label is another way to say L
-    point = codes(size, part["T"])
-    distinct_rows = np.unique(codes(group, point), return_index=True)[
+    point = number_rows(size, part["T"])
+    distinct_rows = np.unique(number_rows(group, point), return_index=True)[
         1
     ]  # one for each group and point
     splits_points = len(distinct_rows) > point.max() + 1
@@ -181,14 +181,14 @@ def _make_mixed_rows_error(
 ) -> advice.UnclearError:
     """Make the error for rows that a label tells apart, with the ways to choose or to join them."""
     table = label.extract.table
-    handle = table.handle(label.column)
+    handle = table.spell_column(label.column)
     names = [label.names[code] for code in np.unique(label.group[rows])]
     choices = [advice.suggest_where(handle, name) for name in names[:8]]
     as_h = offer_either_as_h(label.extract, label.column) if may_be_h else []
     sources = f"{table.source} and others" if has_several_tables else table.source
     return advice.UnclearError(
         f"{sources}: the rows are not one experiment: "
-        f"{label.column.title} is {listing((name or 'absent' for name in names), 20)}",
+        f"{label.column.title} is {list_briefly((name or 'absent' for name in names), 20)}",
         [*as_h, *choices, *_offer_joint_fits(handle), _MERGE],
     )
 
@@ -226,7 +226,7 @@ def _check_files(
         else:
             choices.append(advice.suggest_where("file", file))
     raise advice.UnclearError(
-        f"{listing(index_of)} seem to hold different observables or experiments: {cause}",
+        f"{list_briefly(index_of)} seem to hold different observables or experiments: {cause}",
         [*choices, *_offer_joint_fits("file"), _MERGE],
     )
 

@@ -14,8 +14,8 @@ from torchscale.data.readers.column import Column
 from torchscale.data.readers.implied_columns import compute_linear_sizes
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import Decision, RawTable
-from torchscale.data.rows import LABELS, Values, take_rows, within
-from torchscale.errors import about, listing
+from torchscale.data.rows import LABELS, Values, mark_within, take_rows
+from torchscale.errors import list_briefly, prefix_errors
 
 
 class Assignment(NamedTuple):
@@ -128,7 +128,7 @@ class Extract:
             return self
         return replace(self, table=self.table.take(keep), values=take_rows(self.values, keep))
 
-    def notes(self) -> list[str]:
+    def list_notes(self) -> list[str]:
         """Return notes on how the table was understood, and on which column became what."""
         table = self.table
         if table.measured:
@@ -140,7 +140,7 @@ class Extract:
             if not (column.stated.origin or column.is_minor or column.is_plus_minus)
         ]
         if unused:
-            note += f"; not used: {listing(unused, most=5)}"
+            note += f"; not used: {list_briefly(unused, most=5)}"
         return [*table.notes, note]
 
     def check(self, role: str, bad: np.ndarray, rule: str) -> None:
@@ -149,7 +149,9 @@ class Extract:
             row = int(bad.argmax())
             subject = "the error dA" if role == "dA" else role
             title, value = self.layout.roles[role].title, self.values[role][row]
-            raise self.table.error(f"{subject}, in {title}, must {rule}, but is {value:g}", row)
+            raise self.table.make_error(
+                f"{subject}, in {title}, must {rule}, but is {value:g}", row
+            )
 
 
 def extract(table: RawTable, layout: TableLayout, options: ReadOptions, start: int = 0) -> Extract:
@@ -158,12 +160,12 @@ def extract(table: RawTable, layout: TableLayout, options: ReadOptions, start: i
     # Conditions on columns come first, so that no formula is evaluated in rows that they leave out.
     for key, wanted in layout.conditions.items():
         if isinstance(key, int):
-            keep = matching_rows(table, table[key], wanted)
+            keep = mark_matching_rows(table, table[key], wanted)
             table, positions = table.take(keep), positions[keep]
     columns = _compute_role_columns(table, layout.roles)
     for key, wanted in layout.conditions.items():
         if isinstance(key, str):
-            keep = matching_rows(table, replace(columns[key], name=key), wanted)
+            keep = mark_matching_rows(table, replace(columns[key], name=key), wanted)
             table, positions = table.take(keep), positions[keep]
             columns = {role: column.take(keep) for role, column in columns.items()}
     values = {
@@ -197,7 +199,7 @@ def keep_complete_points(rows: Extract, options: ReadOptions) -> Extract:
         missing |= numbers["trials"] == 0
     values = {"T": np.zeros(len(missing))} | rows.values
     # Rows that the ranges leave out anyway are not worth a warning.
-    dropped = tuple(rows.table.lines[missing & within(values, options.ranges)].tolist())
+    dropped = tuple(rows.table.lines[missing & mark_within(values, options.ranges)].tolist())
     if "trials" in values:
         values |= estimate_rates(values["successes"], values["trials"])
     return replace(rows, values=values, dropped=dropped).take(~missing)
@@ -246,7 +248,7 @@ def _evaluate_formula(
     ``error_columns`` holds the number of the column with the error of each such input.
     """
     if lacking := [name for name in formula.names if name not in inputs]:
-        raise table.error(f"a formula uses {lacking[0]}, which the table does not have")
+        raise table.make_error(f"a formula uses {lacking[0]}, which the table does not have")
     values = {name: table.require_numbers(inputs[name]) for name in formula.names}
     errors = {}
     for name, number in error_columns.items():
@@ -256,16 +258,16 @@ def _evaluate_formula(
             errors[name] = table.require_numbers(table[number])
         is_negative = errors[name] < 0
         if is_negative.any():
-            raise table.error(f"the error of {name} is negative", int(is_negative.argmax()))
-    with about(f"{table.source}: {formula.text!r} is no formula"):
+            raise table.make_error(f"the error of {name} is negative", int(is_negative.argmax()))
+    with prefix_errors(f"{table.source}: {formula.text!r} is no formula"):
         result = np.broadcast_to(formula.evaluate(values.__getitem__), len(table))
     # A missing input only costs its row, but a division by zero is a mistake.
     lacks_input = np.isnan(list(values.values())).any(0)
     is_bad = ~np.isfinite(result) & ~lacks_input
     if is_bad.any():
         row = int(is_bad.argmax())
-        shown = listing(f"{name} = {column[row]:g}" for name, column in values.items())
-        raise table.error(f"{formula.text} is not a finite number for {shown}", row)
+        shown = list_briefly(f"{name} = {column[row]:g}" for name, column in values.items())
+        raise table.make_error(f"{formula.text} is not a finite number for {shown}", row)
     return result, formula.propagate_errors(values, errors) if errors else None
 
 
@@ -280,13 +282,13 @@ def _write_formula_notes(roles: dict[str, Assignment], options: ReadOptions) -> 
             if name not in error.inputs and column not in axes
         ]
         note = f"the error of {value.name} is propagated, taking the columns as independent"
-        return [f"{note} and {listing(exact)} as exact" if exact else note]
+        return [f"{note} and {list_briefly(exact)} as exact" if exact else note]
     if value and value.formula and options.raw:
         return [f"{value.name} is computed for each sample, before averaging"]
     return []
 
 
-def matching_rows(table: RawTable, column: Column, wanted: Sequence[str]) -> np.ndarray:
+def mark_matching_rows(table: RawTable, column: Column, wanted: Sequence[str]) -> np.ndarray:
     """Mark the rows in which a column has one of the wanted values. It is an error if none has.
 
     A wanted text that matches nothing as a whole is tried as a list with commas between its items.
@@ -304,7 +306,7 @@ def matching_rows(table: RawTable, column: Column, wanted: Sequence[str]) -> np.
         if keep.any():
             return keep
     name = column.name or column.title
-    present = listing(dict.fromkeys(column.labels), most=20)
+    present = list_briefly(dict.fromkeys(column.labels), most=20)
     raise NothingSelectedError(
         f"{table.source}: no rows are left, since none has {name}={wanted[0]}; {name} is {present}"
     )

@@ -15,7 +15,7 @@ from torchscale.data.readers.extract import Assignment, Extract
 from torchscale.data.readers.paths import mask_own_values, split_path
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import Decision
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 
 
 def label_by_path(extracts: Sequence[Extract]) -> list[str]:
@@ -54,7 +54,8 @@ def choose_labelled_tables(extracts: list[Extract], options: ReadOptions) -> lis
     wanted = {*texts, *(item.strip() for text in texts for item in text.split(","))}
     if wanted.isdisjoint(labels):
         raise InputError(
-            f"there is no {role} {texts[0]!r}; the {role}s are {listing(dict.fromkeys(labels))}"
+            f"there is no {role} {texts[0]!r}; the {role}s are "
+            f"{list_briefly(dict.fromkeys(labels))}"
         )
     return [extract for extract, label in zip(extracts, labels, strict=True) if label in wanted]
 

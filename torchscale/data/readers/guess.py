@@ -18,11 +18,11 @@ from torchscale.data.readers.by_name import Roles, find_roles_by_name
 from torchscale.data.readers.by_position import find_roles_by_position
 from torchscale.data.readers.column import GIVEN, Column, list_titles
 from torchscale.data.readers.comment_parameters import SIDES
-from torchscale.data.readers.extract import Assignment, TableLayout, matching_rows
+from torchscale.data.readers.extract import Assignment, TableLayout, mark_matching_rows
 from torchscale.data.readers.implied_columns import GEOMETRIC_MEAN, names_its_size
 from torchscale.data.readers.read_options import ROLES, ReadOptions
 from torchscale.data.readers.table import Decision, RawTable
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 
 _LONGEST_FORMULA = 200
 
@@ -35,7 +35,7 @@ def guess_layout(table: RawTable, options: ReadOptions) -> TableLayout:
             continue  # these choose among the tables
         if column := table.find(options.columns.get(name) or name):
             # The rows that are left decide which columns vary.
-            table = table.take(matching_rows(table, column, wanted))
+            table = table.take(mark_matching_rows(table, column, wanted))
             conditions[column.number] = wanted
         else:
             conditions[_spell_as_role(name)] = wanted
@@ -58,7 +58,7 @@ def _spell_as_role(name: str) -> str:
 def _check_conditions(table: RawTable, keys: Iterable[int | str], roles: Collection[str]) -> None:
     """Refuse a condition that names neither a column, by its number, nor one of the roles."""
     if unknown := [key for key in keys if isinstance(key, str) and key not in roles]:
-        cause = f"no such column as {unknown[0]!r} to choose rows by; {table.contents()}"
+        cause = f"no such column as {unknown[0]!r} to choose rows by; {table.describe_columns()}"
         raise advice.NoColumnError(f"{table.source}: {cause}")
 
 
@@ -80,9 +80,10 @@ def _assign_series(table: RawTable, options: ReadOptions) -> dict[str, Assignmen
     if not series and len(numeric) == 1 and numeric[0].name in ("", "A"):
         series[options.series[0]] = numeric[0].number
     if not series:
-        raise table.error(
-            f"found no column for {' or '.join(options.series)}; {table.contents()}. Give the name "
-            "or number of each with the option --columns, or other formulas with --observables"
+        raise table.make_error(
+            f"found no column for {' or '.join(options.series)}; {table.describe_columns()}. Give "
+            "the name or number of each with the option --columns, or other formulas with "
+            "--observables"
         )
     # The rules for L and T need an A, so the first series stands in for it. The others get a
     # leading blank, so that a series called h or set is not taken for that role.
@@ -116,13 +117,16 @@ def _assign_roles(original: RawTable, options: ReadOptions) -> dict[str, Assignm
     for assignment in roles.values():
         for number in assignment.columns:
             if fault := table[number].stated.fault:
-                raise table.error(fault.removesuffix("."))
+                raise table.make_error(fault.removesuffix("."))
 
     value = columns.get("A")
     if not value or not options.needs_errors or options.rules_out("dA"):
         return roles
     if "A" in formulas and (errors := _find_input_errors(table, formulas["A"].inputs, columns)):
-        decision, title = Decision("", "A is a formula"), f"from the errors of {listing(errors)}"
+        decision, title = (
+            Decision("", "A is a formula"),
+            f"from the errors of {list_briefly(errors)}",
+        )
         roles["dA"] = Assignment(decision, "", title, way="propagated", inputs=errors)
     elif "dA" not in roles and value.parsed.errors is not None:
         decision = Decision("", "A is written with its error")
@@ -132,7 +136,7 @@ def _assign_roles(original: RawTable, options: ReadOptions) -> dict[str, Assignm
 
 def _assign_column(table: RawTable, role: str, column: Column, reason: str) -> Assignment:
     """Make the assignment that gives a role the values of one column."""
-    handle = "L" if column.stated.is_size else table.handle(table[column.number])
+    handle = "L" if column.stated.is_size else table.spell_column(table[column.number])
     assignment = Assignment(Decision(handle, reason), column.name, column.title, column.number)
     if role == "L" and column.is_text and all(re.fullmatch(SIDES, s) for s in set(column.labels)):
         title = f"from {column.title}, {GEOMETRIC_MEAN}"
@@ -186,19 +190,19 @@ def _find_given_roles(
                 formulas[role] = _assign_formula(table, role, str(wanted))
             numbers[role] = None
         elif any(numbers.get(other) == column.number for other in options.columns if other != role):
-            raise table.error(f"{column.title} is given two roles")
+            raise table.make_error(f"{column.title} is given two roles")
         else:
             numbers[role] = column.number
 
     inputs = {number for formula in formulas.values() for number in formula.columns}
-    table = table.having(
+    table = table.with_columns(
         replace(column, is_minor=True, is_setting=False) if column.number in inputs else column
         for column in table.every
     )
     # What h is made of, as beta in h=1/beta, is no candidate for T. In h=H/T, though, T is.
     inputs_of_h = formulas["h"].columns if "h" in formulas else [numbers.get("h")]
     if "h" in options.columns and len(inputs_of_h) == 1:
-        table = table.having(
+        table = table.with_columns(
             replace(column, usual="", gives_h=True) if column.number in inputs_of_h else column
             for column in table.every
         )
@@ -255,10 +259,12 @@ def _assign_formula(table: RawTable, role: str, text: str) -> Assignment:
 def _make_missing_column_error(table: RawTable, role: str, name: str, more: str = "") -> InputError:
     """Make the error for a name that finds no column. ``more`` continues its first clause."""
     if f"{name}.0" in table.names:
-        return table.error(f"{name!r} is a list; for {role}, name one item, such as {name}.0")
+        return table.make_error(f"{name!r} is a list; for {role}, name one item, such as {name}.0")
     close = get_close_matches(name, table.names, n=1)
     guess = f" Did you mean {close[0]!r}?" if close else ""
-    return table.error(f"no such column as {name!r} for {role}{more}; {table.contents()}.{guess}")
+    return table.make_error(
+        f"no such column as {name!r} for {role}{more}; {table.describe_columns()}.{guess}"
+    )
 
 
 def _name_columns_for_formulas(table: RawTable, options: ReadOptions) -> RawTable:
@@ -290,7 +296,7 @@ def _name_columns_for_formulas(table: RawTable, options: ReadOptions) -> RawTabl
         return table
     names = {column: role for role, column in roles.items() if column in table.columns}
     named = (replace(c, name=names[c]) if c in names else c for c in table.every)
-    return table.having(named, has_header=True)
+    return table.with_columns(named, has_header=True)
 
 
 def _find_input_errors(table: RawTable, inputs: dict[str, int], roles: Roles) -> dict[str, int]:
@@ -320,7 +326,10 @@ def _find_input_errors(table: RawTable, inputs: dict[str, int], roles: Roles) ->
         if len(candidates) > 1:
             raise advice.UnclearError(
                 f"{table.source}: the error of {name} could be {list_titles(candidates)}",
-                (advice.suggest_columns(f"dA={table.handle(column)}") for column in candidates),
+                (
+                    advice.suggest_columns(f"dA={table.spell_column(column)}")
+                    for column in candidates
+                ),
                 "Give dA as a formula too",
             )
         if candidates:

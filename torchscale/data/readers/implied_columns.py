@@ -95,7 +95,7 @@ def _guess_sizes_from_comments(
     return sizes if len(texts) > 1 else {}
 
 
-def likely_controls(table: RawTable, differing: bool) -> list[Column]:
+def find_likely_controls(table: RawTable, differing: bool) -> list[Column]:
     """Find the likeliest candidates for T among a table's stated parameters.
 
     Only those count that differ among the sources, or, if ``differing`` is false, that do not.
@@ -191,7 +191,7 @@ def _attach_columns(
         elif stated.certainty == GIVEN or not is_also_column:
             values = np.array([paths.parse_number(text) for _, text in stated.steps])
             columns.append(_make_column(table, stated, values))
-    return table.having(columns)
+    return table.with_columns(columns)
 
 
 def _find_requested(table: RawTable, parameters: Parameters, options: ReadOptions) -> Parameters:

@@ -21,13 +21,13 @@ from torchscale.data.rows import (
     Part,
     Values,
     check_coverage,
-    codes,
     list_parts,
     mark_selected_rows,
     number_parts,
+    number_rows,
     take_rows,
 )
-from torchscale.errors import InputError, about, listing
+from torchscale.errors import InputError, list_briefly, prefix_errors
 from torchscale.warnings import RowsDroppedWarning, ScalingWarning
 
 
@@ -68,11 +68,11 @@ class Reading:
         sets, systems = (self.values.get(role, blank) for role in ("set", "system"))
         return list_parts(sets, systems, index), index
 
-    def curves(self) -> Iterator[tuple[Part, float, Values]]:
+    def split_into_curves(self) -> Iterator[tuple[Part, float, Values]]:
         """Yield the part, the size and the rows of each curve, in ascending order."""
         L = self.values["L"]
         parts, index = self.list_parts()
-        curve = codes(index, L)
+        curve = number_rows(index, L)
         order = np.argsort(curve, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(curve[order])) + 1):
             yield parts[index[rows[0]]], float(L[rows[0]]), take_rows(self.values, rows)
@@ -89,17 +89,17 @@ def join(
         options: The user's choices, with any covariance already loaded.
         notes: The notes that were made so far.
     """
-    notes = [*notes, *shared_notes((e.table.source, e.notes()) for e in extracts)]
+    notes = [*notes, *merge_notes((e.table.source, e.list_notes()) for e in extracts)]
     sources = tuple(extract.table.source for extract in extracts)
     reading = Reading(sources, notes, _collect_warnings(extracts))
-    name = listing(sources, most=3)
+    name = list_briefly(sources, most=3)
     extracts = [extract for extract in extracts if len(extract.table)]
     if not extracts:
         raise InputError(f"{name}: there are no rows without an empty cell or NaN in a used column")
     extracts = choose_labelled_tables(label_systems(extracts, options), options)
     notes += check_alike(extracts, options)
     notes += note_fixed_h(extracts)
-    with about(name):
+    with prefix_errors(name):
         extracts = _select_by_axes(extracts, options)
     if options.covariance is None and not options.by_file:
         extracts = _drop_copied_tables(extracts, notes)
@@ -114,7 +114,7 @@ def join(
     is_correlated = options.covariance is not None or bool(saved_blocks)
     if not is_correlated:
         values = _make_rows_independent(values, extracts, options, reading)
-    with about(name):
+    with prefix_errors(name):
         values = take_rows(values, mark_selected_rows(values, options.ranges))
     if options.covariance is not None:
         reading.covariance = _cut_covariance(options.covariance, total_rows, values["row"])
@@ -160,13 +160,13 @@ def _set_names(reading: Reading, extracts: Sequence[Extract]) -> None:
     reading.h_name = layout.name("h")
 
 
-def shared_notes(notes_by_source: Iterable[tuple[str, Iterable[str]]]) -> list[str]:
+def merge_notes(notes_by_source: Iterable[tuple[str, Iterable[str]]]) -> list[str]:
     """Return each distinct note once, after the names of the sources to which it applies."""
     sources_by_note: dict[str, dict[str, None]] = {}  # a dict is a set that keeps its order
     for source, notes in notes_by_source:
         for note in notes:
             sources_by_note.setdefault(note, {})[source] = None
-    return [f"{listing(sources, most=1)}: {note}" for note, sources in sources_by_note.items()]
+    return [f"{list_briefly(sources, most=1)}: {note}" for note, sources in sources_by_note.items()]
 
 
 def _locate_rows(extracts: Sequence[Extract]) -> RowPlaces:
@@ -192,13 +192,13 @@ def _collect_warnings(extracts: Sequence[Extract]) -> list[ScalingWarning]:
         if extract.dropped:
             lines = [str(line) for line in sorted(set(extract.dropped))]
             unit = f"{table.unit}s" if len(lines) > 1 else table.unit
-            places.append(f"{table.source}, {unit} {listing(lines, most=5)}")
+            places.append(f"{table.source}, {unit} {list_briefly(lines, most=5)}")
     if count := sum(len(extract.dropped) for extract in extracts):
         noun = "rows" if count > 1 else "row"
         message = (
             f"left out {count} {noun} with NaN, an empty cell or no trials in a used column "
-            f"({listing(places, 3, '; ')}). Fill in the values, or delete the rows if they are "
-            "not meant to count."
+            f"({list_briefly(places, 3, '; ')}). Fill in the values, or delete the rows if they "
+            "are not meant to count."
         )
         warnings.append(RowsDroppedWarning(message))
     return warnings
@@ -209,11 +209,11 @@ def _summarise(values: Values, total_rows: int, t_name: str, h_name: str) -> lis
     notes = []
     systems = sorted(set(values.get("system", ())))
     if len(systems) > 1:
-        notes.append(f"{len(systems)} systems, each with its own tc: {listing(systems)}")
+        notes.append(f"{len(systems)} systems, each with its own tc: {list_briefly(systems)}")
     observables = sorted(set(values.get("set", ())))
     if len(observables) > 1:
         notes.append(
-            f"{len(observables)} observables, to be fitted jointly: {listing(observables)}"
+            f"{len(observables)} observables, to be fitted jointly: {list_briefly(observables)}"
         )
     L = values["L"]
     sizes = [f"{size:g}" for size in np.unique(L)]
@@ -246,7 +246,7 @@ def _drop_copied_tables(extracts: list[Extract], notes: list[str]) -> list[Extra
         source, values = extract.table.source, extract.values
         sets = np.unique(values.get("set", [])).astype(str)
         axes = [values[role] for role in "LTh" if role in values]
-        if first := copies.original(source, values["A"], *axes, sets):
+        if first := copies.find_original(source, values["A"], *axes, sets):
             count = len(extract.table)
             notes.append(f"{source}: dropped {count} duplicate rows: they are a copy of {first}")
         else:
@@ -293,7 +293,7 @@ def _repair(values: Values, reading: Reading, *distinctions: np.ndarray) -> Valu
 
     Rows that differ in their part, or in one of the ``distinctions``, are never compared.
     """
-    series = codes(number_parts(values), *distinctions)
+    series = number_rows(number_parts(values), *distinctions)
     L, T, A = (values[role] for role in "LTA")
     repairs = find_repairs(series, L, T, A, values.get("dA"), values.get("h"))
     reading.notes.extend(repairs.notes)
@@ -316,7 +316,7 @@ def _join_labels(extracts: Sequence[Extract], is_chosen: Callable[[Column], bool
 
 def _average_points(values: Values, extracts: Sequence[Extract]) -> Values:
     """Return the mean and its standard error at each point. Counts are pooled instead."""
-    point = codes(*(values[key] for key in (*LABELS, "task", "L", "T", "h") if key in values))
+    point = number_rows(*(values[key] for key in (*LABELS, "task", "L", "T", "h") if key in values))
     _, first_rows, count = np.unique(point, return_index=True, return_counts=True)
     points = {
         role: values[role][first_rows] for role in ("L", "T", "h", *LABELS, "row") if role in values
@@ -332,7 +332,7 @@ def _average_points(values: Values, extracts: Sequence[Extract]) -> Values:
         cause = (
             f"this is the only sample at {where}, and averaging needs two or more to find an error"
         )
-        raise extract.table.error(cause, position)
+        raise extract.table.make_error(cause, position)
     mean = np.bincount(point, values["A"]) / count
     variance = np.bincount(point, (values["A"] - mean[point]) ** 2) / (count - 1)
     return points | {"A": mean, "dA": np.sqrt(variance / count)}

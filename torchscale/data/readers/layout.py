@@ -20,7 +20,7 @@ from torchscale.data.readers.reshaping import join_array_files, turn_vectors_int
 from torchscale.data.readers.sense import check_sense
 from torchscale.data.readers.summary_rows import drop_summary_rows
 from torchscale.data.readers.table import RawTable
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,8 @@ class Layout:
                 lines.append(f"{table.describe(role)}: {assignment.decision.reason}")
             sources_by_lines.setdefault(tuple(lines), []).append(table.source)
         return "\n".join(
-            "\n  ".join([listing(names, 1), *lines]) for lines, names in sources_by_lines.items()
+            "\n  ".join([list_briefly(names, 1), *lines])
+            for lines, names in sources_by_lines.items()
         )
 
 
@@ -157,7 +158,7 @@ def _find_shared_columns(
     return columns
 
 
-def one_by_one(items: list[Any], options: ReadOptions, notes: list[str]) -> Iterator[RawTable]:
+def load_one_by_one(items: list[Any], options: ReadOptions, notes: list[str]) -> Iterator[RawTable]:
     """Yield the tables with their parameters, keeping only those of one file in memory at a time.
 
     ``measure`` reads its long series in this way. Notes on skipped files are added to ``notes``.

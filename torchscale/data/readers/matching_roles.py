@@ -9,7 +9,7 @@ from torchscale.data.readers.extract import Extract
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import RawTable
 from torchscale.data.rows import LABELS
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 
 
 def check_alike(extracts: Sequence[Extract], options: ReadOptions) -> list[str]:
@@ -51,14 +51,14 @@ def _compare_names(extracts: Sequence[Extract]) -> list[str]:
     for names_of_T in names_by_system.values():
         if len(names_of_T) > 1:
             raise InputError(
-                f"the files name T differently: {listing(names_of_T.values())}. Use one name and "
-                "one variable, or give --columns system=file if they are different models"
+                f"the files name T differently: {list_briefly(names_of_T.values())}. Use one name "
+                "and one variable, or give --columns system=file if they are different models"
             )
     names = list_names(extracts, "A")
     if "system" in extracts[0].values and "set" not in extracts[0].values and len(names) > 1:
         return [
-            f"{listing(names)} are taken as one observable, so the systems share its c2; if they "
-            "are different quantities, give --separate c2"
+            f"{list_briefly(names)} are taken as one observable, so the systems share its c2; if "
+            "they are different quantities, give --separate c2"
         ]
     return []
 
@@ -89,9 +89,11 @@ def _check_no_scan(
         # A step or a time is the T of a law in time.
         clocks = [column for column in unused if column.stem in vocabulary.CLOCK]
         candidates += [column for column in clocks if column not in candidates]
-    choices = [advice.suggest_columns(f"T={table.handle(column)}") for column in candidates[:8]]
+    choices = [
+        advice.suggest_columns(f"T={table.spell_column(column)}") for column in candidates[:8]
+    ]
     raise advice.UnclearError(
-        f"{table.source}: found no column for T; {table.contents()}",
+        f"{table.source}: found no column for T; {table.describe_columns()}",
         [*choices, advice.suggest_columns("T=none", "if all rows are at one T")],
         advice.NO_CONTROL,
     )

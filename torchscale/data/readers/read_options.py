@@ -11,7 +11,7 @@ from typing import Any
 
 from torchscale.data.formulas import NAME
 from torchscale.data.rows import LABELS, Bounds, parse_ranges
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 
 ROLES = ("L", "T", "h", "A", "dA", "successes", "trials", "set", "system")
 KEYWORDS = (
@@ -62,7 +62,7 @@ class ReadOptions:
         if not isinstance(pattern, str | os.PathLike | None):
             raise InputError(f"--name-pattern takes text, not {pattern!r}")
         if unknown := sorted(keywords.keys() - set(KEYWORDS)):
-            raise TypeError(unknown_name("keyword", unknown[0], KEYWORDS))
+            raise TypeError(describe_unknown_name("keyword", unknown[0], KEYWORDS))
         header = _parse_text_option(
             keywords, "header", r"none|\W*(?:0*[1-9]\d{0,8}\b\W*)+", "lines, from 1, or none"
         )
@@ -189,7 +189,7 @@ def parse_columns(option: Any, *, any_role: bool = False) -> dict[str, str | int
     for name, column in _parse_pairs(option, "--columns", "ROLE=COLUMN"):
         role = roles.get(name.lower(), name if any_role else None)
         if role is None:
-            raise InputError(f"--columns: {unknown_name('role', name, ROLES)}")
+            raise InputError(f"--columns: {describe_unknown_name('role', name, ROLES)}")
         if role in columns:
             raise InputError(f"--columns gives {role} twice")
         if role in ("T", "h", "dA", *LABELS) and str(column).lower() == "none":

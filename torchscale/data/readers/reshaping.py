@@ -22,7 +22,7 @@ from torchscale.data.readers.formats.header_names import strip_corner
 from torchscale.data.readers.paths import parse_number
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import RawTable
-from torchscale.errors import listing
+from torchscale.errors import list_briefly
 
 # These find the L or the T in the name of a wide table's column: a size that is marked as one
 # (U_L8), that stands apart (U_8) or that is attached (U8), or a fraction (U_2.27).
@@ -84,7 +84,9 @@ def _stack_wide_table(table: RawTable, axis: str, placed: Places) -> RawTable:
     column_at = {place: column for column, place in placed.items()}
     for column, place in placed.items():
         if column_at[place] is not column:
-            raise table.error(f"{column.title} and another column are the same {axis} and quantity")
+            raise table.make_error(
+                f"{column.title} and another column are the same {axis} and quantity"
+            )
     quantities = dict.fromkeys(quantity for quantity, _ in column_at)
     values = list(dict.fromkeys(value for _, value in column_at))
     columns = []
@@ -96,8 +98,9 @@ def _stack_wide_table(table: RawTable, axis: str, placed: Places) -> RawTable:
         of_quantity = [column_at.get((quantity, value)) for value in values]
         columns.append(_stack_columns(table, of_quantity, quantity))
     columns.append(Column(np.repeat(values, len(table)), axis))
-    note = f"a wide table, with columns for {axis} = {listing(map(spell_number, values), most=20)}"
-    return table.having(columns, lines=np.tile(table.lines, len(values))).with_notes(note)
+    listed = list_briefly(map(spell_number, values), most=20)
+    note = f"a wide table, with columns for {axis} = {listed}"
+    return table.with_columns(columns, lines=np.tile(table.lines, len(values))).with_notes(note)
 
 
 def _transpose(table: RawTable, raw: bool) -> RawTable:
@@ -129,7 +132,7 @@ def _transpose(table: RawTable, raw: bool) -> RawTable:
         if len(rows) > len(names) or not (raw or is_sorted):
             return table
     lines = np.repeat(table.lines[0], len(columns))
-    table = table.having(map(Column, rows, names), lines=lines, has_header=True)
+    table = table.with_columns(map(Column, rows, names), lines=lines, has_header=True)
     return table.with_notes("its lines are read as columns")
 
 
@@ -176,7 +179,9 @@ def _turn_labels_into_columns(table: RawTable, asked: list[str]) -> RawTable:
         for label, group in zip(labels, groups, strict=True):
             name = label if is_nameless else f"{value.name}_{label}"
             columns.append(replace(group[value.number], name=name, path=()))
-        return first.having(columns).with_notes(f"a column for each label in {label_column.title}")
+        return first.with_columns(columns).with_notes(
+            f"a column for each label in {label_column.title}"
+        )
     return table
 
 
@@ -208,7 +213,7 @@ def name_columns_by_sizes(table: RawTable, sizes: list[float]) -> RawTable:
     for quantity, of_quantity in (("A", values), ("dA", errors)):
         for column, L in zip(of_quantity, sizes, strict=False):
             columns.append(replace(column, name=f"{quantity}_L{L:g}"))
-    return table.having(columns, has_header=True)
+    return table.with_columns(columns, has_header=True)
 
 
 def join_array_files(tables: list[RawTable], options: ReadOptions) -> list[RawTable]:
@@ -242,7 +247,7 @@ def join_array_files(tables: list[RawTable], options: ReadOptions) -> list[RawTa
     for table, text, name in zip(tables, texts, names, strict=True):
         group = groups.setdefault("/".join(["", *_PARAMETER.findall(text)]), {})
         if name in group:
-            raise table.error(f"another file holds the array {name!r} for the same parameters")
+            raise table.make_error(f"another file holds the array {name!r} for the same parameters")
         group[name] = np.column_stack([table.require_numbers(c) for c in table.columns]).squeeze()
     joined = []
     for key, arrays in share_axes(groups, options).items():
@@ -262,7 +267,7 @@ def turn_vectors_into_rows(tables: list[RawTable], options: ReadOptions) -> list
     if not differ_in_kind(np.array([table[1].parsed.values for table in tables])):
         return tables
     return [
-        table.having(
+        table.with_columns(
             (Column(table.require_numbers(table[1])[[index]]) for index in range(length)),
             lines=table.lines[:1],
             has_header=False,

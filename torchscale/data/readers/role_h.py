@@ -11,7 +11,7 @@ from torchscale.data.readers import advice, vocabulary
 from torchscale.data.readers.column import Column
 from torchscale.data.readers.extract import Extract
 from torchscale.data.readers.table import RawTable
-from torchscale.data.rows import LABELS, Values, codes, number_parts, scans_h
+from torchscale.data.rows import LABELS, Values, number_parts, number_rows, scans_h
 
 
 def offer_h(table: RawTable, column: Column) -> list[advice.Choice]:
@@ -33,13 +33,13 @@ def offer_either_as_h(extract: Extract, column: Column) -> list[advice.Choice]:
     control = table[T.column]
     if control.stem not in vocabulary.TEMPERATURE:
         return []
-    roles = f"T={table.handle(column)},h={_spell_h(table, control)}"
+    roles = f"T={table.spell_column(column)},h={_spell_h(table, control)}"
     return [advice.suggest_columns(roles, "at a quantum critical point")]
 
 
 def _spell_h(table: RawTable, column: Column) -> str:
     """Write the quantity that vanishes at the critical point, which may be the column's inverse."""
-    handle = table.handle(column)
+    handle = table.spell_column(column)
     if column.stem not in vocabulary.GROWS_WITH_SIZE:
         return handle
     return f"1/${handle}" if handle.isdecimal() else f"1/{handle}"
@@ -76,7 +76,7 @@ def split_into_scans(values: Values) -> Values:
     if not scans_h(values, parts):
         return values
     along, across = values["T"], values["h"]
-    if codes(values["L"], along).max() < codes(values["L"], across).max():
+    if number_rows(values["L"], along).max() < number_rows(values["L"], across).max():
         along, across = across, along
     others = {role: column for role, column in values.items() if role not in ("h", *LABELS)}
-    return others | {"T": along, "set": codes(parts, across).astype(np.str_)}
+    return others | {"T": along, "set": number_rows(parts, across).astype(np.str_)}

@@ -17,7 +17,7 @@ from torchscale.data.readers.joining import Reading
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.reshaping import MOST_QUANTITIES, differ_in_kind
 from torchscale.data.readers.role_h import split_into_scans
-from torchscale.data.rows import LABELS, Values, codes, number_parts, take_rows
+from torchscale.data.rows import LABELS, Values, number_parts, number_rows, take_rows
 from torchscale.warnings import ErrorsOverestimatedWarning
 
 # Errors dwarf A if the typical one is so many times the range of A. Pure noise gives a quarter,
@@ -115,7 +115,7 @@ def _suggest_instead(extract: Extract, role: str) -> Iterator[advice.Choice]:
     table, roles = extract.table, extract.layout.roles
     for column in extract.layout.unused(table):
         if column.varies:
-            yield advice.suggest_columns(f"{role}={table.handle(column)}")
+            yield advice.suggest_columns(f"{role}={table.spell_column(column)}")
     order = [key for key in ("L", "T", "A", "dA") if key in roles and roles[key].decision.value]
     if not table.has_header and role in order and order[-1] == "dA":
         others = [roles[key].decision.value for key in order if key != role]
@@ -153,7 +153,7 @@ def _check_errors(reading: Reading, source: str, error: Assignment, is_declared:
 
 def _check_repeats(values: Values, source: str) -> None:
     """Refuse rows of one point that are different quantities, like a mean and its error."""
-    point = codes(number_parts(values), values["L"], values["T"])
+    point = number_rows(number_parts(values), values["L"], values["T"])
     counts = np.bincount(point)
     if counts.min() == counts.max() and counts.max() <= MOST_QUANTITIES:
         by_point = values["A"][np.argsort(point, kind="stable")].reshape(len(counts), -1)
@@ -242,7 +242,9 @@ def _was_set(curves: Sequence[Values], role: str) -> bool:
 
 def _split_rows(values: Values, *roles: str) -> Iterator[Values]:
     """Yield the rows of each combination of values of these roles. Absent roles are ignored."""
-    group = codes(np.zeros(len(values["L"])), *(values[role] for role in roles if role in values))
+    group = number_rows(
+        np.zeros(len(values["L"])), *(values[role] for role in roles if role in values)
+    )
     return (
         take_rows(values, group == number) for number in range(min(group.max() + 1, _MOST_CURVES))
     )

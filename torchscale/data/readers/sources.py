@@ -25,7 +25,7 @@ from torchscale.data.readers.limits import LIMITS, check_limits
 from torchscale.data.readers.paths import match_name_pattern, split_source
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import RawTable, UnfinishedError
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 from torchscale.own_files import find_own_files
 
 # Files with these names are passed over in a folder.
@@ -56,13 +56,15 @@ def gather(sources: Sequence[Any], options: ReadOptions) -> tuple[list[Any], lis
     items = _drop_repeated_items(items, notes)
     own_files = find_own_files(_list_paths(items))
     if 0 < len(own_files) < len(items):
-        notes.append(f"skipped, as torchscale wrote them: {listing(map(str, own_files), most=2)}")
+        notes.append(
+            f"skipped, as torchscale wrote them: {list_briefly(map(str, own_files), most=2)}"
+        )
         items = _drop_paths(items, own_files)
     if pattern := options.name_pattern:
         paths = _list_paths(items)
         unmatched = [path for path in paths if match_name_pattern(str(path), pattern) is None]
         if 0 < len(unmatched) < len(paths):  # if none matches, it may describe sheets or groups
-            skipped = listing(map(str, unmatched), most=4)
+            skipped = list_briefly(map(str, unmatched), most=4)
             notes.append(f"skipped, as the name pattern does not match: {skipped}")
             items = _drop_paths(items, set(unmatched))
     if "file" in options.where and len(items) > 1:  # one alone may be a list of files
@@ -209,9 +211,9 @@ def _keep_data_files(
     if any(is_data[path] and not _OF_THE_RUN.match(path.name) for path in paths) and not keep_all:
         is_data |= {path: False for path in paths if _OF_THE_RUN.fullmatch(path.name)}
     if skipped := [path.name for path in paths if not is_data[path]]:
-        notes.append(f"{text}: skipped as not data: {listing(skipped)}")
+        notes.append(f"{text}: skipped as not data: {list_briefly(skipped)}")
     if not any(is_data.values()):
-        others = f". To read {listing(skipped, 3)} all the same, name them" if skipped else ""
+        others = f". To read {list_briefly(skipped, 3)} all the same, name them" if skipped else ""
         raise InputError(f"{text}: there are no data files in it{others}")
     return [path for path in paths if is_data[path]]
 
@@ -253,7 +255,7 @@ def _choose_files(files: list[str], options: ReadOptions) -> set[str]:
         )
     }
     if not chosen:
-        names = listing(Path(file).name for file in files) or "none"
+        names = list_briefly(Path(file).name for file in files) or "none"
         raise InputError(f"no file matches {patterns[0]!r}; the files are: {names}")
     return chosen
 

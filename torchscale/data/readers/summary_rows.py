@@ -7,7 +7,7 @@ import numpy as np
 
 from torchscale.data.readers.table import RawTable
 from torchscale.data.rows import MIN_SIZES_AT_ONE_T
-from torchscale.errors import listing
+from torchscale.errors import list_briefly
 
 _SUMMARY = re.compile(
     r"(?i)\W*(?:(?:grand|sub)[ -]?)?"
@@ -48,7 +48,7 @@ def drop_summary_rows(table: RawTable) -> RawTable:
         is_summary[-1] = _sums_up(table, slice(0, -1), len(table) - 1, means_too=False)
     if not is_summary.any():
         return table
-    lines = listing(map(str, table.lines[is_summary]))
+    lines = list_briefly(map(str, table.lines[is_summary]))
     return table.take(~is_summary).with_notes(
         f"skipped as a total or an average: {table.unit} {lines}"
     )

@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchscale.data.readers import cells, vocabulary
-from torchscale.data.readers.column import GUESSED, Column, list_titles, spread  # noqa: F401
-from torchscale.data.readers.limits import LIMITS  # noqa: F401
+from torchscale.data.readers.column import Column, list_titles
 from torchscale.data.readers.nested_names import find_matching_paths
 from torchscale.data.table_file import MeasuredTable
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 
 
 class NoRowsError(InputError):
@@ -121,7 +120,7 @@ class RawTable:
                 owners[column] = candidates[0]
         return owners
 
-    def having(self, columns: Iterable[Column], **changes: Any) -> "RawTable":
+    def with_columns(self, columns: Iterable[Column], **changes: Any) -> "RawTable":
         """Return a copy with these columns, numbered in their order, and any other changes."""
         # Columns are compared by identity, so one whose number is right must not be copied.
         numbered = tuple(
@@ -132,7 +131,9 @@ class RawTable:
 
     def take(self, rows: np.ndarray) -> "RawTable":
         """Return a table of the rows that a mask or some indices pick."""
-        return self.having((column.take(rows) for column in self.every), lines=self.lines[rows])
+        return self.with_columns(
+            (column.take(rows) for column in self.every), lines=self.lines[rows]
+        )
 
     def with_notes(self, *notes: str) -> "RawTable":
         """Return a copy of the table with more notes."""
@@ -145,7 +146,7 @@ class RawTable:
             return self[column.number + step]
         return None
 
-    def handle(self, column: Column) -> str:
+    def spell_column(self, column: Column) -> str:
         """Return a column as ``--columns`` takes it without shell quotes: by name, or by number."""
         name = column.name
         is_plain = name.replace(".", "_").isidentifier() and name.lower() not in ("none", "file")
@@ -177,7 +178,7 @@ class RawTable:
     def _require_one(self, matches: list[Column], wanted: str) -> Column:
         """Return the only column that matches what the user asked for, and refuse several."""
         if len(matches) > 1:
-            raise self.error(
+            raise self.make_error(
                 f"{list_titles(matches)} are all named {wanted!r}; give the number or the whole "
                 "name"
             )
@@ -189,20 +190,20 @@ class RawTable:
         if bad.any():
             row = int(bad.argmax())
             cause = cells.explain_bad_cell(column.cells[row], column.decimal)
-            raise self.error(f"in {column.title}, {cause}", row)
+            raise self.make_error(f"in {column.title}, {cause}", row)
         return values
 
-    def error(self, cause: str, row: int | None = None) -> InputError:
+    def make_error(self, cause: str, row: int | None = None) -> InputError:
         """Make an error whose message names the source and, if a row is given, its line."""
-        return InputError(f"{self.place(row)}: {cause}")
+        return InputError(f"{self.describe_place(row)}: {cause}")
 
-    def place(self, row: int | None = None) -> str:
+    def describe_place(self, row: int | None = None) -> str:
         """Return the name of the source and, if a row is given, its line."""
         return self.source if row is None else f"{self.source}, {self.unit} {self.lines[row]}"
 
-    def contents(self) -> str:
+    def describe_columns(self) -> str:
         """Describe the columns, for a message that asks the user to choose among them."""
         if not self.has_header:
             return f"there are {len(self.columns)} columns and no header"
         ordered = sorted(self.columns, key=lambda column: column.is_minor)
-        return "the columns are " + listing((repr(column.name) for column in ordered), most=30)
+        return "the columns are " + list_briefly((repr(column.name) for column in ordered), most=30)

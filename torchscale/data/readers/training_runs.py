@@ -15,7 +15,7 @@ from torchscale.data.readers import advice, vocabulary
 from torchscale.data.readers.column import Column
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import RawTable
-from torchscale.data.rows import codes
+from torchscale.data.rows import number_rows
 from torchscale.data.training_names import (
     BATCH,
     COMPUTE,
@@ -27,9 +27,7 @@ from torchscale.data.training_names import (
     STEPS,
     TOKENS,
     WIDTH,
-    doubt_usual_compute,  # noqa: F401
     is_named_as,
-    is_tuned_setting,  # noqa: F401
 )
 
 # These are the reasons that a layout records for the roles.
@@ -62,14 +60,14 @@ def add_roles_of_training_runs(table: RawTable, options: ReadOptions) -> ReadOpt
 
     picked = {"L": size, "T": length, "A": loss}
     columns = {
-        role: table.handle(column)
+        role: table.spell_column(column)
         for role, column in picked.items()
         if column and role not in given
     }
     reasons = dict.fromkeys(columns, BY_NAME)
     if "T" in columns and length and _matches(length, COMPUTE):
         if size is None or _matches(size, WIDTH):
-            raise table.error(
+            raise table.make_error(
                 f"{length.title} gives the tokens only with a column of parameters; give them as a "
                 "formula, such as --columns 'T=flops/(72*depth*width^2)'"
             )
@@ -158,7 +156,7 @@ def _pick_length(columns: Sequence[Column], size: Column | None) -> Column | Non
 
 def _count_combinations(*columns: Column) -> int:
     """Count the distinct combinations of the values of some columns."""
-    return int(codes(*(np.nan_to_num(column.parsed.values) for column in columns)).max()) + 1
+    return int(number_rows(*(np.nan_to_num(column.parsed.values) for column in columns)).max()) + 1
 
 
 def _check_one_recipe(table: RawTable, size: Column, length: Column, free: list[Column]) -> None:
@@ -168,7 +166,7 @@ def _check_one_recipe(table: RawTable, size: Column, length: Column, free: list[
         if is_setting and _count_combinations(size, length, column) > _count_combinations(
             size, length
         ):
-            name = table.handle(column)
+            name = table.spell_column(column)
             raise advice.UnclearError(
                 f"{table.source}: runs with the same {size.name} and {length.name} differ in "
                 f"{column.title}, so they are no repeats of one run",

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from torch.distributions import Distribution
 
 from torchscale.data.scaling_data import ScalingData
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 from torchscale.model.definition.naming import split_name
 from torchscale.model.frame import Frame
 from torchscale.model.laws import ScalingLaw, declare_law
@@ -107,7 +107,7 @@ def check_separate(
     translated = [aliases[name][0].name if name in aliases else name for name in names]
     for name in translated:
         if name not in shared:
-            raise InputError(f"separate: {unknown_name('shared exponent', name, shared)}")
+            raise InputError(f"separate: {describe_unknown_name('shared exponent', name, shared)}")
     return frozenset(translated)
 
 

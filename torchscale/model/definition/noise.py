@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchscale.data.covariance import BlockCovariance, BlockGroup
-from torchscale.data.rows import codes
+from torchscale.data.rows import number_rows
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
 
@@ -42,9 +42,9 @@ def make_error_blocks(data: ScalingData, rows: Tensor, correlated: Sequence[bool
         return ()
     L, T, part = (c[rows].detach().cpu().numpy() for c in (data.L, data.T, data.part))
     # Errors are correlated along T, within one h, unless h is the only variable.
-    curve_of_row = codes(part, L)
+    curve_of_row = number_rows(part, L)
     if (h := data.get_h(rows)) is not None and np.ptp(T) > 0:
-        curve_of_row = codes(curve_of_row, h.detach().cpu().numpy())
+        curve_of_row = number_rows(curve_of_row, h.detach().cpu().numpy())
     order = np.lexsort((T, curve_of_row))
     ends = np.flatnonzero(np.diff(curve_of_row[order])) + 1
     runs = []

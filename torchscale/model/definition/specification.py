@@ -277,13 +277,13 @@ class Observable:
             couplings.append(MonotonicField(self.names[centre], names, *self.frame.scanned_range))
         return couplings
 
-    def own_values(self, values: Values) -> dict[str, Tensor]:
+    def select_values(self, values: Values) -> dict[str, Tensor]:
         """Select this part's values from those of the whole model, under their bare names."""
         return {bare_name: values[name] for bare_name, name in self.names.items()}
 
     def derive_quantities(self, values: Values) -> dict[str, Tensor]:
         """Compute the law's derived quantities. Both they and ``values`` have full names."""
-        derived = self.law.derived(self.own_values(values))
+        derived = self.law.derived(self.select_values(values))
         return {self._name_derived(name): value for name, value in derived.items()}
 
     def _name_derived(self, name: str) -> str:
@@ -292,7 +292,7 @@ class Observable:
             return "/".join(self.names.get(term, term) for term in name.split("/"))
         return self.names.get(name) or self._naming.spell(name, shared=True)[0]
 
-    def scaling_variable(self, x1: Tensor, p: Values) -> Tensor:
+    def compute_scaling_variable(self, x1: Tensor, p: Values) -> Tensor:
         """Convert the law's x1 to the scaling variable in the user's units, such as t L^c1."""
         variable = x1.exp() if self.law.log_x else x1
         x_unit, _ = self.law.units(p)

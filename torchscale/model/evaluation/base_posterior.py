@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchscale.data.scaling_data import ScalingData
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 from torchscale.model.definition.naming import split_name
 from torchscale.model.definition.noise import links_systems
 from torchscale.model.definition.space import Variation
@@ -162,7 +162,7 @@ class Posterior:
         bare, labels = split_name(name, self.data.parts)
         if labels.system and bare in self.parts[0].law.universal:
             raise InputError(f"the systems share {bare}, so {name} needs --separate {bare}")
-        raise InputError(unknown_name("parameter", name, known))
+        raise InputError(describe_unknown_name("parameter", name, known))
 
     def check_settings(self, values: Mapping[str, float], names: Iterable[str] = ()) -> None:
         """Refuse names that the model does not have, and values that it cannot take.

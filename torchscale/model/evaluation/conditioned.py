@@ -58,7 +58,7 @@ class Conditioned:
             name: torch.as_tensor(values[name], dtype=torch.float64).to(fitted.A.device).reshape(1)
             for name in posterior.space.names
         }
-        self.p = self.part.own_values(named)
+        self.p = self.part.select_values(named)
         self.scaled = self.part.law(self.points, self.p)
         self.x_unit, self.scale_unit = self.part.law.units(self.p)
         self._log_A = fitted.A if self.part.law.log_A else None
@@ -177,7 +177,7 @@ class Conditioned:
         """Return the change of each row's A for a unit change of what the process describes."""
         return torch.ones_like(self.points.L) if self._log_A is None else self._log_A.exp()
 
-    def held_out(self, rows: Tensor) -> Tensor:
+    def compute_held_out_pulls(self, rows: Tensor) -> Tensor:
         """Predict the rows of one size from the other sizes, and return each miss over its sd.
 
         ``rows`` is a mask of the fitted rows, with shape (N,).

@@ -80,7 +80,7 @@ def _predict_with_probes(
             # This is the leave-one-out variance, which includes the probe's own.
             spread = 1 / (d_y.square() - 2 * d_variance)
             level = fitted.part.level
-            _, unit = fitted.part.law.units(fitted.part.own_values(named))
+            _, unit = fitted.part.law.units(fitted.part.select_values(named))
             mean = (level.a_mid + level.a_half * d_y * spread) / unit
             variance = (spread - _PROBE_VARIANCE).clamp_min(0) * (level.a_half / unit) ** 2
             predictions[fitted.number] = Moments(mean[:, 0], variance[:, 0])

@@ -38,7 +38,7 @@ class FastLatent:
     def __init__(self, posterior: Posterior, fitted: ObservableRows, values: Values) -> None:
         self._own = fitted
         self._values = values
-        self._p = fitted.part.own_values(values)
+        self._p = fitted.part.select_values(values)
         self._group = find_group(posterior.groups, fitted)
         self._index = fitted.number - self._group.observables[0].number  # within the group
         self._system, self._log_units = self._group.standardise(posterior.model, values)
@@ -122,7 +122,9 @@ class FastLatent:
         It leaves out the roughness, which is part of A and not noise.
         """
         rough = [
-            compute_rough_variance(fitted.part, fitted.points, fitted.part.own_values(self._values))
+            compute_rough_variance(
+                fitted.part, fitted.points, fitted.part.select_values(self._values)
+            )
             for fitted in self._group.observables
         ]
         variance = self._system.join_field("variance")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchscale.data.ordering import canonical_order
+from torchscale.data.ordering import find_canonical_order
 from torchscale.data.scaling_data import ScalingData
 from torchscale.model.definition.noise import (
     Blocks,
@@ -96,7 +96,7 @@ class LinkedRows(NamedTuple):
         """
         problems, log_units, factors, places = [], [], [], []
         for part, number, rows, points, A, quoted in self.observables:
-            p, frame = part.own_values(values), part.level
+            p, frame = part.select_values(values), part.level
             if measured.A is not None:
                 A = measured.A[..., rows]
             scaled = part.scale(points, p)
@@ -145,7 +145,7 @@ class LinkedRows(NamedTuple):
         for index, fitted in enumerate(self.observables):
             part = fitted.part
             if part.is_pinned:
-                p = part.own_values(values)
+                p = part.select_values(values)
                 y = part.convert_to_process_units(p[CRITICAL_VALUE], p)
                 variance = system.problems[index].amplitudes[..., :1].square() + part.pin_variance
                 deviance = y.square() / variance + (2 * math.pi * variance).log()
@@ -164,7 +164,7 @@ def group_fitted_rows(
 ) -> list[LinkedRows]:
     """Sort the masked rows of a table into groups that are independent of one another."""
     data = take_logarithms(data, [part.law.log_A for part in parts])
-    order = canonical_order(data)
+    order = find_canonical_order(data)
     observables = []
     for number, part in enumerate(parts):
         rows = order[((data.part == number) & mask)[order]]

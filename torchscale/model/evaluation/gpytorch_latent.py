@@ -35,7 +35,7 @@ class GPyTorchLatent:
     def __init__(self, posterior: Posterior, fitted: ObservableRows, values: Values) -> None:
         self._model = posterior.model
         self._own = fitted
-        self._p = fitted.part.own_values(values)
+        self._p = fitted.part.select_values(values)
         self._values = {name: value[0] for name, value in values.items()}
         self._user_tensors = posterior.user_tensors
         self._group = find_group(posterior.groups, fitted)
@@ -46,7 +46,7 @@ class GPyTorchLatent:
         self._residual = torch.cat([observable.A for observable in posterior.observables]) - mean
         learned = [
             _compute_learned_noise(
-                observable, observable.points, observable.part.own_values(values)
+                observable, observable.points, observable.part.select_values(values)
             )
             for observable in posterior.observables
         ]

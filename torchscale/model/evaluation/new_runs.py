@@ -19,7 +19,7 @@ def predict_run(process: Conditioned, L: Tensor, T: Tensor) -> Moments:
 
     The variance includes the scatter between runs, the noise, and the walk beyond the table.
     """
-    pieces = list(map(process.observable, L.split(_AT_ONCE), T.split(_AT_ONCE)))
+    pieces = list(map(process.predict_observable, L.split(_AT_ONCE), T.split(_AT_ONCE)))
     loss = torch.cat([piece.mean for piece in pieces])
     variance = torch.cat([piece.spread for piece in pieces])
     part, p = process.part, process.p

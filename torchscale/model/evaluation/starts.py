@@ -25,7 +25,7 @@ _C2_GRID = np.linspace(-4, 5, 91)
 _DEGREE = 3  # with a second variable, a polynomial of this degree stands in for F to find c2
 
 
-def ranked_starts(posterior: Posterior, start: Mapping[str, float]) -> Tensor:
+def rank_starts(posterior: Posterior, start: Mapping[str, float]) -> Tensor:
     """Return the raw vectors of the law's grid of guesses, best first, with shape (starts, P).
 
     A parameter that is fixed, or that ``start`` names, has only that one value.
@@ -61,12 +61,12 @@ def ranked_starts(posterior: Posterior, start: Mapping[str, float]) -> Tensor:
 
 def find_first_values(posterior: Posterior, start: Mapping[str, float]) -> dict[str, Tensor]:
     """Return the value of each free parameter at the best guess, scored on a subset of the rows."""
-    subset = Posterior(posterior.model, posterior.data, thinned_rows(posterior))
-    values = subset.to_values(ranked_starts(subset, start)[0])
+    subset = Posterior(posterior.model, posterior.data, mark_search_rows(posterior))
+    values = subset.to_values(rank_starts(subset, start)[0])
     return {name: values[name] for name in subset.names}
 
 
-def thinned_rows(posterior: Posterior) -> Tensor:
+def mark_search_rows(posterior: Posterior) -> Tensor:
     """Mark the rows to search on, which are spread evenly over each size's range of T and h."""
     data = posterior.data
     if data.scans_h:

@@ -6,7 +6,7 @@ interface, and ``power.py`` is the simplest example.
 
 import torch
 
-from torchscale.errors import InputError, unknown_name
+from torchscale.errors import InputError, describe_unknown_name
 from torchscale.model.frame import Frame
 from torchscale.model.laws.base import ScalingLaw
 from torchscale.model.laws.bkt import BKTLaw
@@ -38,7 +38,7 @@ def find_law(law: str | type[ScalingLaw]) -> type[ScalingLaw]:
     if not isinstance(law, str):
         raise InputError(f"law must be a name or a subclass of ScalingLaw, not {law!r}")
     if law not in LAWS:
-        raise InputError(unknown_name("law", law, LAWS))
+        raise InputError(describe_unknown_name("law", law, LAWS))
     return LAWS[law]
 
 
@@ -47,7 +47,7 @@ def check_takes_h(law: type[ScalingLaw], frame: Frame) -> None:
     if frame.has_h and not law.takes_h:
         suitable_laws = ", ".join(name for name, known in LAWS.items() if known.takes_h)
         raise InputError(
-            f"the law {law_name(law)} takes no second variable h; "
+            f"the law {get_law_name(law)} takes no second variable h; "
             f"leave h out, or use one of {suitable_laws}"
         )
 
@@ -69,8 +69,8 @@ def has_h_axis(law: type[ScalingLaw], frame: Frame) -> bool:
     scaled = plain(points, values)
     if scaled.xh is None and not any(field.diff().any() for field in scaled if field is not None):
         raise InputError(
-            f"h varies, but the law {law_name(law)} does not use points.h; return the scaled h as "
-            "Scaled(..., xh=...), or leave h out"
+            f"h varies, but the law {get_law_name(law)} does not use points.h; return the scaled h "
+            "as Scaled(..., xh=...), or leave h out"
         )
     return scaled.xh is not None
 
@@ -81,6 +81,6 @@ def declare_law(law: type[ScalingLaw], frame: Frame) -> dict[str, Parameter]:
     return {parameter.name: parameter for parameter in law(frame, 1, 0, False).declare()}
 
 
-def law_name(law: type[ScalingLaw]) -> str:
+def get_law_name(law: type[ScalingLaw]) -> str:
     """Return the name by which results call a law. For a user's law it is the class's name."""
     return next((name for name, known in LAWS.items() if known is law), law.__name__)

@@ -10,8 +10,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchscale.data.readers.training_runs import is_tuned_setting
 from torchscale.data.scaling_data import ScalingData
+from torchscale.data.training_names import is_tuned_setting
 from torchscale.errors import InputError
 from torchscale.model.frame import Frame, Points
 from torchscale.model.laws.base import Scaled, ScalingLaw, Values

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from torchscale.data.readers import vocabulary
+from torchscale.data.readers.column import Column, pick_evenly
 from torchscale.data.readers.experiments import is_declared, is_named_setting
 from torchscale.data.readers.extract import Extract
-from torchscale.data.readers.table import Column, RawTable, spread
+from torchscale.data.readers.table import RawTable
 from torchscale.data.repairs import Copies
-from torchscale.data.rows import Values, codes, take_rows, within
-from torchscale.errors import InputError, listing
+from torchscale.data.rows import Values, mark_within, number_rows, take_rows
+from torchscale.errors import InputError, list_briefly
 from torchscale.series.disorder import labels
 from torchscale.series.gathering import check_room, refuse_totals, require_columns, round_control
 from torchscale.series.mixed_settings import advise_on_setting, refuse_rival_scans
@@ -129,8 +130,8 @@ def read_labelled_rows(
         require_columns(table.source, rows.values, needs)
         part = _make_part(rows, labeller.number_rows(rows, label), needs)
         gaps = _find_gaps(part)
-        chosen = within(part.rows, reader.options.ranges)
-        incomplete += [table.place(row) for row in np.flatnonzero(gaps & chosen).tolist()]
+        chosen = mark_within(part.rows, reader.options.ranges)
+        incomplete += [table.describe_place(row) for row in np.flatnonzero(gaps & chosen).tolist()]
         keep = chosen & ~gaps
         if not keep.any():
             continue
@@ -139,7 +140,7 @@ def read_labelled_rows(
 
         first_series = next(iter(part.columns.values()))
         L, T = part.rows["L"], part.rows["T"]
-        if original := copies.original(table.source, first_series, L, T):
+        if original := copies.find_original(table.source, first_series, L, T):
             labelled.notes.append(f"{table.source}: skipped as a copy of {original}")
             continue
 
@@ -148,7 +149,7 @@ def read_labelled_rows(
         title = labels.describe_labels(table, label) if label else f"each {reader.sample}"
         origins.append(Origin(table.source, table.unit, title, _find_rival(rows, label, reader)))
         t_name = reader.t_name or (rows.layout.roles["T"].name if "T" in rows.values else "")
-        notes = (*rows.notes(), f"sample = {title}")
+        notes = (*rows.list_notes(), f"sample = {title}")
         labelled.tables.append(Run(table.source, L.min(), T.min(), t_name, {}, notes))
         numbers_held += len(L) * (len(needs) + _BOOKKEEPING)
         check_room(table.source, numbers_held)
@@ -161,7 +162,7 @@ def read_labelled_rows(
         labelled.warnings.append(
             RowsDroppedWarning(
                 f"left out {len(incomplete):,} of the rows, with NaN or an empty cell in a used "
-                f"column ({listing(incomplete, 3, '; ')}). If the samples that fail are the "
+                f"column ({list_briefly(incomplete, 3, '; ')}). If the samples that fail are the "
                 "unusual ones, the averages are biased: fill in the values."
             )
         )
@@ -214,7 +215,9 @@ def _make_part(rows: Extract, numbers: np.ndarray, needs: Mapping[str, str]) -> 
         "T": rows.values.get("T", np.zeros(count)),
         "label": np.broadcast_to(numbers, count),
         "line": table.lines,
-        "replica": codes(*replicas).astype(np.int32) if replicas else np.zeros(count, np.int8),
+        "replica": number_rows(*replicas).astype(np.int32)
+        if replicas
+        else np.zeros(count, np.int8),
         "clock": clock.parsed.values if clock else np.broadcast_to(np.float32("nan"), count),
     }
     settings = {}
@@ -232,7 +235,7 @@ def _is_fixed(column: Column) -> bool:
 
 def _is_setting(column: Column) -> bool:
     """Return whether a column that has no role may tell one experiment from another."""
-    values = set(replace(column, cells=spread(column.cells, 200)).labels)
+    values = set(replace(column, cells=pick_evenly(column.cells, 200)).labels)
     is_named = is_declared(column) or is_named_setting(column, list(values))
     return is_named and not column.is_minor and len(values) <= _MOST_SETTINGS
 
@@ -321,5 +324,5 @@ def _refuse_mixed_settings(point: LabelledPoint, name: str, values: np.ndarray) 
         row = int((values != values[0]).argmax())
         raise InputError(
             f"{point.locate(row)}: the rows at L = {point.L:g}, T = {point.T:g} are not one "
-            f"experiment: {name} is {listing(distinct)}. {advise_on_setting(name)}"
+            f"experiment: {name} is {list_briefly(distinct)}. {advise_on_setting(name)}"
         )

@@ -9,12 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchscale.data.readers.column import Column
 from torchscale.data.readers.extract import Extract
-from torchscale.data.readers.implied_columns import likely_controls
+from torchscale.data.readers.implied_columns import find_likely_controls
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.sample_columns import find_sample_columns, find_scanned_column
-from torchscale.data.readers.table import Column, RawTable
-from torchscale.errors import InputError, listing
+from torchscale.data.readers.table import RawTable
+from torchscale.errors import InputError, list_briefly
 from torchscale.series.splitting import group_rows, set_column_aside
 
 MISSING = -1  # This is the number of a label that is empty or NaN.
@@ -95,19 +96,22 @@ def choose_label_column(
     if choice is None:
         if candidates := find_candidates(table, options):
             return candidates[0]
-        stated = listing(repr(column.name) for column in table.parameters if column.name)
+        stated = list_briefly(repr(column.name) for column in table.parameters if column.name)
         in_path = f", and the path gives {stated}" if stated else ""
-        raise table.error(
+        raise table.make_error(
             f"an average over samples, [x], needs to know each row's sample, but no column or "
             f"file name has a usual name for it, such as sample, realization or seed; "
-            f"{table.contents()}{in_path}. Give --columns sample=NAME, or sample=row if each row "
-            "is a sample, or sample=file if each file is one. The average in time is written <x>"
+            f"{table.describe_columns()}{in_path}. Give --columns sample=NAME, or sample=row if "
+            "each row is a sample, or sample=file if each file is one. The average in time is "
+            "written <x>"
         )
     column = table.find(choice)
     if column is None and choice not in (EACH_FILE, EACH_ROW):
-        raise table.error(f"no such column as {choice!r} for sample; {table.contents()}")
+        raise table.make_error(
+            f"no such column as {choice!r} for sample; {table.describe_columns()}"
+        )
     if column and column in {table.find(name) for name in options.columns.values() if name}:
-        raise table.error(f"{column.title} is given two roles")
+        raise table.make_error(f"{column.title} is given two roles")
     return column
 
 
@@ -116,13 +120,15 @@ def set_label_aside(table: RawTable, label: Column | None, options: ReadOptions)
     changed = {label: set_column_aside(label)} if label else {}
     # In a series, the control parameter is known by its repeats. One sample has a row for each.
     is_one_sample = label is None or bool(label.stated.origin) or len(set(label.cells[:2])) == 1
-    outside = [column for column in likely_controls(table, differing=True) if column is not label]
+    outside = [
+        column for column in find_likely_controls(table, differing=True) if column is not label
+    ]
     if is_one_sample and not outside and "T" not in options.columns:
         taken = {label, *_find_taken(table, options)}
         scan = find_scanned_column([column for column in table.columns if column not in taken])
         if scan and not scan.recurs:
             changed[scan] = replace(scan, usual="T")
-    return table.having(changed.get(column, column) for column in table.every)
+    return table.with_columns(changed.get(column, column) for column in table.every)
 
 
 def describe_labels(table: RawTable, label: Column) -> str:

@@ -51,7 +51,9 @@ def recognise_disorder(
         return Verdict()
     label = candidates[0]
     _refuse_stored_moments(first, reader, columns)
-    remedy = f"write [x] for the average over them, or give --columns sample={first.handle(label)}"
+    remedy = (
+        f"write [x] for the average over them, or give --columns sample={first.spell_column(label)}"
+    )
     if has_other_meanings(label):
         reading = f"{label.title} is not taken to label disorder samples, so runs are pooled"
         return Verdict(notes=(f"{reading}; if it does, {remedy}",))
@@ -94,9 +96,10 @@ def _refuse_stored_moments(table: RawTable, reader: SeriesReader, columns: dict[
     stem = next((stem for stem in stems if f"{stem}2" in table.names), None)
     lacks_m = "m" in columns and "m" not in reader.options.columns and not table.find("m")
     if stem and lacks_m and not table.measured:
-        raise table.error(
-            f"{columns['m']} needs a series m, but {table.contents()}. If these are each disorder "
-            f"sample's averages, write a formula, as in --observables 'U=[{stem}4]/[{stem}2]^2'"
+        raise table.make_error(
+            f"{columns['m']} needs a series m, but {table.describe_columns()}. If these are each "
+            "disorder sample's averages, write a formula, as in --observables "
+            f"'U=[{stem}4]/[{stem}2]^2'"
         )
 
 

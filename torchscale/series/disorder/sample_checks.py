@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 from torchscale.series.disorder.independence import are_serially_correlated
 from torchscale.series.disorder.sample_jackknife import SampleEstimate
 from torchscale.series.disorder.sample_values import Samples
@@ -14,7 +14,7 @@ from torchscale.series.gathering import FEWEST_SAMPLES as SHORTEST_SERIES
 from torchscale.series.jackknife import Evaluate
 from torchscale.series.observables import list_means
 from torchscale.series.quantities import Quantities
-from torchscale.series.tabulation import FREEDOM_PER_MODE, conditioned
+from torchscale.series.tabulation import FREEDOM_PER_MODE, condition_covariance
 from torchscale.warnings import (
     FewSamplesWarning,
     SampleLabelsWarning,
@@ -158,7 +158,7 @@ def _check_series(
     if drifting := [_name_place(point, t_name) for point in points if point.samples.drifts]:
         yield ShortRunWarning(
             f"the average over samples still drifts after a third of the steps: "
-            f"{listing(drifting, 3, '; ')}. The second half was used, and may not be in "
+            f"{list_briefly(drifting, 3, '; ')}. The second half was used, and may not be in "
             "equilibrium. Run longer, or set --discard, which may be 0."
         )
     count, first = 0, ""
@@ -180,8 +180,8 @@ def _check_series(
         )
         yield ShortRunWarning(
             f"the series are too short to remove all the bias of a function of averages in time, "
-            f"such as [<x>^2]. It is still there in {listing(shown, 3, '; ')}, or by more. Run "
-            "longer; more samples do not help."
+            f"such as [<x>^2]. It is still there in {list_briefly(shown, 3, '; ')}, or by more. "
+            "Run longer; more samples do not help."
         )
 
 
@@ -193,7 +193,7 @@ def _check_counts(
         shown = (f"{len(point.samples)} at {_name_place(point, t_name)}" for point in few)
         yield FewSamplesWarning(
             f"an error from fewer than {FEWEST_SAMPLES} samples is itself uncertain, and one "
-            f"sample gives none: {listing(shown, 3, '; ')}. Add samples."
+            f"sample gives none: {list_briefly(shown, 3, '; ')}. Add samples."
         )
     if skewed := _rank_points(points, _estimate_skew, MOST_SKEW):
         _, index, point = skewed[0]
@@ -221,7 +221,7 @@ def check_covariances(
         if not is_defined.any():
             continue
         estimate = estimate.select(is_defined)
-        variances = conditioned(estimate.compute_spread()).diagonal()
+        variances = condition_covariance(estimate.compute_spread()).diagonal()
         growths.append(np.sqrt((variances / estimate.covariance.diagonal()).max()) - 1)
         if len(estimate.values) >= estimate.samples:
             starved.append(estimate)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 from torchscale.series.disorder.labelled_rows import LabelledPoint
 from torchscale.series.gathering import FEWEST_SAMPLES
 from torchscale.series.observables import list_means, parse_formula
@@ -151,7 +151,7 @@ def _evaluate_rows(point: LabelledPoint, moment: str, setting: Callable[[str], A
     bad = np.flatnonzero(~np.isfinite(values))
     if len(bad):
         names = (name for name in formula.names if name in columns)
-        shown = listing(f"{name} = {columns[name][bad[0]]:g}" for name in names)
+        shown = list_briefly(f"{name} = {columns[name][bad[0]]:g}" for name in names)
         raise InputError(
             f"{point.locate(bad[0])}: {_spell(moment)} is not finite for {shown} ({len(bad):,} of "
             f"the {len(values):,} rows at L = {point.L:g}, T = {point.T:g}). Leaving such rows "

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 from torchscale.series.disorder.sample_jackknife import BySample, sum_products
 from torchscale.series.disorder.sample_values import Samples
 from torchscale.warnings import SampleLabelsWarning, ScalingWarning
@@ -201,7 +201,7 @@ def _explain_sharing(
         verdicts.setdefault(verdict, []).append(L)
     notes = []
     for verdict, sizes in verdicts.items():
-        place = f"at L = {listing(f'{L:g}' for L in sizes)}, " if len(verdicts) > 1 else ""
+        place = f"at L = {list_briefly(f'{L:g}' for L in sizes)}, " if len(verdicts) > 1 else ""
         note = f"{place}the samples are taken as {verdict}"
         if in_T[sizes[0]].pairs:
             correlation = np.mean([in_T[L].correlation for L in sizes])

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchscale.data.readers import vocabulary
 from torchscale.data.readers.cells import find_decimal_mark
-from torchscale.data.readers.column import Column, make_text_cells, spread
+from torchscale.data.readers.column import Column, make_text_cells, pick_evenly
 from torchscale.data.readers.formats.unnamed_axes import Arrays, Dims, name_axes
 from torchscale.data.readers.limits import check_limits
 from torchscale.data.readers.nested_names import Keys, move_statistic_last, shorten_names
@@ -19,7 +19,7 @@ from torchscale.data.readers.sample_columns import names_samples
 from torchscale.data.readers.table import Decision, RawTable, UnfinishedError
 from torchscale.data.readers.vocabulary import suggest_role
 from torchscale.data.table_file import MeasuredTable
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 
 
 def from_sequence(arrays: Sequence[Any], source: str, options: ReadOptions) -> RawTable:
@@ -64,7 +64,7 @@ def from_frame(frame: Any, source: str) -> RawTable:
 def from_nested(paths: Sequence[Keys], columns: list[np.ndarray], source: str) -> RawTable:
     """Make a table from columns that each stand under a path of one key or several."""
     table = from_columns(None, columns, source)
-    return table.having(name_nested_columns(paths, table.columns), has_header=True)
+    return table.with_columns(name_nested_columns(paths, table.columns), has_header=True)
 
 
 def name_nested_columns(paths: Sequence[Keys], columns: Sequence[Column]) -> list[Column]:
@@ -86,7 +86,9 @@ def from_measured(measured: MeasuredTable, source: str) -> RawTable:
         arrays.append(measured.systems)
     table = from_columns(names, arrays, source)
     pairs = zip(table.columns, roles, strict=True)
-    return table.having((replace(column, usual=role) for column, role in pairs), measured=measured)
+    return table.with_columns(
+        (replace(column, usual=role) for column, role in pairs), measured=measured
+    )
 
 
 def from_mapping(
@@ -150,7 +152,7 @@ def _flatten_grid(
     most_axes = 3 if options.raw else 2
     is_too_deep = len(shape) > max(most_axes, len(axes))
     if is_lacking or is_too_deep or len(fitting) < min(2, len(arrays)):
-        shapes = listing(f"{name} {array.shape}" for name, array in arrays.items())
+        shapes = list_briefly(f"{name} {array.shape}" for name, array in arrays.items())
         raise InputError(
             f"{source}: the shapes {shapes} do not fit together. Give columns of equal "
             "length, or L[n], T[m], A[n, m] and dA[n, m]"
@@ -171,7 +173,7 @@ def _flatten_grid(
             f"a square grid, read as A[{', '.join(order)}]; --axes sets the order"
         )
     if skipped:
-        table = table.with_notes(f"skipped arrays of other shapes: {listing(skipped)}")
+        table = table.with_notes(f"skipped arrays of other shapes: {list_briefly(skipped)}")
     return table
 
 
@@ -260,9 +262,9 @@ def from_columns(names: Sequence[str] | None, arrays: list[np.ndarray], source: 
     check_limits(source, columns=len(arrays), numbers=rows * stored)
     cells_by_column = [_make_cells(array) for array in arrays]
     texts = (cells for cells in cells_by_column if cells.dtype == object)
-    decimal = find_decimal_mark(cell for cells in texts for cell in spread(cells))
+    decimal = find_decimal_mark(cell for cells in texts for cell in pick_evenly(cells))
     table = RawTable(source, np.arange(1, rows + 1), has_header=bool(names), unit="row")
-    return table.having(
+    return table.with_columns(
         Column(cells, _tidy_name(names[index]) if names else "", index + 1, decimal)
         for index, cells in enumerate(cells_by_column)
     )

@@ -12,7 +12,6 @@ from torchscale.data.readers.cells import (
     is_plus_minus,
     parse_cell,
 )
-from torchscale.data.readers.formats.text_encoding import decode  # noqa: F401
 from torchscale.data.readers.read_options import SEPARATORS
 
 BLANKS = " "  # as a separator, this stands for any run of white space

@@ -16,7 +16,7 @@ from torchscale.data.readers.formats.arrays import from_mapping
 from torchscale.data.readers.formats.unnamed_axes import Dims, find_role
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import RawTable, UnfinishedError
-from torchscale.errors import listing
+from torchscale.errors import list_briefly
 
 # This matches the name of an array that is named only for its size, such as "L16" or "16_T2.2".
 _OF_A_SIZE = re.compile(r"(?:(?:L|N|size)[=_ ]?)?(\d+)(?:[_, ]*[^\W\d]+[=_]?[\d.]+)*")
@@ -44,7 +44,7 @@ def tabulate_groups(
     for path in chosen:
         name = path.strip("/") if len(chosen) > 1 else ""
         tables += from_group(groups[path], source, name, options, dims.get(path))
-    if skipped := listing(f"{path}/" for path in all_paths if path not in chosen):
+    if skipped := list_briefly(f"{path}/" for path in all_paths if path not in chosen):
         return [
             table.with_notes(f"skipped groups that hold no table: {skipped}") for table in tables
         ]

@@ -20,7 +20,7 @@ from torchscale.data.readers.limits import check_limits
 from torchscale.data.readers.nested_names import Keys
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import RawTable, UnfinishedError
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 
 # The values under these keys describe the experiment.
 _SETTINGS = {"parameters", "params", "inputs", "input", "settings", "config", "json_metadata"}
@@ -58,7 +58,7 @@ def from_records(root: Any, source: str, options: ReadOptions) -> RawTable:
             columns[path] = _make_array(cells)
     table = arrays.from_nested(list(columns), list(columns.values()), source)
     marked = (replace(c, is_setting=not _SETTINGS.isdisjoint(c.path[:-1])) for c in table.columns)
-    return table.having(marked, unit="record").with_notes(*finder.notes)
+    return table.with_columns(marked, unit="record").with_notes(*finder.notes)
 
 
 class _RowFinder:
@@ -113,7 +113,7 @@ class _RowFinder:
         # pandas' layout "table" lists its columns under "fields", and those are no rows.
         chosen = max(inner, key=lambda path: (path[-1] != "fields", len(leaves[path])))
         if others := [".".join(map(str, path)) for path in inner if path != chosen]:
-            self.notes[f"read the records in {chosen[-1]!r}, and not {listing(others)}"] = None
+            self.notes[f"read the records in {chosen[-1]!r}, and not {list_briefly(others)}"] = None
         single = {
             path: value for path, value in leaves.items() if not isinstance(value, list | dict)
         }
@@ -150,7 +150,7 @@ class _RowFinder:
             name = "key"
         else:
             name = "N"  # a likely size, which yields to a column L
-        self.notes[f"the keys {listing(map(str, node), 4)} are read as {name}"] = None
+        self.notes[f"the keys {list_briefly(map(str, node), 4)} are read as {name}"] = None
         return name
 
     def _spread_into_rows(self, leaves: Leaves, is_whole: bool) -> Iterator[Block]:

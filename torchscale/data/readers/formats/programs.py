@@ -29,7 +29,7 @@ def apply_conventions(table: RawTable) -> RawTable:
         roles = {"p": "T", "errors": "successes", "trials": "trials"}
         return _mark_as_counts(_expand_sinter(table), roles)
     if {"n_run", "n_fail", "error_probability"} <= names:  # qecsim
-        table = table.having(
+        table = table.with_columns(
             replace(c, is_setting=c.name in _QECSIM_SETTINGS) for c in table.columns
         )
         roles = {"n_k_d.2": "L", "error_probability": "T", "n_fail": "successes", "n_run": "trials"}
@@ -40,7 +40,7 @@ def apply_conventions(table: RawTable) -> RawTable:
         return _mark_as_counts(table, roles)
     # Carlo.jl's description of its tempering chain tells no experiments apart.
     chain = [column for column in table.columns if "parallel_tempering" in column.path[:-1]]
-    return table.having(
+    return table.with_columns(
         replace(c, is_minor=True, is_setting=False) if c in chain else c for c in table.columns
     )
 
@@ -99,7 +99,7 @@ def _mark_as_counts(table: RawTable, roles: dict[str, str]) -> RawTable:
     """Record the role of the first column with each name, and that the rows are batches."""
     unclaimed = dict(roles)
     columns = [replace(column, usual=unclaimed.pop(column.name, "")) for column in table.columns]
-    return table.having(columns, is_batched=True)
+    return table.with_columns(columns, is_batched=True)
 
 
 def _expand_sinter(table: RawTable) -> RawTable:
@@ -121,7 +121,7 @@ def _expand_sinter(table: RawTable) -> RawTable:
     variants = _number_variants(by_name)
     if max(variants, default=1) > 1:
         columns.append(Column(np.array(variants, float), "nth_strong_id"))
-    return table.having(columns).with_notes("sinter's format: trials are shots less discards")
+    return table.with_columns(columns).with_notes("sinter's format: trials are shots less discards")
 
 
 def _parse_metadata(table: RawTable, column: Column, row: int) -> dict[str, Any]:
@@ -129,7 +129,7 @@ def _parse_metadata(table: RawTable, column: Column, row: int) -> dict[str, Any]
     try:
         record = json.loads(str(column.cells[row]))
     except (ValueError, RecursionError) as error:
-        raise table.error(f"json_metadata is not valid JSON: {error}", row) from None
+        raise table.make_error(f"json_metadata is not valid JSON: {error}", row) from None
     return record if isinstance(record, dict) else {}
 
 

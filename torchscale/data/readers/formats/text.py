@@ -35,7 +35,7 @@ from torchscale.data.readers.formats.text_pairs import from_pairs, holds_pairs
 from torchscale.data.readers.limits import check_limits
 from torchscale.data.readers.read_options import SEPARATORS, ReadOptions
 from torchscale.data.readers.table import NoRowsError, RawTable
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 
 # A long file's form is found from its first _HEAD bytes, and the rest is read in pieces of _PIECE.
 _HEAD, _PIECE = 2**18, 2**22
@@ -83,7 +83,7 @@ def _sort_marked_rows(form: TextForm, lines: Lines) -> tuple[TextForm, Lines]:
     if comments:
         table = table.with_notes(
             f"skipped as comments, although they have the shape of rows: {table.unit} "
-            f"{listing(comments, 5)}. Put a label in quotes if it begins with a comment's mark"
+            f"{list_briefly(comments, 5)}. Put a label in quotes if it begins with a comment's mark"
         )
     return form._replace(table=table), restore_rows(lines, rows)
 
@@ -127,7 +127,9 @@ def read_long_text(file: IO[bytes], source: str, options: ReadOptions) -> RawTab
     columns = [
         replace(column, cells=np.concatenate(chunks_by_column.pop(0))) for column in piece.columns
     ]
-    whole = piece.having(columns, lines=np.concatenate(line_numbers), comments=tuple(comments))
+    whole = piece.with_columns(
+        columns, lines=np.concatenate(line_numbers), comments=tuple(comments)
+    )
     return _finish_table(whole, form)
 
 
@@ -190,7 +192,9 @@ def _fill_table(
 ) -> RawTable:
     """Return the form's table with these cells, these numbers of its lines, and these comments."""
     columns = (replace(column, cells=matrix[:, column.number - 1]) for column in form.table.columns)
-    return form.table.having(columns, lines=numbers.astype(np.int32), comments=tuple(comments))
+    return form.table.with_columns(
+        columns, lines=numbers.astype(np.int32), comments=tuple(comments)
+    )
 
 
 def _finish_table(table: RawTable, form: TextForm) -> RawTable:
@@ -202,7 +206,7 @@ def _finish_table(table: RawTable, form: TextForm) -> RawTable:
     # The column without such a number is pandas' index, and is emptied so that it gets no role.
     empty = Column(make_text_cells([""] * len(table)))
     columns = (replace(column, name="") if column.name else empty for column in table.columns)
-    return table.having(columns, has_header=False)
+    return table.with_columns(columns, has_header=False)
 
 
 def _refuse_second_header(table: RawTable, form: TextForm) -> None:

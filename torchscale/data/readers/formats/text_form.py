@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchscale.data.readers.cells import find_decimal_mark, is_missing, is_number, is_plus_minus
-from torchscale.data.readers.column import Column, spread
+from torchscale.data.readers.column import Column, pick_evenly
 from torchscale.data.readers.formats.arrays import name_nested_columns
 from torchscale.data.readers.formats.dialect import (
     BLANKS,
@@ -36,7 +36,7 @@ from torchscale.data.readers.limits import check_limits
 from torchscale.data.readers.read_options import DECIMAL_MARKS, SEPARATORS, ReadOptions
 from torchscale.data.readers.table import Decision, NoRowsError, RawTable, UnfinishedError
 from torchscale.data.readers.vocabulary import suggest_role
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 
 # This matches a line that begins with a word other than one for a missing or infinite value.
 _WORD_FIRST = re.compile(r'(?i)[\s,;"]*(?!nan|inf|null|none)[a-z]{3}')
@@ -67,7 +67,7 @@ def find_form(lines: Lines, table: RawTable, options: ReadOptions) -> tuple[Text
     The lines above the first row, the header included, join the comments.
     """
     source = table.source
-    sample = spread(lines.texts)
+    sample = pick_evenly(lines.texts)
     for mark in options.separator or SEPARATORS:
         width = max((_estimate_width(line, mark) for line in sample), default=0)
         check_limits(source, columns=width)
@@ -77,7 +77,7 @@ def find_form(lines: Lines, table: RawTable, options: ReadOptions) -> tuple[Text
         separator, separator_reason = find_separator(sample)
 
     end = _find_end_of_rows(lines.texts, separator)
-    if footer := listing(map(str, lines.numbers[end:])):
+    if footer := list_briefly(map(str, lines.numbers[end:])):
         table = table.with_notes(f"skipped as a footer: {table.unit} {footer}")
     texts, numbers = lines.texts[:end], lines.numbers[:end]
     has_bracketed_labels = False
@@ -91,7 +91,7 @@ def find_form(lines: Lines, table: RawTable, options: ReadOptions) -> tuple[Text
     body = Lines(texts[start:], numbers[start:], comments, lines.marked)
     body = drop_repeated_titles(body, texts[:start])
 
-    rows = [split_cells(line, separator) for line in spread(body.texts)]
+    rows = [split_cells(line, separator) for line in pick_evenly(body.texts)]
     width = Counter(map(len, rows)).most_common(1)[0][0]
     rows = [row for row in rows if len(row) == width]
     check_limits(source, columns=width, cells=len(body.texts) * width)
@@ -108,7 +108,7 @@ def find_form(lines: Lines, table: RawTable, options: ReadOptions) -> tuple[Text
         "separator": Decision(SEPARATORS.get(separator, separator), separator_reason),
         "decimal": Decision(DECIMAL_MARKS[decimal], decimal_reason),
     }
-    table = table.having(columns, form=decisions | table.form)
+    table = table.with_columns(columns, form=decisions | table.form)
     return form._replace(table=table), body
 
 
@@ -122,7 +122,9 @@ def _find_first_row(texts: list[str], separator: str, source: str, seeks_header:
 
     With ``seeks_header``, a line of numbers may turn out to be a header too.
     """
-    counts = sorted(sum(map(is_number, split_cells(line, separator))) for line in spread(texts))
+    counts = sorted(
+        sum(map(is_number, split_cells(line, separator))) for line in pick_evenly(texts)
+    )
     typical_numbers = counts[len(counts) // 2] if counts else 0
     for index, line in enumerate(texts[:MOST_TITLES]):
         cells = split_cells(line, separator)
@@ -209,8 +211,8 @@ def _apply_header(
         table = replace(table, unfitting_header=unfitting_header)
 
     if given_lines and tuple(header_lines) != given_lines:
-        raise table.error(
-            f"--header: {table.unit} {listing(map(str, given_lines))} does not name the "
+        raise table.make_error(
+            f"--header: {table.unit} {list_briefly(map(str, given_lines))} does not name the "
             f"{len(rows[0])} columns of the rows below it"
         )
     for line, text in titles.items():
@@ -220,7 +222,7 @@ def _apply_header(
                 "but is no row of numbers. Correct it, or begin it with # to leave it out"
             )
     if skipped := [str(line) for line in titles if line not in header_lines]:
-        table = table.with_notes(f"skipped as a title: {table.unit} {listing(skipped)}")
+        table = table.with_notes(f"skipped as a title: {table.unit} {list_briefly(skipped)}")
     if given_lines is not None:
         reason = "given"
     elif header_lines:
@@ -228,7 +230,7 @@ def _apply_header(
     else:
         reason = "no line reads as their names"
     decision = Decision(",".join(map(str, header_lines)) or "none", reason)
-    return table.having(
+    return table.with_columns(
         columns, has_header=bool(header_lines), form=table.form | {"header": decision}
     )
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchscale.data.readers.cells import PLUS_MINUS
-from torchscale.data.readers.column import spread
+from torchscale.data.readers.column import pick_evenly
 from torchscale.data.readers.formats.nested_records import from_records
 from torchscale.data.readers.formats.text_lines import Lines
 from torchscale.data.readers.limits import check_limits
@@ -27,7 +27,7 @@ def holds_pairs(texts: list[str]) -> bool:
 
     Lines like ``L = 8 T = 2.2`` that always have the same names do read as such a table.
     """
-    sample = [" ".join(text[:10_000].split()) for text in (*spread(texts), *texts[-2:])]
+    sample = [" ".join(text[:10_000].split()) for text in (*pick_evenly(texts), *texts[-2:])]
     sample = [text for text in sample if re.search(r"\d", text)]
     fully_named = sum(not _has_nameless_number(text) for text in sample)
     if len(sample) < 2 or 2 * fully_named <= len(sample) or not _PAIR.search(sample[-1]):
@@ -55,8 +55,9 @@ def from_pairs(lines: Lines, table: RawTable, options: ReadOptions) -> RawTable:
         values = {name: value or items.replace(",", " ").split() for name, items, value in pairs}
         if len(values) < len(pairs) or _has_nameless_number(text):
             raise InputError(
-                f"{table.place()}, {table.unit} {number}: {text.strip()[:60]!r} does not give each "
-                "number a name of its own, as in T = 2.2. Begin the line with # to leave it out"
+                f"{table.describe_place()}, {table.unit} {number}: {text.strip()[:60]!r} does not "
+                "give each number a name of its own, as in T = 2.2. Begin the line with # to leave "
+                "it out"
             )
         repeated = [index for index, earlier in enumerate(in_force) if earlier.keys() & values]
         if repeated:
@@ -69,6 +70,6 @@ def from_pairs(lines: Lines, table: RawTable, options: ReadOptions) -> RawTable:
     parsed = from_records(list(rows.values()), table.source, options)
     if len(parsed) > len(rows):  # lists gave further rows, which have no line of their own
         return parsed
-    return table.having(
+    return table.with_columns(
         parsed.every, lines=np.array(list(rows)), comments=tuple(lines.comments), has_header=True
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.vocabulary import suggest_role
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 
 Arrays = dict[str, np.ndarray]
 Dims = dict[str, tuple[str, ...]]  # the names of each array's axes
@@ -76,7 +76,7 @@ def name_axes(
         dims |= dict.fromkeys(pieces, tuple(axis for axis in axes if axis != _ITEM))
     notes = [f"the axes of {first_name} are read as [{', '.join(axes)}]"]
     if skipped := [name for name, a in others.items() if a.ndim and a.shape != first.shape]:
-        notes.append(f"skipped arrays of other shapes: {listing(skipped)}")
+        notes.append(f"skipped arrays of other shapes: {list_briefly(skipped)}")
     return named, dims, notes
 
 

@@ -15,7 +15,7 @@ from torchscale.data.readers.formats.text import parse_text
 from torchscale.data.readers.limits import check_limits
 from torchscale.data.readers.read_options import ReadOptions
 from torchscale.data.readers.table import NoRowsError, RawTable
-from torchscale.errors import InputError, listing
+from torchscale.errors import InputError, list_briefly
 
 
 def read_workbook(content: bytes, source: str, options: ReadOptions) -> list[RawTable]:
@@ -34,7 +34,7 @@ def read_workbook(content: bytes, source: str, options: ReadOptions) -> list[Raw
         if table and len(table) > 1 and sum(column.is_numeric for column in table.columns) > 1:
             if has_columns:
                 del table.form["separator"]  # the tabs are ours, and no decision about the file
-            if rows := listing((str(row) for row in table.lines if row in hidden), 5):
+            if rows := list_briefly((str(row) for row in table.lines if row in hidden), 5):
                 note = f"hidden rows are read too: {rows}. Delete any that should not count"
                 table = table.with_notes(note)
             tables[title] = table
@@ -48,7 +48,7 @@ def read_workbook(content: bytes, source: str, options: ReadOptions) -> list[Raw
     first, *rest = tables.values()
     if skipped:
         first = first.with_notes(
-            f"skipped sheets that are hidden or hold no table: {listing(skipped)}"
+            f"skipped sheets that are hidden or hold no table: {list_briefly(skipped)}"
         )
     return [first, *rest]
 
@@ -69,7 +69,9 @@ def _convert_sheets(
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         by_title = {sheet.title: sheet for sheet in book.worksheets}
         if unknown := [title for title in sheets if title not in by_title]:
-            raise InputError(f"{source}: no sheet {unknown[0]!r}; there are {listing(by_title)}")
+            raise InputError(
+                f"{source}: no sheet {unknown[0]!r}; there are {list_briefly(by_title)}"
+            )
         hidden = [title for title, sheet in by_title.items() if sheet.sheet_state != "visible"]
         chosen = sheets or [title for title in by_title if title not in hidden]
         texts = {title: _convert_sheet(by_title[title], content, source) for title in chosen}
