@@ -14,8 +14,8 @@ from torchscale.results.records import Forecast
 @pytest.mark.parametrize(
     ("bad", "good", "words"),
     [
-        ({"smoothness": 0.5, "scatter": 1.35}, {"smoothness": 0.5, "scatter": 1.25}, "in runs"),
-        ({"smoothness": 0.5, "scatter": 1.35}, {"smoothness": 0.4, "scatter": 1.35}, "in runs"),
+        ({"smoothness": 0.5, "scatter": 1.35}, {"smoothness": 0.5, "scatter": 1.25}, "same side"),
+        ({"smoothness": 0.5, "scatter": 1.35}, {"smoothness": 0.4, "scatter": 1.35}, "same side"),
         ({"worst": 4.7}, {"worst": 4.6}, "A point lies far"),
         ({"sizes": ((8.0, 3.1),)}, {"sizes": ((8.0, 2.9),)}, "do not predict L = 8"),
     ],

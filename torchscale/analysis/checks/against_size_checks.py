@@ -49,7 +49,7 @@ def check_error_factors(fit: SizeFit) -> Warnings:
             yield PoorFitWarning(
                 f"{label or 'A'} misses {form} of L by about "
                 f"{factor:.2g} times its errors, which were scaled up by that. Check that "
-                "it was measured at the critical point, or drop small sizes with --sizes"
+                "it was measured at the critical point, or drop small sizes with --sizes."
             )
 
 

@@ -97,9 +97,9 @@ def compare_with_crossings(result: Result, crossings: Crossings) -> Result:
         agreement = Agreement(True, tension, f"Crossings agree: {seen}.")
         return replace(result, crossings=crossings, agreement=agreement)
     warning = MethodsDisagreeWarning(
-        f"the crossings disagree with the collapse: {seen}. Corrections to scaling may "
+        f"The crossings disagree with the collapse: {seen}. Corrections to scaling may "
         "be stronger than either allows, or a fixed exponent may be wrong. Run torchscale "
-        "crossings, and drop small sizes with --sizes"
+        "crossings, and drop small sizes with --sizes."
     )
     return replace(
         result,

@@ -30,7 +30,7 @@ def check_first_order(result: Result, dim: int) -> FirstOrderWarning | None:
     return FirstOrderWarning(
         f"c1 = {with_errors(c1.value, c1.total or 0.0)} is compatible with the dimension, {dim}, "
         f"and {' and '.join(signs)}. The transition may be of first order, and then these are "
-        "no critical exponents. Look for two peaks in the histogram of the energy"
+        "no critical exponents. Look for two peaks in the histogram of the energy."
     )
 
 

@@ -33,7 +33,7 @@ def check_residuals(fit: FinishedFit) -> Warnings:
 def _describe_misfit(fit: FinishedFit) -> str | None:
     """Say in which way the model misses the data, or return ``None`` if it does not."""
     if misses_smoothly(fit.goodness, fit.pool.posterior.points):
-        return "The points lie off the fitted curves in runs, by more than their errors"
+        return "Neighbouring points miss the fitted curves on the same side, beyond their errors"
     if _has_outlier(fit):
         return "A point lies far from the others' prediction, which may have widened the errors"
     for size, miss in fit.goodness.sizes:

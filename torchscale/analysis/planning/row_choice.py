@@ -86,7 +86,7 @@ def find_window_after_early_steps(posterior: LogPosterior) -> Tensor | None:
 
 
 def narrow_while_misfit(best: Pool, given: Collection[str]) -> list[Pool]:
-    """Refit one model on ever fewer rows, for as long as the points lie off it in runs.
+    """Refit one model on ever fewer rows, for as long as neighbouring points miss it together.
 
     Each round tries the mildest cut of each kind, and takes the one that leaves less noise. The
     list starts with ``best`` itself, and ends with the narrowest fit that was a clear gain.

@@ -105,7 +105,9 @@ def settle_reading(attempt: Callable[[ReadOptions], Outcome], options: ReadOptio
         choice, steps = working[0]
         extended = options.extend(choice.keywords)
         if choice.may_win and len(steps) == 1 and extended:
-            reason = f"the only one of {len(error.choices)} that gives a consistent table"
+            reason = (
+                f"the only one of {len(error.choices)} candidates that gives a consistent table"
+            )
             new_roles = [role for role in extended.columns if role not in options.columns]
             reasons = dict.fromkeys(new_roles, reason) | choice.reasons
             return attempt(replace(extended, reasons=reasons))
