@@ -23,7 +23,7 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def one_thread():
+def use_one_thread():
     """In case a plugin imported torch before the variable above was set."""
     torch.set_num_threads(1)
 

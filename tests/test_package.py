@@ -114,9 +114,14 @@ def test_a_public_name_imports_and_is_documented(name):
 
 
 def list_public_calls():
-    calls = {name: getattr(ts, name) for name in ts.__all__ if name != "Result"}
-    methods = inspect.getmembers(ts.Result, inspect.isroutine)
-    return calls | {f"Result.{name}": method for name, method in methods if name[0] != "_"}
+    """List each public function and class by name, and our own public methods of those classes."""
+    calls = {name: getattr(ts, name) for name in ts.__all__}
+    for kind in [call for call in calls.values() if isinstance(call, type)]:
+        for name, method in inspect.getmembers(kind, inspect.isroutine):
+            if name[0] != "_" and str(getattr(method, "__module__", "")).startswith("torchscale"):
+                calls[f"{kind.__name__}.{name}"] = method
+    del calls["Result"]  # only fit and Result.load make one
+    return calls
 
 
 @pytest.mark.parametrize("name", list_public_calls())
