@@ -29,9 +29,9 @@ from stock_route import StockPosterior
 from tables import all_tables
 
 import torchscale as ts
-from torchscale.inference.density import compute_value_and_gradient
-from torchscale.inference.diagnostics import compute_effective_sample_size
-from torchscale.inference.threads import use_one_thread
+from torchscale.inference.density import value_and_gradient
+from torchscale.inference.diagnostics import effective_sample_size
+from torchscale.inference.threads import one_thread
 
 KEYS = ("tc", "c1", "c2")
 BATCHES = (1, 10, 20)
@@ -131,12 +131,10 @@ def time_small_tables(unit: float, folder: Path, device: str) -> None:
 def bsa_ess(log: str) -> float:
     """Its log ends with one line for each kept draw: number, energy, tc, c1, c2, ..."""
     rows = [line.split()[2:5] for line in log.splitlines() if line[:1].isdigit()][-1000:]
-    return min(
-        compute_effective_sample_size(c[None]) for c in torch.from_numpy(np.array(rows, float)).mT
-    )
+    return min(effective_sample_size(c[None]) for c in torch.from_numpy(np.array(rows, float)).mT)
 
 
-@use_one_thread()
+@one_thread()
 def gradients(data: ts.ScalingData) -> None:
     """For each chain of a batch, against the factorisation alone and against stock GPyTorch."""
     matrix = torch.eye(len(data)).to(data.A) + 0.1
@@ -148,7 +146,7 @@ def gradients(data: ts.ScalingData) -> None:
     posterior = ts.LogPosterior(data, order=1)
     for count in BATCHES:
         points = posterior.to_raw({}).repeat(count, 1)
-        each = quickest(lambda p=points: compute_value_and_gradient(posterior, p), 10, 10) / count
+        each = quickest(lambda p=points: value_and_gradient(posterior, p), 10, 10) / count
         print(f"order 1, {count} at once: {each * 1e3:.2f} ms each, {each / floor:.1f} floors")
 
 

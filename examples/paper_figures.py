@@ -11,7 +11,7 @@ from pathlib import Path
 
 from paper import artificial, ising
 
-from torchscale.cli.exits import run_for_status
+from torchscale.cli.exits import exit_status
 from torchscale.cli.study_command import load_study, run_grid
 from torchscale.output.canvas import rendered
 
@@ -47,7 +47,7 @@ def main(arguments: list[str] | None = None) -> int:
         for number in args.figures:
             make(number, args)
 
-    return run_for_status(make_all)
+    return exit_status(make_all)
 
 
 if __name__ == "__main__":

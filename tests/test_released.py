@@ -173,6 +173,13 @@ def test_the_classes_that_a_pickled_model_names_are_found():
         assert imported(f"torchscale.model.{name}").__name__ == name.partition(".")[2]
 
 
+def test_the_helpers_that_the_released_examples_import_are_found():
+    """Users copy the examples, so these names stay although the manual does not list them."""
+    for path in (FOLDER.parent / "example-imports.txt").read_text("utf-8").split():
+        module, _, name = path.rpartition(".")
+        assert hasattr(__import__(module, fromlist=[name]), name), path
+
+
 def test_every_released_module_still_imports():
     for path in SAVED[THIRD]["modules"]:
         assert import_module(path).__name__ == path

@@ -14,7 +14,7 @@ import pytest
 from matplotlib.image import imread
 from typer.main import get_command
 
-from torchscale.cli.exits import run_for_status
+from torchscale.cli.exits import exit_status
 from torchscale.cli.main import app
 
 COMMAND = get_command(app)  # building it takes longer than reading a file
@@ -25,7 +25,7 @@ FLAG = r"--(?:columns|where|block-sizes|name-pattern) (?:'[^']*'|[\w.]+[=,]\S+)"
 def inspect(*words):
     out, err = io.StringIO(), io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
-        status = run_for_status(lambda: COMMAND(["inspect", *map(str, words)]))
+        status = exit_status(lambda: COMMAND(["inspect", *map(str, words)]))
     return status, out.getvalue(), err.getvalue()
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchscale as ts
-from torchscale.inference.diagnostics import compute_effective_sample_size, compute_r_hat
+from torchscale.inference.diagnostics import effective_sample_size, r_hat
 
 
 def autoregressive(memory, chains=4, draws=500):
@@ -39,29 +39,27 @@ def test_agreement_with_arviz(name, device):
     if hasattr(arviz, "Numba"):  # before ArviZ 1
         arviz.Numba.disable_numba()  # whose compiling takes seconds
     chains = torch.tensor(CHAINS[name], device=device)
-    assert compute_r_hat(chains) == pytest.approx(float(arviz.rhat(CHAINS[name])), rel=1e-3)
-    assert compute_effective_sample_size(chains) == pytest.approx(
-        float(arviz.ess(CHAINS[name])), rel=0.01
-    )
+    assert r_hat(chains) == pytest.approx(float(arviz.rhat(CHAINS[name])), rel=1e-3)
+    assert effective_sample_size(chains) == pytest.approx(float(arviz.ess(CHAINS[name])), rel=0.01)
 
 
 @pytest.mark.parametrize("memory", [0, 0.5, 0.8])
 def test_the_known_size_of_an_autoregressive_chain(memory, device):
     chains = torch.tensor(autoregressive(memory, chains=16, draws=5000), device=device)
     expected = chains.numel() * (1 - memory) / (1 + memory)
-    assert compute_effective_sample_size(chains) == pytest.approx(expected, rel=0.12)
+    assert effective_sample_size(chains) == pytest.approx(expected, rel=0.12)
 
 
 def test_one_chain_is_compared_with_itself(device):
     steady, drifting = (torch.tensor(CHAINS[n][:1]).to(device) for n in ("independent", "drifting"))
-    assert compute_r_hat(steady) < 1.01 < 1.1 < compute_r_hat(drifting)
+    assert r_hat(steady) < 1.01 < 1.1 < r_hat(drifting)
 
 
 @pytest.mark.parametrize("places", [[0.0, 0.0], [0.0, 1.0]])
 def test_chains_that_never_move_do_not_look_converged(places, device):
     chains = torch.tensor(places, dtype=torch.float64, device=device)[:, None].expand(2, 100)
-    assert not compute_r_hat(chains) < 1.1
-    assert not compute_effective_sample_size(chains) > 10
+    assert not r_hat(chains) < 1.1
+    assert not effective_sample_size(chains) > 10
 
 
 @pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")

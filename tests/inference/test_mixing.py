@@ -6,7 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchscale.inference.diagnostics import compute_effective_sample_size, compute_r_hat
+from torchscale.inference.diagnostics import effective_sample_size, r_hat
 from torchscale.inference.mixing import mix_chains
 from torchscale.inference.sampling import Chains
 
@@ -37,21 +37,17 @@ def test_the_effective_sample_size_is_that_of_the_scatter_of_the_mean(memory, ap
     runs = [mixed(memory, apart, seed) for seed in range(20)]
     time = (1 + memory) / (1 - memory) - 2 * memory / (50 * (1 - memory) ** 2)
     expected = 1000 * (1 + apart**2) / (time + apart**2)
-    assert (
-        0.6 < np.median([compute_effective_sample_size(draws) for draws in runs]) / expected < 1.15
-    )
+    assert 0.6 < np.median([effective_sample_size(draws) for draws in runs]) / expected < 1.15
 
 
 def test_members_that_lie_apart_do_not_look_stuck():
     draws = mixed(0.0, 5.0, 0)
-    assert compute_r_hat(draws) < 1.02 and compute_effective_sample_size(draws) > 600
+    assert r_hat(draws) < 1.02 and effective_sample_size(draws) > 600
 
 
 @pytest.mark.parametrize("fault", [{"memory": 0.99}, {"memory": 0.0, "drift": 4.0}])
 def test_chains_that_are_stuck_or_drift_still_look_it(fault):
-    sizes = [
-        compute_effective_sample_size(mixed(apart=0.7, seed=seed, **fault)) for seed in range(9)
-    ]
+    sizes = [effective_sample_size(mixed(apart=0.7, seed=seed, **fault)) for seed in range(9)]
     assert np.median(sizes) < 60 and max(sizes) < 100
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from torchscale import BatchedBFGS
-from torchscale.inference.density import Densities, compute_value_and_gradient
+from torchscale.inference.density import Densities, value_and_gradient
 from torchscale.inference.laplace import whiten
 from torchscale.inference.modes import find_modes, find_modes_with
 
@@ -33,7 +33,7 @@ walls = pytest.mark.parametrize("wall", [-math.inf, math.nan])
 def test_what_is_not_finite_becomes_a_rejection(device):
     points = torch.tensor([[4.0], [0.0], [-1.0], [math.inf]], dtype=torch.float64, device=device)
     with torch.no_grad():
-        values, gradients = compute_value_and_gradient(lambda x: x.sqrt().sum(-1), points)
+        values, gradients = value_and_gradient(lambda x: x.sqrt().sum(-1), points)
     assert values.tolist() == [2, -math.inf, -math.inf, -math.inf]
     assert gradients.tolist() == [[0.25], [0], [0], [0]]
 
@@ -110,7 +110,7 @@ def test_an_exact_mode_is_found_to_round_off(gaussian):
 def test_anomaly_detection_leaves_a_rejection_a_rejection():
     points = torch.tensor([[4.0], [-1.0]], dtype=torch.float64)
     with pytest.warns(UserWarning), torch.autograd.set_detect_anomaly(True):
-        values, gradients = compute_value_and_gradient(lambda x: x.sqrt().sum(-1), points)
+        values, gradients = value_and_gradient(lambda x: x.sqrt().sum(-1), points)
     assert values.tolist() == [2, -math.inf] and gradients.tolist() == [[0.25], [0]]
 
 

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchscale.inference.density import Densities
-from torchscale.inference.diagnostics import compute_effective_sample_size, compute_r_hat
+from torchscale.inference.diagnostics import effective_sample_size, r_hat
 from torchscale.inference.hmc import BatchedHMC
 from torchscale.inference.laplace import Modes
 from torchscale.inference.modes import find_modes
@@ -41,14 +41,12 @@ def run(density, modes, ridge=(), draws=10, **changes):
 def assert_standard_normal(white, least_size):
     """Draws of shape (chains, draws, P), to four Monte Carlo errors in both moments."""
     for column in white.unbind(-1):
-        size = compute_effective_sample_size(column)
+        size = effective_sample_size(column)
         assert size > least_size
-        assert compute_r_hat(column) < 1.05
+        assert r_hat(column) < 1.05
         assert column.mean().abs() < 4 / math.sqrt(size)
         squares = column.square()
-        assert (squares.mean() - 1).abs() < 4 * math.sqrt(
-            2 / compute_effective_sample_size(squares)
-        )
+        assert (squares.mean() - 1).abs() < 4 * math.sqrt(2 / effective_sample_size(squares))
 
 
 def unbent(points):

@@ -12,7 +12,7 @@ from torchscale import (
     ScalingGP,
     artificial_truth,
 )
-from torchscale.inference.density import compute_value_and_gradient
+from torchscale.inference.density import value_and_gradient
 from torchscale.model.evaluation.starts import mark_search_rows, rank_starts
 
 
@@ -60,7 +60,7 @@ def test_bkt_is_finite_with_a_point_at_the_transition(table):
     posterior = LogPosterior(data, law="bkt", free=["sigma"])
     raw = posterior.to_raw({"tc": 0.0})
     assert (posterior.to_values(raw)["tc"] == data.T).any()
-    assert compute_value_and_gradient(posterior, raw[None])[0].isfinite()
+    assert value_and_gradient(posterior, raw[None])[0].isfinite()
 
 
 @pytest.mark.parametrize("keywords", [{"width": 0}, {"centre": 0, "positive": True}])

@@ -11,7 +11,7 @@ from pyro.infer import MCMC, NUTS
 from torch.distributions import Beta, Gamma, Normal
 
 from torchscale import InputError, LogPosterior, ScalingData, read
-from torchscale.inference.density import compute_value_and_gradient
+from torchscale.inference.density import value_and_gradient
 
 SETTLED = {"c2": 0, "noise": 1e-3, "amplitude0": 1, "lengthscale0": 0.8}
 
@@ -204,7 +204,7 @@ def test_a_step_far_outside_a_prior_is_rejected(prior, far, table):
     posterior = LogPosterior(table(), priors={"c1": prior})
     raw = posterior.to_raw({})
     raw[posterior.names.index("c1")] = far
-    assert compute_value_and_gradient(posterior, raw[None])[0] == -math.inf
+    assert value_and_gradient(posterior, raw[None])[0] == -math.inf
 
 
 def test_a_positive_parameter_stays_positive_under_any_prior(table, device):
@@ -247,8 +247,8 @@ def test_a_failed_factorisation_spoils_only_its_own_start(points, table, assert_
     posterior = LogPosterior(table(precision=0, points=points))
     raw = posterior.to_raw({"noise": torch.tensor([0.1, 1e-30]), "lengthscale0": 5.0})
     assert posterior(raw)[1] == -math.inf
-    values, gradients = compute_value_and_gradient(posterior, raw)
-    value, gradient = compute_value_and_gradient(posterior, raw[:1])
+    values, gradients = value_and_gradient(posterior, raw)
+    value, gradient = value_and_gradient(posterior, raw[:1])
     assert_close(values, [value.item(), -math.inf])
     assert_close(gradients, torch.cat([gradient, 0 * gradient]), 1e-7, 1e-7)
 

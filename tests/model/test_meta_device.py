@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchscale import LogPosterior, ScalingData, ScalingGP, artificial_data
 from torchscale.inference.bfgs import BatchedBFGS
-from torchscale.inference.density import Densities, compute_value_and_gradient
+from torchscale.inference.density import Densities, value_and_gradient
 from torchscale.inference.hmc import BatchedHMC
 from torchscale.model.evaluation.conditioned import Conditioned
 
@@ -59,7 +59,7 @@ def assert_climbs_on_device(posterior):
     optimizer = BatchedBFGS([points], max_iter=2)
 
     def closure():
-        values, gradients = compute_value_and_gradient(posterior, points)
+        values, gradients = value_and_gradient(posterior, points)
         points.grad = -gradients
         return -values
 
@@ -104,7 +104,7 @@ def test_a_batched_trajectory(monkeypatch):
 def test_one_gradient_as_the_sampler_takes_it(options):
     posterior = on_meta(artificial_data(1, points=5), **options)
     with StaysOnDevice():
-        value, gradient = compute_value_and_gradient(posterior, meta(len(posterior.names)))
+        value, gradient = value_and_gradient(posterior, meta(len(posterior.names)))
     assert value.is_meta
     assert gradient.shape == (len(posterior.names),)
 

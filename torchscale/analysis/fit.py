@@ -26,7 +26,7 @@ from torchscale.fitting.pool import Pool
 from torchscale.inference.mixing import mix_chains
 from torchscale.inference.modes import MakeOptimizer
 from torchscale.inference.sampling import sample, share_out_draws
-from torchscale.inference.threads import use_one_thread
+from torchscale.inference.threads import one_thread
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import ScalingLaw
 from torchscale.results.result import Result
@@ -164,7 +164,7 @@ def fit(
     """
     arguments = dict(locals())
     report = progress or (lambda stage, share: None)
-    with use_one_thread(), torch.inference_mode(False), torch.enable_grad():
+    with one_thread(), torch.inference_mode(False), torch.enable_grad():
         request = check_request(arguments)
         if plan is None:
             request = request._replace(options=hold_class_exponents(request))

@@ -10,7 +10,7 @@ from torchscale.errors import AnalysisError, InputError
 FAILED, BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 1, 2, 130, 141
 
 
-def run_for_status(action: Callable[[], object]) -> int:
+def exit_status(action: Callable[[], object]) -> int:
     """Run a command, print any error, and return the exit status.
 
     With TORCHSCALE_TRACEBACK=1 in the environment, an unexpected error is raised instead.

@@ -10,7 +10,7 @@ import typer
 from torchscale import __version__
 from torchscale.cli.crossings_command import crossings
 from torchscale.cli.example_command import example
-from torchscale.cli.exits import run_for_status
+from torchscale.cli.exits import exit_status
 from torchscale.cli.fit_command import fit
 from torchscale.cli.help import GroupedHelp
 from torchscale.cli.inspect_command import inspect
@@ -48,7 +48,7 @@ def _take_global_flags(
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command line in this process, and return its exit status."""
-    return run_for_status(lambda: app(list(arguments), prog_name="torchscale"))
+    return exit_status(lambda: app(list(arguments), prog_name="torchscale"))
 
 
 def main() -> NoReturn:

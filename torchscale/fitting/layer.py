@@ -19,7 +19,7 @@ from torchscale.fitting.options import Options
 from torchscale.fitting.plan import FitPlan
 from torchscale.fitting.uncertainty import compute_added_variance
 from torchscale.inference.once_differentiable import call_sealed
-from torchscale.inference.threads import use_one_thread
+from torchscale.inference.threads import one_thread
 
 _CHECKPOINT_KEY = "_extra_state"  # torch's name for what get_extra_state returns
 
@@ -125,7 +125,7 @@ class FitLayer(nn.Module):
 
     def _set_up(self, data: ScalingData, plan: FitPlan) -> None:
         """Build the modules that fit the plan's family, and any reference family, on a table."""
-        with use_one_thread(), torch.inference_mode(False):
+        with one_thread(), torch.inference_mode(False):
             self._data, self._plan = data, plan
             self._rows = plan.rows.mask(data)
             self.pool = LayerMembers(data, plan, plan.family)
@@ -255,7 +255,7 @@ def compute_influences(result: Fitted, names: Sequence[str]) -> dict[str, Tensor
     Each result has shape (N,), and is NaN if the fit does not converge. If any row has no error,
     the noise that the model finds is used for all fitted rows.
     """
-    with use_one_thread(), torch.inference_mode(False), torch.enable_grad():
+    with one_thread(), torch.inference_mode(False), torch.enable_grad():
         data, plan = result.data, result.require_plan()
         A, errors = data.A, data.dA
         fits = FitLayer(result)(A.requires_grad_())

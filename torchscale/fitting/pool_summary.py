@@ -18,7 +18,7 @@ from torchscale.fitting.uncertainty import (
     estimate_from_draws,
     find_mixture_interval,
 )
-from torchscale.inference.diagnostics import compute_effective_sample_size, compute_r_hat
+from torchscale.inference.diagnostics import effective_sample_size, r_hat
 from torchscale.inference.laplace import draw_normal
 from torchscale.inference.sampling import Chains
 from torchscale.model.evaluation.critical_value import predict_critical_values
@@ -62,8 +62,8 @@ def summarise_draws(pool: Pool, chains: Chains, seed: int) -> Summary:
         estimates[name] = replace(
             estimate,
             systematic=estimate.systematic if len(counts) > 1 else None,
-            ess=keep_if_finite(compute_effective_sample_size(draws)),
-            r_hat=keep_if_finite(compute_r_hat(draws)),
+            ess=keep_if_finite(effective_sample_size(draws)),
+            r_hat=keep_if_finite(r_hat(draws)),
         )
     samples = {name: draws.flatten().cpu() for name, draws in quantities.items()}
     weights = (counts.double() / len(members)).tolist()

@@ -51,7 +51,7 @@ def split_into_passes(density: LogDensity, count: int) -> Iterator[slice]:
         yield slice(number * count // passes, (number + 1) * count // passes)
 
 
-def compute_value_and_gradient(density: LogDensity, points: Tensor) -> tuple[Tensor, Tensor]:
+def value_and_gradient(density: LogDensity, points: Tensor) -> tuple[Tensor, Tensor]:
     """Compute the log density, shape (B,), and its gradient, (B, P), at points (B, P).
 
     Both are detached. At a point where either is not finite, they are -inf and zero.
@@ -81,5 +81,5 @@ def _compute_in_parts(
     density: LogDensity, points: Tensor, rows: Iterator[slice]
 ) -> tuple[Tensor, Tensor]:
     """Compute values and gradients slice by slice, so that each frees its graph before the next."""
-    parts = [compute_value_and_gradient(select_rows(density, span), points[span]) for span in rows]
+    parts = [value_and_gradient(select_rows(density, span), points[span]) for span in rows]
     return torch.cat([value for value, _ in parts]), torch.cat([slope for _, slope in parts])

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 
-def compute_r_hat(chains: Tensor) -> float:
+def r_hat(chains: Tensor) -> float:
     """Compute the split R-hat of draws of shape (chains, draws).
 
     It is the larger of those of the ranks, and of the ranks of the distances from the median.
@@ -26,7 +26,7 @@ def compute_r_hat(chains: Tensor) -> float:
     return math.nan if any(map(math.isnan, values)) else max(values)
 
 
-def compute_effective_sample_size(chains: Tensor) -> float:
+def effective_sample_size(chains: Tensor) -> float:
     """Compute the bulk effective sample size of draws of shape (chains, draws)."""
     scores = _compute_normal_scores(_split_in_halves(chains)).cpu().numpy()
     length = scores.shape[1]

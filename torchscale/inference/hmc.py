@@ -12,7 +12,7 @@ from pyro.infer import HMC
 from pyro.ops.integrator import velocity_verlet
 from torch import Tensor
 
-from torchscale.inference.density import Densities, compute_value_and_gradient
+from torchscale.inference.density import Densities, value_and_gradient
 from torchscale.inference.laplace import draw_normal
 from torchscale.inference.tuning import Tuning
 
@@ -81,7 +81,7 @@ class BatchedHMC(HMC):
         self._adapts = warmup_steps > 0
         like = start.new_empty(self._members, start.shape[-1])
         self._tuning = Tuning(self._density.index, like, warmup_steps)
-        self._values, self._gradients = compute_value_and_gradient(self._density, start)
+        self._values, self._gradients = value_and_gradient(self._density, start)
         self._momenta = draw_normal(self._generator, start, *start.shape)
         self._step_shares = torch.ones_like(self._values)  # each chain's share of its tuned step
         self._noise = self._generate_noise(start)
@@ -178,6 +178,6 @@ class BatchedHMC(HMC):
         term that is zero but has those gradients.
         """
         white = position["white"]
-        values, gradients = compute_value_and_gradient(self._density, white)
+        values, gradients = value_and_gradient(self._density, white)
         self._last_evaluated = values, gradients
         return -values.sum() - ((white - white.detach()) * gradients).sum()

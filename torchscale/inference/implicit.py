@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchscale.inference.density import Densities, compute_value_and_gradient
+from torchscale.inference.density import Densities, value_and_gradient
 from torchscale.inference.laplace import PROBE, Modes
 
 # This takes parameters (B, P), measurements (B, N) and their cases (B,) to log densities (B,).
@@ -62,9 +62,7 @@ class _Modes(torch.autograd.Function):
 
         def compute_slopes(step: Tensor) -> Tensor:
             """Compute the joint gradient, (B, P + N), at a step (B, P) away from the modes."""
-            return compute_value_and_gradient(ctx.joint, torch.cat([points + step, measured], -1))[
-                1
-            ]
+            return value_and_gradient(ctx.joint, torch.cat([points + step, measured], -1))[1]
 
         centre = compute_slopes(torch.zeros_like(points))
         # The whitened Hessian is the identity, and a change dH moves the factor by -factor dH / 2.

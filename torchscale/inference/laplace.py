@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchscale.inference.density import LogDensity, compute_value_and_gradient, select_rows
+from torchscale.inference.density import LogDensity, select_rows, value_and_gradient
 
 # Finite differences step so many standard deviations, which is well above round-off, and well
 # within the region where the log density is quadratic.
@@ -80,7 +80,7 @@ def whiten(
         steps = torch.cat([steps, -steps], -2)
     probes = points.unsqueeze(-2) + steps
     rows = torch.arange(len(points), device=points.device).repeat_interleave(probes.shape[-2])
-    values, slopes = compute_value_and_gradient(select_rows(density, rows), probes.flatten(0, 1))
+    values, slopes = value_and_gradient(select_rows(density, rows), probes.flatten(0, 1))
     # This Hessian is of the negative log density, in the coordinates of the rough factor's axes.
     if gradients is None:
         ahead, behind = slopes.reshape(probes.shape).chunk(2, -2)

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchscale.inference.diagnostics import compute_effective_sample_size
+from torchscale.inference.diagnostics import effective_sample_size
 from torchscale.inference.sampling import Chains
 
 _FEWEST_STEPS = 4  # a shorter chain has no effective sample size
@@ -62,7 +62,7 @@ def mix_chains(
     deals = []
     for factor in _FACTORS:
         order = _deal_runs(kept, steps, 1 + factor * memories, count, seed)
-        dealt_ess = [compute_effective_sample_size(score.flatten()[order]) for score in scores]
+        dealt_ess = [effective_sample_size(score.flatten()[order]) for score in scores]
         excess = np.log(np.divide(dealt_ess, true_ess))
         deals.append((np.square(excess).sum(), order))
         if not excess.mean() > -_OVERSHOOT:  # this also stops at a NaN
@@ -121,7 +121,7 @@ def _compute_member_ess(values: Tensor, members: np.ndarray, quotas: Sequence[in
     ess = np.array(quotas, float).clip(1)
     if values.shape[1] >= _FEWEST_STEPS:
         for member in np.unique(members):
-            ess[member] = compute_effective_sample_size(values[torch.from_numpy(members == member)])
+            ess[member] = effective_sample_size(values[torch.from_numpy(members == member)])
     return np.nan_to_num(ess, nan=1.0)
 
 

@@ -12,7 +12,7 @@ from torch.optim import LBFGS, Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from torchscale.inference.bfgs import BatchedBFGS
-from torchscale.inference.density import LogDensity, compute_value_and_gradient, select_rows
+from torchscale.inference.density import LogDensity, select_rows, value_and_gradient
 from torchscale.inference.laplace import WIDEST, Modes, whiten
 
 # This is a torch.optim class, or any function from a list of parameters to an optimizer.
@@ -50,7 +50,7 @@ def find_modes(
         return Modes(points, heights, points.new_zeros(count, 0, 0), heights.isfinite())
     if factors is None:
         small = 1e-4 * torch.eye(dimension, dtype=starts.dtype, device=starts.device)
-        _, slopes = compute_value_and_gradient(density, points)
+        _, slopes = value_and_gradient(density, points)
         factors, _ = whiten(density, points, small.expand(count, dimension, dimension), slopes)
     factors = factors.clone()
     heights = points.new_zeros(count)
@@ -103,9 +103,7 @@ def _climb(
         if optimizer.active is not None and optimizer.active is not active:
             active = optimizer.active
             rows = active.nonzero().squeeze(-1)
-        heights, slopes = compute_value_and_gradient(
-            select_rows(density, rows), points.detach()[rows]
-        )
+        heights, slopes = value_and_gradient(select_rows(density, rows), points.detach()[rows])
         points.grad = torch.zeros_like(starts).index_copy(0, rows, -slopes)
         return starts.new_zeros(len(starts)).index_copy(0, rows, -heights)
 
@@ -134,7 +132,7 @@ def find_modes_with(
     white = torch.full_like(near.points, dimension**-0.5, requires_grad=True)
     optimizer = make_optimizer([white])
     schedule = _adapt_default_rate(make_optimizer, optimizer)
-    near_heights, slopes = compute_value_and_gradient(density, near.points)
+    near_heights, slopes = value_and_gradient(density, near.points)
     # The closure keeps the best point of each problem in `points`, `heights` and `slopes`.
     points = near.points
     heights = torch.full_like(near_heights, -torch.inf)
@@ -144,7 +142,7 @@ def find_modes_with(
         """Evaluate the optimizer's point, set its gradient, and return the summed loss."""
         nonlocal points, heights, slopes, calls
         trial = near.points + (near.factors @ white.detach().unsqueeze(-1)).squeeze(-1)
-        trial_heights, trial_slopes = compute_value_and_gradient(density, trial)
+        trial_heights, trial_slopes = value_and_gradient(density, trial)
         white.grad = -(trial_slopes.unsqueeze(-2) @ near.factors).squeeze(-2)
         calls += 1
         higher = trial_heights > heights

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from torchscale.inference.threads import use_one_thread
+from torchscale.inference.threads import one_thread
 
 _REFUSAL = (
     "FitLayer has only first derivatives, in reverse mode. Use backward, torch.autograd.grad, "
@@ -33,7 +33,7 @@ class _Tape:
     def run(self, argument: Tensor) -> Tensor:
         """Call the function on a copy of the argument, and keep the graph if it is recorded."""
         with (
-            use_one_thread(),
+            one_thread(),
             torch.inference_mode(False),
             torch.set_grad_enabled(self._is_recorded),
         ):
@@ -45,7 +45,7 @@ class _Tape:
         """Turn a gradient by the function's value into the gradient by its argument."""
         if not self._value.requires_grad:
             return torch.zeros_like(self._argument)
-        with use_one_thread():
+        with one_thread():
             return torch.autograd.grad(self._value, self._argument, d_value, retain_graph=True)[0]
 
 

@@ -8,7 +8,7 @@ import torch
 
 
 @contextmanager
-def use_one_thread() -> Iterator[None]:
+def one_thread() -> Iterator[None]:
     """Run torch on one thread within the context, and then restore the caller's setting.
 
     More threads slow small factorisations down, and make their round-off depend on the machine.

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchscale.inference.density import (
     Densities,
-    compute_value_and_gradient,
     select_rows,
     split_into_passes,
+    value_and_gradient,
 )
 from torchscale.inference.laplace import PROBE, Modes, draw_normal
 
@@ -110,7 +110,7 @@ def _measure_bends(density: Densities, modes: Modes, loose: int) -> tuple[Tensor
     steps = torch.cat([0 * factors[:, :1], along, -along], 1)
     rows = density.index.repeat_interleave(steps.shape[1])
     probes = (modes.points[:, None] + PROBE * steps).flatten(0, 1)
-    _, gradients = compute_value_and_gradient(select_rows(density, rows), probes)
+    _, gradients = value_and_gradient(select_rows(density, rows), probes)
     slopes = gradients.view(steps.shape) @ factors  # along the whitened axes
     centre, ahead, behind = slopes.split([1, len(first), len(first)], 1)
     shifts = (ahead + behind - 2 * centre).mT / (2 * PROBE**2)

@@ -461,7 +461,7 @@ class ScalingGP(gpytorch.models.ExactGP):
         self._like = Description.of(data)
         like = self.raw_noise  # a parameter that has the model's device and type
         correlated = ["correlation" in part.names for part in self.parts]
-        self.likelihood.set_errors(data, correlated, like)
+        self.likelihood.measure(data, correlated, like)
         self.set_train_data(make_inputs(data).to(like), data.A.to(like), strict=False)
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Self:

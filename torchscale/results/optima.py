@@ -15,7 +15,7 @@ from torch import Tensor
 from torchscale.errors import AnalysisError, InputError
 from torchscale.fitting.estimates import Estimate, write_with_interval
 from torchscale.fitting.uncertainty import find_central_interval
-from torchscale.inference.threads import use_one_thread
+from torchscale.inference.threads import one_thread
 from torchscale.model.evaluation.conditioned import Conditioned
 from torchscale.model.laws import ScalingLaw, get_law_name
 from torchscale.results.curve_arguments import as_positive_number
@@ -111,7 +111,7 @@ def _add_losses(
     return list(map(ComputeOptimum, sizes, tokens, _split_into_estimates(losses)))
 
 
-@use_one_thread()
+@one_thread()
 def _find_best_runs(
     curves: Curves, observable: str | None, budgets: Sequence[float], compute: Compute
 ) -> list[tuple[Estimate, Estimate]]:
@@ -207,7 +207,7 @@ def _find_sign_of_optimum(process: Conditioned, fitted: Tensor) -> int:
     return 0
 
 
-@use_one_thread()
+@one_thread()
 def find_optima(curves: Curves, observable: str | None, sizes: Sequence[float]) -> list[Optimum]:
     """Find the T at which each size has its optimum. The list is empty if the curves have none."""
     at_map = curves.condition_at_map(observable)

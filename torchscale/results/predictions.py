@@ -16,7 +16,7 @@ from torch import Tensor
 from torchscale.errors import AnalysisError, InputError
 from torchscale.fitting.estimates import Z95
 from torchscale.fitting.uncertainty import find_mixture_quantiles
-from torchscale.inference.threads import use_one_thread
+from torchscale.inference.threads import one_thread
 from torchscale.model.evaluation.conditioned import Conditioned
 from torchscale.model.evaluation.new_runs import predict_run
 from torchscale.model.posterior import LogPosterior
@@ -223,7 +223,7 @@ class Curves:
                 f"{smallest:g}, and the law does not hold so far below them. Check the units"
             )
 
-    @use_one_thread()
+    @one_thread()
     def mark_below_floor(self, L: Any, T: Any, observable: str | None) -> Tensor:
         """Mark the runs at which the fitted loss lies below its own floor, in a flat mask.
 
@@ -235,7 +235,7 @@ class Curves:
             "floor", -math.inf
         )
 
-    @use_one_thread()
+    @one_thread()
     def predict_runs(self, L: Tensor, T: Tensor, observable: str | None) -> Curve:
         """Predict the losses of new runs, by their medians and the widths of their central 95%.
 
@@ -251,7 +251,7 @@ class Curves:
         low, median, high = quantiles.mT
         return Curve(T, median.view(T.shape), ((high - low) / (2 * Z95)).view(T.shape))
 
-    @use_one_thread()
+    @one_thread()
     def collapse(self) -> Collapse:
         """Scale all rows with the parameters at the MAP, also the rows that were not fitted."""
         data = self.posterior.data
@@ -290,7 +290,7 @@ class Curves:
             values = {name: column[draw] for name, column in self.samples.items()}
             yield Conditioned(self.posterior, number, values)
 
-    @use_one_thread()
+    @one_thread()
     def _average(
         self,
         observable: str | None,

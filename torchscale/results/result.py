@@ -27,7 +27,7 @@ from torchscale.fitting.maxima import find_maxima
 from torchscale.fitting.member_models import specify_member
 from torchscale.fitting.plan import Member
 from torchscale.fitting.pool import Pool, make_planned_pool
-from torchscale.inference.threads import use_one_thread
+from torchscale.inference.threads import one_thread
 from torchscale.model.gp import ScalingGP
 from torchscale.model.laws import LAWS, DynamicLaw, ScalingLaw, find_law
 from torchscale.model.posterior import LogPosterior
@@ -266,7 +266,7 @@ class Result(Findings):
         if not self.growth and self.law.describes_runs:
             raise InputError("suggest cannot plan training runs, whose cost also grows with T")
         goal = Goal(count, budget, target)
-        with use_one_thread(), torch.inference_mode(False):
+        with one_thread(), torch.inference_mode(False):
             pool = self._find_pool_behind_error(parameter)
             return plan_measurements(self, pool, parameter, L, T, z, goal, observable, system)
 

@@ -118,7 +118,7 @@ class MeasuredErrors(FixedNoiseGaussianLikelihood):
         self.learns_correlation = False
         self.adjustment: tuple[Tensor, Tensor] | None = None
 
-    def set_errors(self, data: ScalingData, correlated: Sequence[bool], like: Tensor) -> None:
+    def measure(self, data: ScalingData, correlated: Sequence[bool], like: Tensor) -> None:
         """Take the errors of a table, with the device and the type of ``like``.
 
         ``correlated`` says for each part whether the model learns a correlation of its errors.
