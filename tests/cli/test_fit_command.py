@@ -57,7 +57,7 @@ def fit_raises(monkeypatch):
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    monkeypatch.setattr(write, "pictures", lambda result, progress: [])
+    monkeypatch.setattr(write, "draw_pictures", lambda result, progress: [])
 
 
 def in_new_process(words, check):

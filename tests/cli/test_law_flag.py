@@ -25,7 +25,7 @@ def project(tmp_path, monkeypatch):
     (tmp_path / "mylaw.py").write_text(LAW)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [folder for folder in sys.path if folder])
-    monkeypatch.setattr(write, "pictures", lambda result, progress: [])
+    monkeypatch.setattr(write, "draw_pictures", lambda result, progress: [])
     yield
     sys.modules.pop("mylaw", None)
 
