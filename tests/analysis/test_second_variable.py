@@ -214,7 +214,9 @@ def test_a_large_table_is_thinned_evenly_whatever_its_order():
 
 @pytest.mark.slow
 def test_sampling_holds_the_exponents_with_both_signs_and_zero(tmp_path):
-    result = ts.fit(ts.ScalingData(**tabulate(fields=lambda L: (-0.02, -0.006, 0, 0.01))))
+    # With only three nonzero fields, the chains mix slowly, and the fit rightly warns of that.
+    fields = (-0.02, -0.006, 0, 0.003, 0.01, 0.03)
+    result = ts.fit(ts.ScalingData(**tabulate(fields=lambda L: fields)))
     assert_holds(result, TRUTH)
     assert result.warnings == () and not result.frames[0].is_logged
     page = ts.write_report(result, tmp_path).read_text()
