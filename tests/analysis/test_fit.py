@@ -16,15 +16,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchscale.ScalingWarning")
 PLAIN = {"field_order": 0, "scan": False, "draws": 0}
 
 
-def pulls(result, truth, error="sd"):
-    estimates = {name: result.parameters.get(name) for name in truth}
-    return {
-        name: (estimate.value - truth[name]) / getattr(estimate, error)
-        for name, estimate in estimates.items()
-        if estimate and not estimate.fixed
-    }
-
-
 @pytest.fixture(scope="module")
 def small():
     return ts.artificial_data(1, points=9, correction=0)
@@ -201,7 +192,7 @@ def test_too_many_observables_and_too_large_a_block_are_refused_at_once():
         ts.fit(ts.ScalingData(L, T, T, covariance=ts.BlockCovariance((block,))))
 
 
-def test_a_long_table_with_errors_in_blocks(tmp_path):
+def test_a_long_table_with_errors_in_blocks(pulls, tmp_path):
     generator, L = np.random.default_rng(0), np.repeat([8.0, 12, 16, 24], 400)
     x, block = generator.uniform(-2, 2, 1600), 5e-5 * (np.eye(20) + 1)
     noise = generator.multivariate_normal(np.zeros(20), block, 80).ravel()
@@ -226,7 +217,7 @@ def test_a_singular_covariance_is_an_analysis_error(small):
         ts.fit(twice, order=0, fix={"noise": 0}, **PLAIN)
 
 
-def test_sizes_need_not_share_temperatures_and_a_long_table_is_binned():
+def test_sizes_need_not_share_temperatures_and_a_long_table_is_binned(pulls):
     generator = np.random.default_rng(0)
     L = generator.choice([8.0, 12.0, 16.0, 24.0], 4000)
     x = generator.uniform(-2, 2, 4000)
@@ -237,7 +228,7 @@ def test_sizes_need_not_share_temperatures_and_a_long_table_is_binned():
     assert result.parameters["c1"].sd < 3e-3
 
 
-def test_a_joint_fit_shares_tc_and_c1():
+def test_a_joint_fit_shares_tc_and_c1(pulls):
     one = ts.artificial_data(1, points=11, correction=0)
     other = ts.artificial_data(2, points=11, correction=0, seed=1)
     growth = other.L**0.5

@@ -16,27 +16,14 @@ L, T = GRID.L.numpy(), GRID.T.numpy()
 CLEAN = artificial_curve(1, L, T, correction=0)
 
 
-def codes(result):
-    return [warning.code for warning in result.warnings]
-
-
-def message(result, code):
-    return result.warnings[codes(result).index(code)].message
-
-
-def assert_holds(result, **truth):
-    for name, value in truth.items():
-        assert abs(result.parameters[name].value - value) < 2.5 * result.parameters[name].total
-
-
 @pytest.mark.parametrize("start", [{}, {"tc": 2.5, "c1": 0.3}])
-def test_a_narrow_window(start):
+def test_a_narrow_window(assert_holds, start):
     result = ts.fit(ts.read(INPUTS / "narrow_window.csv"), start=start, **FLAT)
     assert_holds(result, tc=2.5, c1=1.6)
     assert result.parameters["c1"].total < 0.1 and not result.warnings
 
 
-def test_a_full_sweep_in_any_order():
+def test_a_full_sweep_in_any_order(assert_holds):
     data = ts.read(INPUTS / "full_sweep_tiny_errors.dat")
     result = ts.fit(data, **FLAT)
     assert_holds(result, tc=2, c1=1)
@@ -46,18 +33,18 @@ def test_a_full_sweep_in_any_order():
     assert ts.fit(backwards, **FLAT).parameters == result.parameters
 
 
-def test_without_a_proper_maximum_no_error_is_printed():
+def test_without_a_proper_maximum_no_error_is_printed(message):
     result = ts.fit(ts.ScalingData(L, T, CLEAN, 1e-9), **PLAIN)  # round-off hides the maximum
     assert "draws" not in message(result, "not-converged")
     assert result.parameters["tc"].total is None and "no proper maximum" in str(result)
 
 
-def test_a_bkt_point_that_the_data_do_not_pin_down():
+def test_a_bkt_point_that_the_data_do_not_pin_down(message):
     result = ts.fit(ts.read(INPUTS / "bkt_stiffness.csv"), law="bkt", **FLAT)
     assert "do not pin it down" in message(result, "tc-outside-range")
 
 
-def test_one_sided_bkt_data_that_come_close_are_not_warned_of(outside_data):
+def test_one_sided_bkt_data_that_come_close_are_not_warned_of(assert_holds, outside_data):
     result = ts.fit(ts.read(str(outside_data / "xy2d" / "*_sus.dat")), law="bkt", draws=0)
     assert_holds(result, tc=1.12, c2=1.75)
     assert not result.warnings

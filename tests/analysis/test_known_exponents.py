@@ -12,17 +12,8 @@ PLAIN = {"field_order": 0, "scan": False, "draws": 0}
 BETA_C = 0.44068679
 
 
-def pulls(result, truth, error="sd"):
-    estimates = {name: result.parameters.get(name) for name in truth}
-    return {
-        name: (estimate.value - truth[name]) / getattr(estimate, error)
-        for name, estimate in estimates.items()
-        if estimate and not estimate.fixed
-    }
-
-
 @pytest.mark.parametrize("kind", [1, 2, 3])
-def test_order_one_recovers_every_exponent_and_order_zero_misses(kind):
+def test_order_one_recovers_every_exponent_and_order_zero_misses(pulls, kind):
     """The truth lies within 3 sd, without the help of the systematic error.
 
     The exception is the c2 of set 2. It lies on a curved ridge with c3, so the priors on c3 pull it
@@ -39,7 +30,7 @@ def test_order_one_recovers_every_exponent_and_order_zero_misses(kind):
 
 
 @pytest.mark.parametrize("side", [1, -1])
-def test_bkt_from_one_side_only(side):
+def test_bkt_from_one_side_only(pulls, side):
     L = np.repeat([16.0, 32.0, 64.0, 128.0], 12)
     t = np.tile(np.linspace(0.06, 0.4, 12), 4)
     A = L**1.75 / (1 + (L / np.exp(1.5 / np.sqrt(t))) ** 1.75)
@@ -51,7 +42,7 @@ def test_bkt_from_one_side_only(side):
     assert "tc-outside-range" not in [warning.code for warning in result.warnings]
 
 
-def test_the_log_law_finds_multiplicative_logarithms():
+def test_the_log_law_finds_multiplicative_logarithms(pulls):
     L = np.repeat([8.0, 16.0, 32.0, 64.0, 128.0], 11)
     x = np.tile(np.linspace(-2, 2, 11), 5)
     A = L**2 * np.log(L) ** 0.5 / (1 + (x - 0.5) ** 2)
@@ -63,7 +54,7 @@ def test_the_log_law_finds_multiplicative_logarithms():
     assert result.parameters["c2_hat"].sd < 0.02
 
 
-def test_the_shipped_binder_ratio_gives_the_known_critical_point():
+def test_the_shipped_binder_ratio_gives_the_known_critical_point(pulls):
     """This one table puts tc 2.004 total errors too low, so tc cannot be held to 2 as c1 is.
 
     Whether such misses are as rare as they should be is for the scoreboard, with its many tables.
@@ -89,7 +80,7 @@ def test_paper_mode_reproduces_the_authors_likelihoods(outside_data):
         ("X", 7 / 4, (2e-4, 0.05, 0.06)),
     ],
 )
-def test_the_square_ising_model_from_no_guess(outside_data, name, c2, limits):
+def test_the_square_ising_model_from_no_guess(pulls, outside_data, name, c2, limits):
     """Three sizes of the magnetisation cannot exclude a slow correction that mimics the exponents.
 
     So by default its c1 has an error of 0.042. This model's corrections are in truth fast, and
@@ -107,7 +98,7 @@ def test_the_square_ising_model_from_no_guess(outside_data, name, c2, limits):
 
 
 @pytest.mark.slow
-def test_a_flat_direction_does_not_shrink_the_papers_other_errors():
+def test_a_flat_direction_does_not_shrink_the_papers_other_errors(pulls):
     """A constant correction sends lengthscale1 to infinity."""
     tables = [ts.artificial_data(1, 1e-3, seed=seed) for seed in range(4)]
     for table in tables:
