@@ -55,11 +55,9 @@ def get_flag(key: str) -> str:
 
 def _declare_flag(option: Field) -> Any:
     """Declare the flag of a field, as the annotation that Typer expects."""
-    kind, flag, text = (
-        _choose_kind(option.type),
-        get_flag(get_config_key(option.name)),
-        _HELP.get(option.name, ""),
-    )
+    kind = _choose_kind(option.type)
+    flag = get_flag(get_config_key(option.name))
+    text = _HELP.get(option.name, "")
     if kind is SWITCH:
         flag += f"/--no-{flag[2:]}"
         if option.default:

@@ -12,6 +12,7 @@ from torchscale.cli.flags import add_flags
 from torchscale.cli.reading import declare_option, declare_switch
 from torchscale.cli.settings import READING_KEYS, Settings
 from torchscale.data.rows import LABELS
+from torchscale.plain_data import make_plain_data
 from torchscale.results.text_tables import Table, format_blocks_as_text
 
 if TYPE_CHECKING:
@@ -89,7 +90,7 @@ def _format_json(layout: "Layout", reading: "Reading") -> str:
         "layout": layout.keywords,
         "flags": layout.flags(),
         "notes": reading.notes,
-        "warnings": [{"code": w.code, "message": w.message} for w in reading.warnings],
+        "warnings": make_plain_data(reading.warnings),
     }
     return json.dumps(described, indent=2)
 

@@ -14,6 +14,7 @@ from torchscale.cli.console import say, say_warnings, show
 from torchscale.cli.flags import add_flags
 from torchscale.cli.reading import declare_option, declare_switch
 from torchscale.errors import InputError
+from torchscale.plain_data import make_plain_data
 from torchscale.results.folder import check_folder
 from torchscale.results.text_tables import Table, format_blocks_as_text, to_csv
 from torchscale.warnings import ScalingWarning
@@ -94,8 +95,7 @@ def measure(files: list[str], out: Path | None, json: bool, quiet: bool, **flags
     if out:
         _write(table, out)
     if json:
-        found = [{"code": warning.code, "message": warning.message} for warning in table.warnings]
-        show(dumps({"rows": table.rows(), "warnings": found}))
+        show(dumps({"rows": table.rows(), "warnings": make_plain_data(table.warnings)}))
     elif not out:
         show(_format_text(table))
     if out and not quiet:

@@ -19,7 +19,7 @@ from torch.distributions import Distribution
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError
-from torchscale.model.definition.aliases import Settings, check_separate, translate_for_model
+from torchscale.model.definition.aliases import Settings, specify_model
 from torchscale.model.definition.space import ParameterSpace
 from torchscale.model.definition.specification import Observable, Specification, make_frames
 from torchscale.model.definition.terms import declare_kernel_parameters
@@ -118,18 +118,9 @@ class ScalingGP(gpytorch.models.ExactGP):
                 raise InputError(f"{name} must be a GPyTorch {name}, not {module!r}")
         if isinstance(kernel, CompositeKernel):
             order = kernel.order
-        law = find_law(law)
         settings = Settings(fix or {}, start or {}, list(free), priors or {})
-        fix, start, free, priors = translate_for_model(settings, law, data)
-        specification = Specification(
-            law=law,
-            order=order,
-            field_order=field_order,
-            fix=fix,
-            free=frozenset(free),
-            priors=priors,
-            control=control,
-            separate=check_separate(separate, law, data),
+        specification, start = specify_model(
+            data, settings, find_law(law), order, field_order, control=control, separate=separate
         )
         self._build(data, specification, None, kernel, mean)
         posterior = Posterior(self, data.detach())

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchscale.data.scaling_data import ScalingData
-from torchscale.model.definition.aliases import Settings, check_separate, translate_for_model
+from torchscale.model.definition.aliases import Settings, specify_model
 from torchscale.model.definition.specification import Specification
 from torchscale.model.evaluation.base_posterior import Posterior
 from torchscale.model.frame import Frame
@@ -72,19 +72,16 @@ class LogPosterior(Posterior):
         if isinstance(data, ScalingGP):
             super().__init__(data)
             return
-        law = find_law(law)
         settings = Settings(fix=fix or {}, start={}, free=list(free), priors=priors or {})
-        fix, _, free, priors = translate_for_model(settings, law, data)
-        specification = Specification(
-            law=law,
-            order=order,
-            field_order=field_order,
-            fix=fix,
-            free=frozenset(free),
-            priors=priors,
-            paper=paper,
+        specification, _ = specify_model(
+            data,
+            settings,
+            find_law(law),
+            order,
+            field_order,
             control=control,
-            separate=check_separate(separate, law, data),
+            separate=separate,
+            paper=paper,
         )
         super().__init__(ScalingGP.of(data, specification), data)
         self.check_settings(specification.fix, [*specification.free, *specification.priors])

@@ -90,11 +90,13 @@ def trace_frontier(
 
     It does not hold far below the fitted sizes, or where it predicts a loss below its own floor.
     """
-    runs = zip(budgets, _find_best_runs(curves, observable, budgets, compute), strict=True)
+    runs = _find_best_runs(curves, observable, budgets, compute)
+    sizes, tokens = [N.value for N, _ in runs], [D.value for _, D in runs]
+    below_floor = curves.mark_below_floor(sizes, tokens, observable).tolist()
     least_size = curves.find_least_size(observable)
     within_reach = {}
-    for budget, (N, D) in runs:
-        if N.value >= least_size and not curves.mark_below_floor(N.value, D.value, observable):
+    for budget, (N, D), is_below_floor in zip(budgets, runs, below_floor, strict=True):
+        if N.value >= least_size and not is_below_floor:
             within_reach[budget] = N, D
     if len(within_reach) < 2:
         raise AnalysisError(_OUT_OF_REACH)

@@ -231,9 +231,8 @@ class Curves:
         """
         L, T = as_points(L, T)
         process = self.condition_at_map(observable)
-        return process.predict_observable(L.flatten(), T.flatten()).mean < process.p.get(
-            "floor", -math.inf
-        )
+        floor = process.p.get("floor", -math.inf)  # A user's law of training runs may have none.
+        return predict_run(process, L.flatten(), T.flatten()).mean < floor
 
     @one_thread()
     def predict_runs(self, L: Tensor, T: Tensor, observable: str | None) -> Curve:

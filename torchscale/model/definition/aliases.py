@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 from torchscale.data.scaling_data import ScalingData
 from torchscale.errors import InputError, describe_unknown_name
 from torchscale.model.definition.naming import split_name
+from torchscale.model.definition.specification import Specification
 from torchscale.model.frame import Frame
 from torchscale.model.laws import ScalingLaw, declare_law
 from torchscale.model.mapped_prior import RECIPROCAL, Conversion, MappedPrior
@@ -81,9 +82,35 @@ def find_aliases(names: Iterable[str], law: type[ScalingLaw], data: ScalingData)
     return aliases
 
 
-def translate_for_model(settings: Settings, law: type[ScalingLaw], data: ScalingData) -> Settings:
-    """Translate the aliases in the settings of a ``ScalingGP`` or a ``LogPosterior``."""
-    return settings.translate(find_aliases(settings.names, law, data))
+def specify_model(
+    data: ScalingData,
+    settings: Settings,
+    law: type[ScalingLaw],
+    order: int,
+    field_order: int,
+    *,
+    control: str | None,
+    separate: Iterable[str],
+    paper: bool = False,
+) -> tuple[Specification, Mapping[str, float]]:
+    """Turn the arguments of a ``ScalingGP`` or a ``LogPosterior`` into the model's own terms.
+
+    Returns:
+        The specification, and the values to start from. Neither has any alias left.
+    """
+    fix, start, free, priors = settings.translate(find_aliases(settings.names, law, data))
+    specification = Specification(
+        law=law,
+        order=order,
+        field_order=field_order,
+        fix=fix,
+        free=frozenset(free),
+        priors=priors,
+        paper=paper,
+        control=control,
+        separate=check_separate(separate, law, data),
+    )
+    return specification, start
 
 
 def check_separate(

@@ -143,26 +143,15 @@ class ScalingLaw(nn.Module):
         return data
 
     @classmethod
-    def make_frame(cls, data: ScalingData, part: int, named: Collection[str]) -> Frame:
-        """Make the frame of one part of a table.
+    def make_frames(cls, data: ScalingData, named: Collection[str]) -> tuple[Frame, ...]:
+        """Make the frame of each of ``data.parts``.
 
         Args:
             data: The table.
-            part: The index into ``data.parts``.
             named: The parameters that the user has freed, given a prior, or fixed at a value other
                 than zero.
         """
-        return Frame.of(data, part)
-
-    @classmethod
-    def make_frames(cls, data: ScalingData, named: Collection[str]) -> tuple[Frame, ...]:
-        """Make the frame of every part. Override this to decide something once for all of them.
-
-        Args:
-            data: The table.
-            named: The parameters that the user has set, as for ``make_frame``.
-        """
-        return tuple(cls.make_frame(data, part, named) for part in range(len(data.parts)))
+        return tuple(Frame.of(data, part) for part in range(len(data.parts)))
 
     def declare(self) -> list[Parameter]:
         """List the law's parameters, each with its prior.

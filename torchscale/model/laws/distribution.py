@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchscale.data.scaling_data import ScalingData
 from torchscale.model.frame import Frame, Points
-from torchscale.model.laws.base import Scaled, Values
+from torchscale.model.laws.base import Scaled, ScalingLaw, Values
 from torchscale.model.laws.decades import bin_in_decades
 from torchscale.model.laws.dynamic import DynamicLaw
 from torchscale.model.parameters import Parameter
@@ -37,7 +37,7 @@ class DistributionLaw(DynamicLaw):
     @classmethod
     def make_frames(cls, data: ScalingData, named: Collection[str]) -> tuple[Frame, ...]:
         """Make plain frames, since a cut-off always grows with L and there is no background."""
-        return tuple(cls.make_frame(data, part, named) for part in range(len(data.parts)))
+        return ScalingLaw.make_frames(data, named)
 
     def declare(self) -> list[Parameter]:
         return [
